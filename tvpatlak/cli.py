@@ -1,9 +1,13 @@
 """The `tvpatlak` command: arguments in, one call out. Exit status 0 is done, 2 bad input, 1 anything else."""
 
 import argparse
+import io
 import shlex
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -14,6 +18,8 @@ from tvpatlak.io.atomic import check_folder
 from tvpatlak.io.images import open_image
 from tvpatlak.scan.fitting import fit_scan
 from tvpatlak.scan.settings import Settings, flag
+
+_NAMELESS: dict[type, str] = {MemoryError: "out of memory. Give a smaller --mask, or fewer --jobs."}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -27,7 +33,7 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     fit = command(_fit, "map Ki in one dynamic scan")
-    fit.add_argument("pet", type=Path, metavar="PET", help="4D NIfTI file")
+    fit.add_argument("pet", type=Path, metavar="PET", help="4D image, or a folder of DICOM files or of 3D frames")
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
 
     bids = command(_bids, "map every scan of a PET-BIDS dataset; a FILE may hold {subject}, {session} and {scan}")
@@ -38,7 +44,8 @@ def parser() -> argparse.ArgumentParser:
         "--participant-label", "--participant_label", nargs="+", action="extend", default=[], metavar="LABEL"
     )
     bids.add_argument("--glucose-units", metavar="UNIT", help="mmol/L or mg/dL, if the tables do not say")
-
+    bids.add_argument("--glucose-table", type=Path, metavar="FILE", help="default: the dataset's own tables")
+    bids.add_argument("--space", metavar="NAME", help="of a derivative's images (default: native, else T1w)")
     bids.add_argument("--glucose-column", metavar="NAME|none", help="default: the one whose name has 'glucose'")
 
     example = command(_example, "write a small simulated PET-BIDS dataset")
@@ -90,17 +97,20 @@ def _fit(args: argparse.Namespace) -> None:
 
 
 def _bids(args: argparse.Namespace) -> None:
-    from tvpatlak.scan.dataset import Glucose, fit_participants, summarise
+    from tvpatlak.io.glucose import Glucose
+    from tvpatlak.scan.dataset import fit_participants
+    from tvpatlak.scan.group import summarise
 
     if args.level == "group":
-        print(summarise(args.root, args.out, args.participant_label))
+        print(summarise(args.root, args.out, args.participant_label, args.space))
         return
     fit_participants(
         args.root,
         args.out,
         _options(args),
         args.participant_label,
-        glucose=Glucose(args.glucose_column, args.glucose_units),
+        glucose=Glucose(args.glucose_column, args.glucose_units, args.glucose_table),
+        space=args.space,
         report=not args.no_report,
         jobs=number("--jobs", args.jobs or 0, 0, 1024, whole=True),
         scheduler=args.scheduler,
@@ -129,14 +139,30 @@ def _benchmark(args: argparse.Namespace) -> None:
     print(build_benchmark(args.out))
 
 
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """Let SIGTERM unwind the run as Ctrl-C does, which stops its workers and kernels and removes partial files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="surrogateescape")  # a path is printed as the bytes that it is
     args = parser().parse_args(argv)
     args.command = shlex.join(["tvpatlak", *argv])
     try:
-        args.run(args)
+        with _stoppable():
+            args.run(args)
     except (InputError, RunError, OSError, MemoryError) as error:
-        print(f"tvpatlak: {error or 'out of memory'}", file=sys.stderr)
+        print(f"tvpatlak: {str(error) or _NAMELESS.get(type(error), type(error).__name__)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("\ntvpatlak: interrupted. Finished work is kept; run the same command to go on.", file=sys.stderr)

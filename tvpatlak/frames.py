@@ -35,6 +35,25 @@ class Frames:
         """Δt·exp(−λt): the counts behind one unit of decay-corrected activity, up to a constant."""
         return self.duration * 0.5 ** (self.middle / self.half_life)
 
+    @property
+    def decay_within(self) -> np.ndarray:
+        """The factors that correct each frame's mean to the frame's own start."""
+        decays = np.log(2) * self.duration / self.half_life
+        return decays / -np.expm1(-decays)
+
     def after(self, t_star: float) -> slice:
         """The frames that start at or after t*."""
         return slice(int(np.searchsorted(self.start, t_star - ROUNDING)), len(self))
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another reading of a scan's decay correction, under which its frames would be `factors` times as high.
+
+    It is worth a doubt if it changes Ki by more than `tolerance`.
+    """
+
+    seen: str
+    factors: np.ndarray
+    remedy: str
+    tolerance: float = 0.01

@@ -2,10 +2,11 @@
 
 import hashlib
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -40,11 +41,24 @@ def run(
         return
     parallel = joblib.Parallel(min(jobs or joblib.cpu_count(), len(tasks)), prefer=prefer, return_as="generator")
     try:
-        yield from zip(tasks, parallel(joblib.delayed(function)(*task) for task in tasks.values()), strict=True)
+        with _safe_path(), closing(parallel(joblib.delayed(function)(*task) for task in tasks.values())) as results:
+            yield from zip(tasks, results, strict=True)
     except BrokenProcessPool:
         raise RunError(
             "A worker died, perhaps for lack of memory. Finished work is kept; run again with fewer --jobs."
         ) from None
+
+
+@contextmanager
+def _safe_path() -> Iterator[None]:
+    """Processes started meanwhile import nothing from the current folder."""
+    was_set = "PYTHONSAFEPATH" in os.environ
+    os.environ.setdefault("PYTHONSAFEPATH", "1")
+    try:
+        yield
+    finally:
+        if not was_set:
+            os.environ.pop("PYTHONSAFEPATH", None)
 
 
 @contextmanager

@@ -54,10 +54,11 @@ def test_units_are_never_guessed_and_an_impossible_ki_is_flagged(scan, refused):
 @pytest.mark.parametrize(("nuclide", "half_life"), [("[¹⁸F]FDG", 109.77), ("Carbon-11", 20.364)])
 def test_decay_is_applied_once(scan, nuclide, half_life):
     scan.write(scan.data(half_life=half_life), ImageDecayCorrected=False, TracerRadionuclide=nuclide).check()
-    scan.write(scan.data() * 0.5 ** (20 / half_life), ImageDecayCorrectionTime=1200, TracerRadionuclide=nuclide).check()
+    scan.write(scan.data() * 0.5 ** (20 / half_life), ImageDecayCorrectionTime=1200, TracerRadionuclide=nuclide)
+    scan.check("neither time zero")
     decayed = scan.plasma * 0.5 ** (scan.time / 60 / half_life)
     scan.table(scan.blood, time=scan.time, plasma_radioactivity=decayed)
-    scan.check(blood_decay="none")
+    scan.check(blood_decay="none", image_decay=1200)
 
 
 def test_decay_needs_a_known_radionuclide(scan, refused):
@@ -158,7 +159,7 @@ def test_masks_on_other_grids(scan, refused):
         "offset by up to 4 mm",
         flags=["--mask", scan.image(inside, "shifted.nii", scan.affine + 4 * np.eye(4, k=3))],
     )
-    refused("11 × 13 × 9 voxels against 12 × 13 × 9", flags=["--mask", scan.image(inside[1:], "small.nii")])
+    scan.check(mask=scan.image(inside[:-1], "cropped.nii"))
     scan.check(mask=scan.image(np.where(inside, 1.02, 0.01), "spline.nii"))
     refused("percent.nii", "Threshold it", flags=["--mask", scan.image(99 * inside + 0.5, "percent.nii")])
     refused("~nobody-here/m.nii", "cannot be read", flags=["--mask", "~nobody-here/m.nii"])
@@ -183,8 +184,8 @@ def test_a_bad_voxel_costs_only_itself_with_one_warning(scan, method):
 
 def test_negative_noise_is_kept(scan):
     data = scan.data() + np.random.default_rng(0).normal(0, 8, scan.data().shape)
-    with pytest.warns(UserWarning, match="^0 of 360 voxels"):
-        result = tvpatlak.fit(scan.write(data).pet, mask=scan.ki > 0, t_star=10)
+    result = tvpatlak.fit(scan.write(data).pet, mask=scan.ki > 0, t_star=10)
+    assert result.notes.warnings == []
     assert result.regions.Ki[0] == pytest.approx(0.025, rel=0.05)
 
 

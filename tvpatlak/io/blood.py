@@ -1,188 +1,177 @@
 """Blood tables, from BIDS or from a lab, merged into samples of parent tracer in plasma."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from tvpatlak.errors import InputError, Notes
-from tvpatlak.frames import Frames
-from tvpatlak.input_function import InputFunction
-from tvpatlak.io import bids, units
-from tvpatlak.io.tables import IGNORED, Table, read_table, words
-from tvpatlak.io.timing import FRAME_ROLES, Timing, check_frames, frame_columns, from_injection, pair
+from tvpatlak.errors import Doubt, InputError, Notes, ki_effect
+from tvpatlak.input_function import InputFunction, Recording
+from tvpatlak.io import units
+from tvpatlak.io.clock import Clock, read_minutes
+from tvpatlak.io.decay import Decay
+from tvpatlak.io.frame_times import pair
+from tvpatlak.io.headings import CURVES, FRACTION, PARENT, PLASMA, RATIO, WHOLE
+from tvpatlak.io.recordings import (
+    WANTED,
+    BloodOptions,
+    check_column_exists,
+    declared_unit,
+    read_blood_table,
+    read_recordings,
+    without_padding,
+)
 
-if TYPE_CHECKING:
-    from tvpatlak.scan.settings import Settings
-
-_NO_UNIT = r"^(?!.*(bq|ci\b))"
-_ROLES = {
-    "parent fraction": r"parent fraction|^parent( percent)?$",
-    IGNORED: r"\b(ratio|fraction|sd|se|std|error|clock|notes?|comments?)\b|^plasma (to )?(whole )?blood$|"
-    + _NO_UNIT
-    + r".*(\b(volume|weight|glucose|measurement|hematocrit|haematocrit|tc)\b|\b([mμu]l|m?g|sample|id|no|number)$)",
-    "counts": _NO_UNIT + r".*\b(cpm|cps|counts?)\b",
-    **{role: _NO_UNIT + f".*({pattern})" for role, pattern in FRAME_ROLES.items()},
-    "time": _NO_UNIT + r"(.*\b(mid)?times?\b|(t|min|minutes|sec|seconds)\b)",
-    "whole blood": r"^(?!.*plasma).*blood|^(wb|cb)\b",
-    "plasma": r"plasma|^cp\b|\b(aif|input)\b",
-    "activity": r"activity|\bconc|bq|\b[nuμ]ci\b|^value\b|^suv\b",
-}
-_WANTED = "Give it headings such as 'time (min)' and 'plasma (kBq/mL)'."
+BEFORE_BOLUS = 0.01  # of the peak. Below this, a ratio is noise over noise
+PLAUSIBLE_RATIO = (0.5, 2.5)  # of plasma to whole blood; a tracer that stays in plasma gives about 1.8
+MAX_ACTIVITY = 1e15
 
 
-def read_blood(paths: Sequence[Path], settings: "Settings", timing: Timing, notes: Notes) -> InputFunction:
+@dataclass(frozen=True)
+class Blood:
+    """The merged samples, where they came from, and the series behind them.
+
+    Series of the kind 'plasma' have had the parent fraction applied, so that all of that kind should agree.
+    """
+
+    samples: InputFunction
+    source: str
+    recordings: Sequence[Recording] = ()
+
+
+def read_blood(paths: Sequence[Path], options: BloodOptions, decay: Decay, notes: Notes) -> Blood:
     """Samples at one time are averaged. Ratios and fractions are interpolated, and held beyond their last value."""
-    samples = pd.concat([_recording(path, settings, timing, notes) for path in paths])
-    samples = samples.reindex(columns=["time", "plasma", "whole blood", "parent fraction"])
-    samples = samples.groupby(samples.pop("time").round(9)).mean()
-    time, plasma, whole = samples.index.to_numpy(), samples["plasma"].to_numpy(), samples["whole blood"].to_numpy()
+    tables = [read_blood_table(path, options.blood_column) for path in paths]
+    check_column_exists(tables, options.blood_column)
+    recordings = [series for table in tables for series in read_recordings(table, options, decay, notes)]
+    source = " and ".join(map(str, paths))
+    pooled = _pool(recordings)
+    time, whole = pooled.index.to_numpy(), pooled[WHOLE].to_numpy()
+    fraction = _parent_fraction(pooled, notes)
 
-    if (lacking := np.isnan(plasma) & np.isfinite(whole)).any():
-        # Before the bolus arrives, a ratio is noise over noise.
-        both = (plasma > 0) & (whole > 0.01 * np.nanmax(whole))
-        if settings.plasma_ratio is None and both.any():
-            ratio = np.interp(time, time[both], plasma[both] / whole[both])
-            notes.assume(f"{lacking.sum()} whole-blood samples became plasma by the ratio in {both.sum()} paired ones.")
-        else:
-            ratio = np.full(len(time), plasma_ratio(settings, notes))
-        plasma = np.where(lacking, whole * ratio, plasma)
-    elif settings.plasma_ratio is not None:
-        notes.warn("--plasma-ratio has no effect, because the samples are plasma already.")
+    def as_parent(series: Recording) -> Recording:
+        if series.kind == PLASMA:
+            return replace(series, values=series.values * np.interp(series.time, time, fraction))
+        return replace(series, kind=PLASMA) if series.kind == PARENT else series
 
-    parent = samples["parent fraction"].dropna()
-    if not (parent := parent[parent.cummax() > 0]).empty:  # a zero before any tracer has arrived means nothing
-        if parent.index[0] > 0:
-            parent = pd.concat([pd.Series({0.0: 1.0}), parent])
-        plasma = plasma * np.interp(time, parent.index, parent)
-        notes.assume("Plasma is multiplied by the parent fraction, which is linear between its samples.")
-    return _curve(time, plasma, " and ".join(map(str, paths)))
-
-
-def blood_arrays(settings: "Settings", timing: Timing, notes: Notes, image_has_unit: bool) -> InputFunction:
-    time, plasma = pair(settings.blood, "blood", "(times, plasma)")
-    time *= units.resolve(units.time, "", settings.blood_time_units or "min", "blood", "blood_time_units", notes)
-    time -= timing.injection
-    if image_has_unit:
-        plasma *= units.resolve(units.activity, "", settings.blood_units, "The blood array", "blood_units", notes)
-    return _curve(time, plasma * timing.decay(settings.blood_decay or 0, time, "blood"), "blood")
+    compared = [as_parent(series) for series in recordings]
+    measured = pd.concat([pooled[PLASMA] * fraction, pooled[PARENT]], axis=1).mean(axis=1).to_numpy()
+    lacking = np.isnan(measured) & np.isfinite(whole)
+    if lacking.any():
+        converted = whole * _to_parent_plasma(pooled, fraction, options.plasma_ratio, notes)
+        measured = np.where(lacking, converted, measured)
+        compared.append(Recording("the converted whole blood", PLASMA, time[lacking], converted[lacking]))
+    elif options.plasma_ratio is not None:
+        seen = "--plasma-ratio has no effect, because the samples are plasma already."
+        notes.warn(Doubt("input", seen, "Ki is not affected.", "Leave it out."))
+    _doubt_ratio(pooled, fraction, bool(lacking.any()) and options.plasma_ratio is None, source, notes)
+    return Blood(_curve(time, measured, source), source, compared)
 
 
-def read_population(settings: "Settings", notes: Notes) -> InputFunction:
+def blood_arrays(given: ArrayLike, options: BloodOptions, decay: Decay, has_unit: bool, notes: Notes) -> Blood:
+    time, plasma = pair(given, "blood", "(times, plasma)")
+    time *= units.resolve(units.time, "", options.blood_time_units or "min", "blood", "blood_time_units", notes)
+    time -= decay.clock.injection
+    if has_unit:
+        plasma *= units.resolve(units.activity, "", options.blood_units, "The blood array", "blood_units", notes)
+    plasma *= decay.factors(options.blood_decay or 0, time, "blood")
+    return Blood(_curve(time, plasma, "blood"), "the blood array")
+
+
+def read_population(given: Path | ArrayLike, time_units: str | None, notes: Notes) -> Blood:
     """A curve in any unit of activity, with times from the injection."""
-    if not isinstance(settings.population, Path):
-        time, values = pair(settings.population, "population", "(minutes, values)")
-        return _curve(time, values, "population")
-    table = read_table(settings.population, _ROLES, ["time", "plasma|activity|whole blood"], _WANTED)
-    heading = _declared(table, "time")
-    override = None if units.time(heading) else settings.blood_time_units
-    factor = units.resolve(units.time, heading, override, f"Time in {table.path}", "--blood-time-units", notes)
-    values = table.numbers(next(role for role in ("plasma", "activity", "whole blood") if role in table))
-    count = _without_padding(values[None])
-    return _curve(factor * table.numbers("time")[:count], values[:count], table.path)
+    if not isinstance(given, Path):
+        time, values = pair(given, "population", "(minutes, values)")
+        return Blood(_curve(time, values, "population"), "the population curve")
+    table = read_blood_table(given)
+    roles = [role for role in CURVES if role in table]
+    if "time" not in table or not roles:
+        raise InputError(f"{given} does not have the columns of a population curve. {WANTED}")
+    declared = declared_unit(table, table["time"])
+    override = None if units.time(declared) else time_units
+    time = read_minutes(table["time"], declared, override, "--blood-time-units", Clock(), notes)
+    values = table.numbers(roles[0])
+    count = without_padding(values)
+    return Blood(_curve(time[:count], values[:count], given), str(given))
 
 
-def plasma_ratio(settings: "Settings", notes: Notes) -> float:
-    if settings.plasma_ratio is None:
-        notes.warn(
-            "Whole blood stands in for plasma. If plasma is higher, Ki is too high by as much: give --plasma-ratio."
-        )
-    return settings.plasma_ratio or 1.0
+def plasma_ratio(given: float | None, notes: Notes) -> float:
+    if given is None:
+        effect = "If plasma is higher, Ki is too high by as much: about 10% for FDG."
+        notes.warn(Doubt("input", "Whole blood stands in for plasma.", effect, "Give --plasma-ratio."))
+    return given or 1.0
 
 
-def _recording(path: Path, settings: "Settings", timing: Timing, notes: Notes) -> pd.DataFrame:
-    table = read_table(path, _ROLES, ["time|start", "plasma|whole blood|activity|parent fraction|counts"], _WANTED)
-    sources = {role: role for role in ("plasma", "whole blood") if role in table}
-    if not sources and "activity" in table:
-        sources = {"whole blood" if settings.plasma_ratio else "plasma": "activity"}
-        notes.assume(f"'{table.headings['activity']}' in {path.name} is taken to be {next(iter(sources))}.")
-    if not sources and "counts" in table:
-        raise InputError(
-            f"{path} holds raw counter readings ('{table.headings['counts']}'), not activity concentrations. Calibrate "
-            "and decay-correct them, and give them with times in seconds or minutes."
-        )
+def _pool(recordings: Sequence[Recording]) -> pd.DataFrame:
+    """A column for each kind, and a row for each time."""
     columns = {}
-    for kind, role in sources.items():
-        if np.isfinite(values := table.numbers(role)).any():
-            what, declared = f"The {kind} column of {path}", _declared(table, role)
-            columns[kind] = values * units.resolve(
-                units.activity, declared, settings.blood_units, what, "--blood-units", notes
-            )
-        if settings.blood_decay is None and re.search(r"\b(un|not |non )(decay )?corr", words(table.headings[role])):
-            raise InputError(
-                f"'{table.headings[role]}' in {path} may not be decay-corrected. Say whether it is with --blood-decay."
-            )
-    if any(re.search(r"parent|(?<!not )metabolite corr", words(table.headings[role])) for role in sources.values()):
-        notes.assume(f"By its heading, the activity in {path.name} is that of the parent tracer already.")
-    elif "parent fraction" in table:
-        percent = re.search(r"%|percent", _declared(table, "parent fraction") + table.headings["parent fraction"], re.I)
-        columns["parent fraction"] = fraction = table.numbers("parent fraction") / (100 if percent else 1)
-        if (wrong := (fraction < 0) | (fraction > 1.05)).any():
-            where = table.where("parent fraction", int(wrong.argmax()))
-            raise InputError(f"{where} is not a fraction from 0 to 1. Correct it, or put % in the heading.")
-
-    if averaged := "time" not in table:
-        if "duration" not in table and "end" not in table:
-            raise InputError(f"{path} has starts, but neither ends nor durations. {_WANTED}")
-        time, duration = frame_columns(table, settings.blood_time_units, "--blood-time-units", notes)
-    else:
-        what, declared = f"The time column of {path}", _declared(table, "time")
-        factor = units.resolve(units.time, declared, settings.blood_time_units, what, "--blood-time-units", notes)
-        time = factor * table.numbers("time")
-    count = _without_padding(np.array(list(columns.values())).reshape(len(columns), len(time)))
-    if (time[count:] > 0).any() and count:
-        notes.assume(f"The last {len(time) - count} rows of {path.name} hold only zeros or nothing, and are left out.")
-    data = pd.DataFrame(columns, index=range(len(time)))[:count]
-    if (untimed := np.isnan(time[:count]) & data.notna().any(axis=1).to_numpy()).any():
-        raise InputError(
-            f"{path}, line {table.lines[untimed.argmax()]} has a value but no time. Add it, or delete the row."
-        )
-    if (np.abs(time) > 14 * 24 * 60).any():
-        raise InputError(f"{path} has times more than 14 days from time zero. Check their unit.")
-
-    time = time[:count]
-    if not from_injection(table.headings["start" if averaged else "time"]):
-        time = time - timing.injection
-        if timing.injection and bids.parse(path)[1] != "blood":
-            notes.warn(
-                f"Times in {path.name} are taken to count from time zero, {60 * timing.injection:g} s before the "
-                "injection. If they count from the injection, say 'since injection' in their heading."
-            )
-    if averaged and count:
-        check_frames(time, duration[:count], path)
-        curves = {
-            kind: InputFunction.from_means(Frames(time, duration[:count]), v.to_numpy()) for kind, v in data.items()
-        }
-        time, data = next(iter(curves.values())).time, pd.DataFrame({kind: c.activity for kind, c in curves.items()})
-    data = data.assign(time=time).dropna(subset="time")
-    for kind in sources.keys() & data:
-        data[kind] *= timing.decay(settings.blood_decay or 0, data["time"].to_numpy(), path)
-    if settings.blood_decay is None:
-        notes.assume("Blood is taken to be decay-corrected to time zero.")
-    return data
+    for kind in (PLASMA, PARENT, WHOLE, FRACTION, RATIO):
+        own = [series for series in recordings if series.kind == kind]
+        time = np.concatenate([[], *(series.time for series in own)])
+        values = np.concatenate([[], *(series.values for series in own)])
+        columns[kind] = pd.Series(values).groupby(time.round(9)).mean()
+    return pd.DataFrame(columns).sort_index()
 
 
-def _declared(table: Table, role: str) -> str:
-    """Where a column's unit should be: in the table's sidecar, else in its heading. BIDS fixes times in seconds."""
-    heading = table.headings[role]
-    in_bids = role == "time" and heading.lower() == "time" and table.path.name.endswith("_blood.tsv")
-    return bids.column_units(bids.read_json(bids.sidecars(table.path)), heading) or ("s" if in_bids else heading)
+def _parent_fraction(pooled: pd.DataFrame, notes: Notes) -> np.ndarray:
+    """At each time. It is for total plasma only: what is parent tracer already is never multiplied by it."""
+    fraction = pooled[FRACTION].dropna()
+    if fraction.empty:  # parent tracer beside total plasma implies it
+        fraction = (pooled[PARENT] / pooled[PLASMA])[pooled[PLASMA] > BEFORE_BOLUS * pooled[PLASMA].max()].dropna()
+    fraction = fraction[fraction.cummax() > 0]  # a zero before any tracer has arrived means nothing
+    if pooled[PARENT].notna().any():
+        notes.assume("By its heading, some of the activity is that of the parent tracer already, and is used as it is.")
+    if fraction.empty:
+        return np.ones(len(pooled))
+    if pooled[PLASMA].notna().any() or pooled[PARENT].isna().all():
+        notes.assume("Plasma is multiplied by the parent fraction, which is linear between its samples.")
+    if fraction.index[0] > 0:
+        fraction = pd.concat([pd.Series({0.0: 1.0}), fraction])
+    return np.interp(pooled.index, fraction.index, fraction)
 
 
-def _without_padding(columns: np.ndarray) -> int:
-    """How many rows there are before those at the end that hold only zeros or nothing."""
-    used = np.flatnonzero(np.nan_to_num(columns).any(axis=0))
-    return int(used[-1]) + 1 if used.size else 0
+def _to_parent_plasma(pooled: pd.DataFrame, fraction: np.ndarray, given: float | None, notes: Notes) -> np.ndarray:
+    """The factor from whole blood at each time: by the flag, else listed ratios, else paired samples."""
+    time, whole, listed = pooled.index, pooled[WHOLE], pooled[RATIO].dropna()
+    if given is not None:
+        return given * fraction
+    if not listed.empty:
+        notes.assume(f"Whole blood became plasma by {len(listed)} listed ratios, which are linear in between.")
+        return np.interp(time, listed.index, listed) * fraction
+    for kind, factor in ((PLASMA, fraction), (PARENT, 1.0)):
+        paired = (pooled[kind] / whole)[(pooled[kind] > 0) & (whole > BEFORE_BOLUS * whole.max())]
+        if not paired.empty:
+            notes.assume(f"Whole-blood samples became plasma by the ratio in {len(paired)} paired ones.")
+            return np.interp(time, paired.index, paired) * factor
+    return plasma_ratio(None, notes) * fraction
+
+
+def _doubt_ratio(pooled: pd.DataFrame, fraction: np.ndarray, is_used: bool, source: str, notes: Notes) -> None:
+    """Plasma over whole blood, in paired samples, shows when one of them is not what it is called."""
+    paired = ((pooled[PLASMA] > 0) & (pooled[WHOLE] > BEFORE_BOLUS * pooled[WHOLE].max())).to_numpy()
+    if not paired.any():
+        return
+    ratio, fraction = (pooled[PLASMA] / pooled[WHOLE]).to_numpy()[paired], fraction[paired]
+    low, high = np.percentile(ratio, [20, 80])
+    if is_used and not PLAUSIBLE_RATIO[0] < low <= high < PLAUSIBLE_RATIO[1]:
+        seen = f"The recordings in {source} disagree: plasma is {low:.2g} to {high:.2g} times whole blood."
+        effect = "Blood cannot do that, and Ki is wrong in proportion."
+        notes.warn(Doubt("input", seen, effect, "Check both headings and units, or give --plasma-ratio."))
+    falls = np.ptp(np.log(np.maximum(fraction, 1e-3))) > 0.05
+    if len(ratio) > 3 and falls and np.std(np.log(ratio / np.maximum(fraction, 1e-3))) < 0.3 * np.std(np.log(ratio)):
+        seen = f"In {source}, plasma over whole blood follows the parent fraction, as if plasma were corrected already."
+        effect = f"If so, the parent fraction is applied twice, and Ki is about {ki_effect(1 / fraction.mean())}."
+        notes.warn(Doubt("input", seen, effect, "Call the column 'parent plasma' if it is."))
 
 
 def _curve(time: np.ndarray, values: np.ndarray, source: object) -> InputFunction:
     known = np.isfinite(time) & np.isfinite(values)
     if not (values[known] > 0).any():
         raise InputError(f"{source} holds no positive sample of plasma or whole blood. Give a table that does.")
-    if np.abs(values[known]).max() > 1e15:
+    if np.abs(values[known]).max() > MAX_ACTIVITY:
         raise InputError(f"{source} holds {np.abs(values[known]).max():.3g}, which no activity can be. Correct it.")
     means = pd.Series(values[known]).groupby(time[known]).mean()
     return InputFunction(means.index.to_numpy(dtype=float), means.to_numpy())

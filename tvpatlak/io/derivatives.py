@@ -3,12 +3,9 @@
 import gzip
 import hashlib
 import json
-import os
-import re
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -17,35 +14,45 @@ import pandas as pd
 from tvpatlak import __version__
 from tvpatlak.errors import InputError
 from tvpatlak.io import bids
-from tvpatlak.io.atomic import writing
-from tvpatlak.io.images import stem
-from tvpatlak.io.labels import table_beside
-
-if TYPE_CHECKING:
-    from tvpatlak.scan.settings import Settings
+from tvpatlak.io.atomic import FileSet, writing
+from tvpatlak.io.images import folder_files
+from tvpatlak.io.text import inert
 
 FORMAT_VERSION = 1
+Record = dict[str, Any]  # parsed JSON
 
 
 def source_name(pet: Path) -> str:
-    return stem(pet).removesuffix("_pet")
+    return bids.stem(bids.normal(pet)).removesuffix("_pet")
 
 
-def sources(pet: Path | None, settings: "Settings") -> list[Path]:
-    """Every file that a fit reads."""
-    found = (
-        [pet, *(bids.blood_files(pet) if settings.blood is None and settings.blood_mask is None else [])] if pet else []
-    )
-    found += settings.files()
-    if isinstance(settings.labels, Path) and not settings.label_names and (names := table_beside(settings.labels)):
-        found.append(names)
+def file_name(source: str, entities: str) -> str:
+    """A source's name with more entities. One that it has already is joined to the new: desc-preprocUnregularised."""
+    parts, added = source.split("_"), []
+    for part in entities.split("_"):
+        key, dash, value = part.partition("-")
+        if dash and (own := next((other for other in parts if other.startswith(f"{key}-")), None)):
+            parts.remove(own)
+            part = own + value[0].upper() + value[1:]
+        added.append(part)
+    return "_".join([*parts, *added])
+
+
+def sources(pet: Path | None, given: Iterable[Path], own_blood: bool) -> list[Path]:
+    """Every file that a fit reads: the image, the files `given`, perhaps the scan's own blood, and their sidecars."""
+    found, inherited = list(given), []
+    if pet:
+        lineage = bids.Lineage.of(pet)
+        found = [*(folder_files(pet) if pet.is_dir() else [pet]), *(lineage.blood if own_blood else []), *found]
+        inherited = lineage.sidecars
     pairs = [path.with_suffix(end) for path in found if path.suffix in (".hdr", ".img") for end in (".hdr", ".img")]
-    return [*found, *pairs, *(sidecar for path in found for sidecar in bids.sidecars(path))]
+    tables_and_images = [path for path in found if not (pet and pet in path.parents)]
+    return [*found, *pairs, *inherited, *(sidecar for path in tables_and_images for sidecar in bids.sidecars(path))]
 
 
 def digests(paths: Iterable[Path]) -> dict[str, str]:
     """SHA-256 by absolute path; empty for a file that cannot be read."""
-    return {os.path.abspath(path): digest(path) for path in dict.fromkeys(paths)}  # noqa: PTH100 (keep links)
+    return {str(path): digest(path) for path in dict.fromkeys(map(bids.normal, paths))}
 
 
 def digest(path: Path) -> str:
@@ -58,13 +65,13 @@ def digest(path: Path) -> str:
 
 def tsv(table: pd.DataFrame) -> bytes:
     """BIDS text. A name that a spreadsheet would run as a formula gets an apostrophe in front."""
-    safe = table.map(lambda v: re.sub(r"^(?=[=+\-@])", "'", " ".join(v.split())) if isinstance(v, str) else v)
+    safe = table.map(lambda value: inert(value) if isinstance(value, str) else value)
     if "index" in safe:
         safe["index"] = safe["index"].astype("Int64")
     return safe.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n").encode()
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
+def read_record(path: Path) -> Record | None:
     """The record beside a Ki map, if there is one of ours."""
     try:
         record = json.loads(path.read_bytes())
@@ -76,7 +83,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
     return record if ours else None
 
 
-def is_whole(path: Path, record: Mapping[str, Any]) -> bool:
+def is_whole(path: Path, record: Record) -> bool:
     """Whether every file that a record lists is still as it was written."""
     return all(digest(path.with_name(name)) == value for name, value in record["Outputs"].items())
 
@@ -88,33 +95,27 @@ def describe_dataset(folder: Path, name: str = "Patlak maps") -> None:
             partial.write_bytes(as_json(content | {"GeneratedBy": [{"Name": "tvpatlak", "Version": __version__}]}))
 
 
-def as_json(content: Mapping[str, Any]) -> bytes:
+def as_json(content: Mapping[str, object]) -> bytes:
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
 
-class Outputs(ExitStack):
-    """Files that stay hidden until all are written. They then appear together, and the record of them all last."""
+class Outputs(FileSet):
+    """A scan's derivatives. They appear together, and with a record of them all."""
 
-    def __init__(self, folder: Path, sources: Mapping[str, str]) -> None:
-        super().__init__()
-        self.folder, self.sources = folder, sources
+    def __init__(self, folder: Path, name: str, sources: Mapping[str, str]) -> None:
+        super().__init__(folder, name)
+        self.sources = sources
         self.inputs = {Path(path).resolve() for path in sources}
-        self.partials: dict[str, Path] = {}
-        self._record = self.enter_context(ExitStack())  # closed last
 
-    def _open(self, name: str, stack: ExitStack) -> Path:
+    def stage(self, name: str) -> Path:
         if (self.folder / name).resolve() in self.inputs:
             raise InputError(
                 f"{self.folder / name} is an input, and would be overwritten. Choose another output folder."
             )
-        return stack.enter_context(writing(self.folder / name))
+        return super().stage(name)
 
-    def write(self, name: str, content: bytes) -> None:
-        self.partials[name] = self._open(name, self)
-        self.partials[name].write_bytes(content)
-
-    def json(self, name: str, content: Mapping[str, Any]) -> None:
-        self.write(name, as_json(content))
+    def json(self, name: str, content: Mapping[str, object]) -> None:
+        self.stage(name).write_bytes(as_json(content))
 
     def image(self, name: str, data: np.ndarray, like: nib.Nifti1Header) -> None:
         """On the grid of `like`, with both of its transforms and nothing else from it."""
@@ -124,21 +125,19 @@ class Outputs(ExitStack):
             if key.startswith(("qform", "sform", "quatern", "qoffset", "srow")):
                 image.header[key] = like[key]
         image.header["xyzt_units"] = like["xyzt_units"] % 8
-        self.partials[name] = self._open(name, self)
-        with self.partials[name].open("wb") as raw, gzip.GzipFile("", "wb", 1, raw, mtime=0) as file:
+        with self.stage(name).open("wb") as raw, gzip.GzipFile("", "wb", 1, raw, mtime=0) as file:
             image.to_stream(file)
 
-    def finish(self, name: str, record: Mapping[str, Any]) -> None:
-        """Add the record. Files that only an earlier record lists are removed, since they would now mislead."""
-        earlier = (read_record(self.folder / name) or {}).get("Outputs", {})
-        outputs = {key: digest(partial) for key, partial in self.partials.items()}
-        content = {"FormatVersion": FORMAT_VERSION, **record, "Inputs": self.sources, "Outputs": outputs}
-        stale = [self.folder / Path(key).name for key in earlier if key not in outputs]
+    def finish(self, name: str, record: Mapping[str, object]) -> None:
+        """Add the record, and publish. Files that only an earlier record lists are removed: they would now mislead."""
+        outputs = {key: digest(partial) for key, partial in self.staged.items()}
+        self.json(name, {"FormatVersion": FORMAT_VERSION, **record, "Inputs": self.sources, "Outputs": outputs})
 
-        def remove_stale(failure: object, *_: object) -> None:
-            for path in stale if failure is None else []:
-                if digest(path) == earlier.get(path.name) and path.resolve() not in self.inputs:
-                    path.unlink()
+        def outdated() -> list[str]:
+            earlier = (read_record(self.folder / name) or {}).get("Outputs", {})
+            paths = {self.folder / Path(key).name: value for key, value in earlier.items() if key not in outputs}
+            return [
+                path.name for path, was in paths.items() if digest(path) == was and path.resolve() not in self.inputs
+            ]
 
-        self._open(name, self._record).write_bytes(as_json(content))
-        self._record.push(remove_stale)
+        self.publish(outdated)

@@ -1,204 +1,211 @@
 """Tables as a lab saves them: CSV, TSV or xlsx, in any separator and decimal mark, under any title."""
 
-import csv
-import io
 import re
-import unicodedata
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from tvpatlak.errors import InputError
-from tvpatlak.io.text import read_bytes, read_text
+from tvpatlak.io import formats
+from tvpatlak.io.columns import MISSING, Column, decimal_mark
+from tvpatlak.io.rows import SHEET, SPACES, is_comment, is_value, readings
+from tvpatlak.io.sheets import UNSTORED, Row
+from tvpatlak.io.text import words
 
-MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-", "."}
-IGNORED = ""  # a role for headings that must not be taken for any other
-MAX_ROWS = 200_000
-_HEADER_WITHIN = 100
-_GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error value
-Row = tuple[int, list[str]]
+HEADER_WITHIN = 100  # rows
+SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "sd", "std", "stdev", "sem", "cv", "auc", "area"}
+SUMMARIES |= {"min", "minimum", "max", "maximum", "peak", "cmax", "tmax", "count", "integral", "subtotal", "totals"}
+RoleOf = Callable[[str], str]
 
 
 @dataclass(frozen=True)
 class Table:
-    """The columns that were asked for, by role. `decimal` is '.' or ',', or '' if the file does not show which."""
+    """Every column, with the role of its heading or '' for none, and every line of `text` around them.
+
+    `summaries` are the labels of rows such as totals, which are left out.
+    """
 
     path: Path
-    headings: dict[str, str]
-    cells: dict[str, list[str]]
-    lines: list[int]
-    decimal: str
+    columns: list[Column]
+    text: list[str]
+    summaries: list[str]
 
     def __contains__(self, role: str) -> bool:
-        return role in self.cells
+        return any(column.role == role for column in self.columns)
 
-    def where(self, role: str, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}: '{self.cells[role][row]}' under '{self.headings[role]}'"
+    def __getitem__(self, role: str) -> Column:
+        first, *others = (column for column in self.columns if column.role == role)
+        if others:
+            raise InputError(
+                f"{self.path} has two columns that could be the {role}: '{first.heading}' and '{others[0].heading}'. "
+                "Remove or rename one."
+            )
+        return first
 
     def numbers(self, role: str) -> np.ndarray:
-        """A column as floats, with NaN for missing values."""
-        return np.array([self.number(role, row) for row in range(len(self.lines))], dtype=float)
-
-    def number(self, role: str, row: int) -> float:
-        text = _compact(self.cells[role][row])
-        if text.lower() in MISSING:
-            return np.nan
-        if not self.decimal and re.fullmatch(_GROUPED % "[.,]", text):
-            raise InputError(
-                f"{self.where(role, row)} could hold a decimal mark or a thousands separator. "
-                "Save the table with decimal points and no separators, as comma- or tab-separated text or xlsx."
-            )
-        grouping = r"\." if self.decimal == "," else ","
-        if re.fullmatch(_GROUPED % grouping + r"(?:[.,]\d*)?", text):
-            text = re.sub(grouping, "", text)
-        mark = re.escape(self.decimal or ".")
-        if re.fullmatch(rf"[+-]?(?:\d+{mark}?\d*|{mark}\d+)(?:[eE][+-]?\d+)?", text):
-            value = float(text.replace(",", "."))
-            if np.isfinite(value):
-                return value
-        raise InputError(
-            f"{self.where(role, row)} is not a number{' with a decimal comma' * (self.decimal == ',')}. "
-            "Correct it, or write n/a."
-        )
+        return self[role].numbers()
 
 
-def words(heading: str) -> str:
-    """A heading as lower-case words, so that 'FrameStart [s]' and 'frame_start_s' are alike."""
-    heading = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", heading))
-    return " ".join(re.findall(r"[^\W_]+", heading.lower()))
+@dataclass(frozen=True)
+class _Layout:
+    separator: str
+    above: list[Row]
+    header: list[str]
+    below: list[Row]
+
+    @property
+    def body(self) -> list[Row]:
+        return [row for row in self.below if not is_comment(row[1])]
 
 
-def read_table(path: Path, roles: Mapping[str, str], required: Sequence[str], wanted: str) -> Table:
-    """Read the columns whose headings match the patterns in `roles`; a heading takes the first role that fits.
+def read_table(
+    path: Path,
+    roles: Mapping[str, str] | RoleOf,
+    required: Sequence[str],
+    wanted: str,
+    bare: Mapping[int, list[str]] | None = None,
+    labelled_rows: bool = False,
+) -> Table:
+    """Find the header, and read the columns under it.
 
-    The header is the first row that fills a role in each entry of `required` ('a|b' means either). A row of units
-    under it joins the headings. `wanted` tells the user what to provide if there is no such row.
+    Args:
+        roles: a pattern for each role, of which a heading takes the first that fits; or a function of the heading.
+        required: the header is the first row that fills a role in each entry ('a|b' means either).
+        wanted: tells the user what to provide if there is no such row.
+        bare: the headings to assume for a table that has none, by its number of columns.
+        labelled_rows: rows begin with a name, so one called 'Total' is no summary.
     """
-    found = []
+    role_of = _by_pattern(roles) if isinstance(roles, Mapping) else roles
+    found: list[_Layout] = []
+    fallbacks: list[_Layout] = []
     first_row: list[str] = []
-    for separator, rows in _readings(path):
-        first_row = max(first_row, rows[0][1] if rows else [], key=len)
-        for index, (_, cells) in enumerate(rows[:_HEADER_WITHIN]):
-            assigned = [next((r for r, pattern in roles.items() if re.search(pattern, words(c))), "") for c in cells]
-            if not all(set(need.split("|")) & set(assigned) for need in required):
-                continue
-            if separator == " " and re.search("[,;|]", "".join(cells)):
-                continue  # the row has a separator of its own
-            body = [row for row in rows[index + 1 :] if not _COMMENT.match(row[1][0])]
-            numeric = bool(body) and any(re.match(r"[+-]?[.,]?\d|sub-|ses-", c) for _, r in body[:2] for c in r)
-            if numeric or not body:
-                found.append((separator, cells, assigned, body))
-                first = [cell for cell, role in zip(body[0][1], assigned, strict=False) if role] if body else []
-                if not body or (any(re.match(r"[+-]?[.,]?\d", c) for c in first) and ":" not in "".join(first)):
-                    break
-        if found and separator != "sheet":
-            found = found[-1:]
-            break
+    for separator, raw in readings(path):
+        rows = formats.with_headings(path, raw)
+        first_row = max(first_row, raw[0][1] if raw else [], key=len)
+        layout = _under_headings(separator, rows, role_of, required)
+        if layout and _lines_up(layout):
+            found.append(layout)
+            if separator != SHEET:
+                break
+        elif unheaded := _bare(separator, rows, bare or {}):
+            fallbacks.insert(0, unheaded)
+        elif layout:
+            fallbacks.append(layout)
+    found = found or fallbacks[:1]
     if not found:
         seen = f"Its first row is '{', '.join(first_row)[:120]}'." if first_row else "It is empty."
         raise InputError(f"{path} does not have the columns needed. {seen} {wanted}")
-    if len({id(body[-1]) for *_, body in found if body}) > 1:
+    filled = [layout for layout in found if layout.body]
+    if len(filled) > 1:
         raise InputError(f"{path} has several sheets that could be the table. Save the right one as its own file.")
-    return _build(path, *found[-1])
+    return _build(path, (filled or found)[0], role_of, labelled_rows)
 
 
-def _build(path: Path, separator: str, header: list[str], assigned: list[str], body: list[Row]) -> Table:
-    body = [row for row in body if row[1] != header]  # as when two exports are pasted together
-    if body and not re.search(r"\d|sub-|ses-", "".join(body[0][1]).replace("cm3", "")):
-        header = [f"{heading} {unit}".strip() for heading, unit in zip(header, body[0][1] + [""] * 999, strict=False)]
-        body = body[1:]
+def _by_pattern(roles: Mapping[str, str]) -> RoleOf:
+    return lambda heading: next((role for role, pattern in roles.items() if re.search(pattern, words(heading))), "")
+
+
+def _under_headings(separator: str, rows: list[Row], role_of: RoleOf, required: Sequence[str]) -> _Layout | None:
+    """A title, or a small table of particulars, can look like a header. The true one has rows of values under it."""
+    found = None
+    for index, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
+        header = [cells[0].lstrip("# "), *cells[1:]]
+        roles = [role_of(heading) for heading in header]
+        if not all(set(need.split("|")) & set(roles) for need in required):
+            continue
+        if separator == SPACES and re.search("[,;|]", "".join(cells)):
+            continue  # the row has a separator of its own
+        layout = _Layout(separator, rows[:index], header, rows[index + 1 :])
+        top = [row for _, row in layout.body[:3]]
+        if top and not any(_starts_as_data(cell) for row in top[:2] for cell in row):
+            continue
+        found = layout
+        needed = [[cell for cell, role in zip(row, roles, strict=False) if role] for row in top]
+        in_figures = [any(map(_starts_as_data, row)) for row in needed]
+        if not top or all(in_figures) or (in_figures[0] and ":" not in "".join(needed[0])):
+            break
+    return found
+
+
+def _starts_as_data(cell: str) -> bool:
+    return bool(re.match(r"[+-]?[.,]?\d|sub-|ses-", cell)) or cell == UNSTORED
+
+
+def _lines_up(layout: _Layout) -> bool:
+    """Whether the values are split as the header is."""
+    widths = [len(cells) for _, cells in layout.body[:3]]
+    if layout.separator == SPACES:
+        return len(layout.header) in widths
+    return len(layout.header) == 1 or max(widths, default=2) > 1
+
+
+def _bare(separator: str, rows: list[Row], headings: Mapping[int, list[str]]) -> _Layout | None:
+    """Columns of numbers with no headings."""
+    for index, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
+        filled = [cell for cell in cells if cell]
+        if not all(map(is_value, filled)):
+            continue
+        titles = [row for _, row in rows[:index] if not is_comment(row)]
+        has_header = titles and sum(map(bool, titles[-1])) == len(filled)
+        if len(filled) in headings and not has_header and all(cells[: len(filled)]):
+            return _Layout(separator, rows[:index], headings[len(filled)], rows[index:])
+        return None
+    return None
+
+
+def _build(path: Path, layout: _Layout, role_of: RoleOf, labelled_rows: bool) -> Table:
+    header = layout.header
+    body = [row for row in layout.body if row[1] != header]  # as when two exports are pasted together
+    if body and not re.search(r"\d|sub-|ses-|=formula", re.sub("cm3|1/1", "", "".join(body[0][1]))):
+        unit_row = body.pop(0)[1] + [""] * len(header)
+        header = [f"{heading} {unit}".strip() for heading, unit in zip(header, unit_row, strict=False)]
+    roles = [role_of(heading) for heading in header]
+    around = [*layout.above, *(row for row in layout.below if is_comment(row[1]))]
+    summaries = []
+    if not labelled_rows:
+        summaries = [label for _, cells in body if (label := _summary_label(cells, roles))]
+        body = [row for row in body if not _summary_label(row[1], roles)]
+        while body and _is_footnote(body[-1][1]):
+            around.append(body.pop())
     if not body:
         raise InputError(f"{path} has a header but no rows of values. Give a file that holds them.")
     for line, cells in body:
-        if any(cells[len(header) :]):
-            raise InputError(
-                f"{path}, line {line} has {len(cells)} values under {len(header)} headings. If commas are both decimal "
-                "marks and separators, save the table with tabs or semicolons."
-            )
-        if separator == " " and len(cells) < len(header):
-            raise InputError(
-                f"{path}, line {line} lacks a value, and spaces do not show which. Write n/a in its place."
-            )
-    columns: dict[str, int] = {}
-    for index, role in enumerate(assigned):
-        if role and columns.setdefault(role, index) != index:
-            raise InputError(
-                f"{path} has two columns that could be the {role}: '{header[columns[role]]}' and '{header[index]}'. "
-                "Remove or rename one."
-            )
-    cells_of = {role: [row[i] if i < len(row) else "" for _, row in body] for role, i in columns.items()}
-    decimal = _decimal_mark([list(map(_compact, column)) for column in cells_of.values()], separator)
-    headings = {role: header[index] for role, index in columns.items()}
-    return Table(path, headings, cells_of, [line for line, _ in body], decimal)
+        _check_width(f"{path}, line {line}", cells, header, layout.separator)
+
+    lines = [line for line, _ in body]
+    cells_of = [[row[index] if index < len(row) else "" for _, row in body] for index in range(len(header))]
+    decimal = decimal_mark([cells for cells, role in zip(cells_of, roles, strict=True) if role], layout.separator)
+    columns = [Column(path, *parts, lines, decimal) for parts in zip(header, roles, cells_of, strict=True)]
+    text = [" ".join(" ".join(cells).lstrip("# ").split()) for _, cells in sorted(around)]
+    return Table(path, columns, [line for line in text if line], summaries)
 
 
-def _compact(cell: str) -> str:
-    cell = unicodedata.normalize("NFKC", cell)
-    return re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", cell.lstrip("'")).replace("−", "-")
+def _summary_label(cells: list[str], roles: list[str]) -> str:
+    """The label of a row such as 'Total', which stands first and leaves the row no time of its own."""
+    label = next(cell for cell in cells if cell)
+    timed = any(is_value(cell) for cell, role in zip(cells, roles, strict=False) if role in ("time", "start"))
+    first_word = words(label).partition(" ")[0]
+    is_aggregate = first_word in SUMMARIES - {"peak", "max", "min"}  # those could be notes on a sample
+    return label if first_word in SUMMARIES and (is_aggregate or not timed) and not is_value(label) else ""
 
 
-def _decimal_mark(columns: list[list[str]], separator: str) -> str:
-    """The mark of the first number that can be read in only one way."""
-    for cell in (cell for column in columns for cell in column):
-        last = re.fullmatch(r"[+-]?[\d.,]*([.,])\d+(?:[eE][+-]?\d+)?", cell)
-        if last and not re.fullmatch(_GROUPED % re.escape(last[1]), cell):
-            return last[1]
-
-    def holds(column: list[str], pattern: str) -> bool:
-        return any(re.fullmatch(pattern, cell) for cell in column)
-
-    # 1.200 alone is taken for a decimal, but not in a column that also holds 900.
-    doubtful = (holds(c, _GROUPED % ",") or holds(c, _GROUPED % r"\.") and holds(c, r"\d{3}") for c in columns)
-    if separator == "sheet":  # where a point was written by Python, for a numeric cell
-        doubtful = (holds(c, _GROUPED % ",") for c in columns)
-    return "" if separator == ";" or any(doubtful) else "."
+def _is_footnote(cells: list[str]) -> bool:
+    first = next(cell for cell in cells if cell)
+    return first == cells[0] and first.lower() not in MISSING and first[0] != "#" and not _has_figures(cells)
 
 
-def _readings(path: Path) -> Iterator[tuple[str, list[Row]]]:
-    """The file's rows under each separator that it might use, or those of each sheet."""
-    magic = read_bytes(path, 4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
-    if magic == b"PK\x03\x04":
-        for sheet in _sheets(path):
-            yield "sheet", _tidy(path, enumerate(sheet, start=1))
-        return
-    text = read_text(path)
-    for separator in "\t;,|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            yield separator, _tidy(path, ((reader.line_num, row) for row in reader))
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num} cannot be read: {error}. Check its quotes.") from None
-    lines = (re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|\S+", line.lstrip("# ")) for line in text.split("\n"))
-    yield " ", _tidy(path, enumerate(lines, start=1))
+def _has_figures(cells: list[str]) -> bool:
+    """Whether a row starts with a value, or has a label and then values enough to be a sample."""
+    return _starts_as_data(cells[0]) or sum(map(is_value, cells)) > 1
 
 
-def _tidy(path: Path, rows: Iterator[tuple[int, list]]) -> list[Row]:
-    tidy = []
-    for line, row in rows:
-        cells = ["" if cell is None else unicodedata.normalize("NFC", str(cell)) for cell in row]
-        cells = [" ".join(cell.replace("\u200b", "").split()) for cell in cells]
-        if any(cells):
-            tidy.append((line, cells))
-        if len(tidy) > MAX_ROWS:
-            raise InputError(f"{path} has more than {MAX_ROWS:,} rows, the limit for a table. Thin it out.")
-    return tidy
-
-
-def _sheets(path: Path) -> list[list[list]]:
-    import openpyxl
-
-    data = read_bytes(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs write a wrong size
-            return [[list(row) for row in sheet.iter_rows(values_only=True)] for sheet in book.worksheets]
-    except Exception as error:  # openpyxl lets every kind of zip and XML error through
-        raise InputError(f"{path} is not a readable xlsx file ({error}). Save it again as xlsx or CSV.") from None
+def _check_width(where: str, cells: list[str], header: list[str], separator: str) -> None:
+    if any(cells[len(header) :]):
+        raise InputError(
+            f"{where} has {len(cells)} values under {len(header)} headings. If commas are both decimal marks and "
+            "separators, save the table with tabs or semicolons."
+        )
+    if separator == SPACES and len(cells) < len(header):
+        raise InputError(f"{where} lacks a value, and spaces do not show which. Write n/a in its place.")

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 from tvpatlak.errors import InputError
@@ -47,3 +48,26 @@ def read_text(path: Path) -> str:
     if "\x00" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or check the file name.")
     return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def words(heading: str) -> str:
+    """A heading as lower-case words, so that 'FrameStart [s]' and 'frame_start_s' are alike."""
+    heading = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", heading))
+    return " ".join(re.findall(r"[^\W_]+", heading.lower()))
+
+
+def vocabulary(text: str) -> set[str]:
+    return set(text.split())
+
+
+def printable(text: object) -> str:
+    """Text that UTF-8 can hold. The bytes of a file name in another encoding are read as Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda found: chr(ord(found[0]) - 0xDC00), str(text))
+
+
+def inert(text: str) -> str:
+    """A cell that a spreadsheet will not run as a formula. Numbers stay as they are."""
+    text = " ".join(printable(text).split())
+    is_number = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?", text)
+    is_code = re.fullmatch(r"[+\d]{3}", text)  # the paper's names for its cases, such as +4+
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) and not (is_number or is_code) else text

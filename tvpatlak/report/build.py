@@ -9,6 +9,7 @@ from typing import Any
 
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.io.atomic import check_folder, writing
+from tvpatlak.io.text import user_path
 from tvpatlak.report.execute import NOTEBOOKS, execute
 from tvpatlak.report.render import Document
 from tvpatlak.simulation.parameters import Parameters, check_names
@@ -34,6 +35,9 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = ()) 
     study.check()
 
     values = {item.name: getattr(study, item.name) for item in fields(Parameters)}
+    for name in ("phantom", "phantom_table"):  # the kernels work in another folder
+        if values[name] not in ("", Parameters.phantom):
+            values[name] = str(user_path(values[name]).absolute())
     selected = [path for name, path in paths.items() if not only or name in only]
     # Much of a chapter is drawing, on one core, so two run at once. The late ones are the longest, and start first.
     executed = execute(selected[::-1], values, at_once=1 if study.jobs == 1 else 2, progress=True)

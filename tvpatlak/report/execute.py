@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import tempfile
 import time
@@ -23,17 +24,26 @@ NOTEBOOKS = _PACKAGE / "notebooks" if (_PACKAGE / "notebooks").is_dir() else _PA
 
 
 def execute(
-    paths: Sequence[Path], parameters: Mapping[str, Any], *, at_once: int = 1, progress: bool = False
+    paths: Sequence[Path],
+    parameters: Mapping[str, Any],
+    *,
+    folder: Path | None = None,
+    at_once: int = 1,
+    progress: bool = False,
 ) -> dict[str, nbformat.NotebookNode]:
     """The notebooks with their outputs, by name. Each gets those of `parameters` that it declares.
 
-    Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel.
+    Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. Kernels work in
+    `folder`, or in an empty one, so that they import and run nothing of the user's. Give them absolute paths.
     """
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     kernels: list[AsyncKernelManager] = []
     results, start = {}, time.monotonic()
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(at_once) as pool:
-        running = {pool.submit(_run, path, parameters, Path(scratch), kernels): path.stem for path in paths}
+        running = {
+            pool.submit(_run, path, parameters, Path(scratch), folder or Path(scratch), kernels): path.stem
+            for path in paths
+        }
         try:
             if progress:
                 print(f"Running {', '.join(running.values())}", file=sys.stderr, flush=True)
@@ -52,23 +62,26 @@ def execute(
     return results
 
 
-def _run(path: Path, parameters: Mapping[str, Any], scratch: Path, kernels: list) -> nbformat.NotebookNode:
+def _run(
+    path: Path, parameters: Mapping[str, Any], scratch: Path, folder: Path, kernels: list
+) -> nbformat.NotebookNode:
     class OwnKernel(AsyncKernelManager):
         def __init__(self, **options: Any) -> None:
             # With no folders to search, 'python3' can only be this interpreter.
             super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
-            if os.name == "posix" and len(str(scratch)) < 70:  # socket paths are short
+            if os.name == "posix" and len(str(scratch)) < 70 and re.fullmatch(r"[\w/.-]+", str(scratch), re.ASCII):
                 self.transport, self.ip = "ipc", str(scratch / path.stem)
             kernels.append(self)
 
+        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+            await super().start_kernel(**options | {"cwd": folder, "env": _environment(scratch)})
+
     notebook = jupytext.read(path)
     notebook.cells = [cell for cell in notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
-    source = scratch / f"{path.stem}.ipynb"
-    nbformat.write(notebook, source)
-    declared = papermill.inspect_notebook(source)
+    declared = papermill.inspect_notebook(notebook)
     try:
         return papermill.execute_notebook(
-            source,
+            notebook,
             None,
             {name: value for name, value in parameters.items() if name in declared},
             progress_bar=False,
@@ -83,3 +96,15 @@ def _run(path: Path, parameters: Mapping[str, Any], scratch: Path, kernels: list
         raise RunError(f"{path.name} failed with {error.ename}: {error.evalue}\nThe cell begins:\n{cell}") from None
     except RuntimeError as error:
         raise RunError(f"{path.name} stopped: {error}. It may have run out of memory.") from None
+
+
+def _environment(scratch: Path) -> dict[str, str]:
+    """Without IPython's start-up files, and with a place for Matplotlib's cache if the home folder has none."""
+    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
+    for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
+        environment.pop(name, None)
+    if cache := os.environ.get("TVPATLAK_CACHE"):
+        environment["TVPATLAK_CACHE"] = str(Path(cache).absolute())
+    if not os.access(Path("~").expanduser(), os.W_OK):
+        environment.setdefault("MPLCONFIGDIR", str(scratch / "matplotlib"))
+    return environment

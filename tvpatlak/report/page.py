@@ -16,13 +16,15 @@ import pandas as pd
 from IPython.display import display
 from matplotlib.figure import Figure
 
+from tvpatlak.io.text import inert, printable
+
 MIME = "application/vnd.tvpatlak+json"
 VERDICTS = ("Does not hold", "Holds in part", "Holds")
 
 
 def literal(text: object) -> str:
     """A user's text, safe to put inside Markdown."""
-    return re.sub(r"([^\w\s]|_)", lambda match: f"&#{ord(match[1])};", " ".join(str(text).split()))
+    return re.sub(r"([^\w\s]|_)", lambda match: f"&#{ord(match[1])};", " ".join(printable(text).split()))
 
 
 def listing(items: Iterable[object], empty: str = "none") -> str:
@@ -61,7 +63,7 @@ def table(
             return "–"
         spec = formats if isinstance(formats, str) else formats.get(column, "")
         spec = re.sub(r"^\+?", r"\g<0>z", spec or ".3g")  # no negative zeros
-        return escape(_minus(format(value, spec) if isinstance(value, float) else str(value)))
+        return escape(_minus(format(value, spec) if isinstance(value, float) else printable(value)))
 
     figures = r"[−+–]?$|[−+]?\d[\d.,%×e−+ ()±/]*$"
     body = [[cell(column, value) for column, value in zip(shown, row, strict=True)] for row in shown.to_numpy(object)]
@@ -74,7 +76,8 @@ def table(
         cells = "".join(f"<td{a}>{c}</td>" for a, c in zip(align, ["" if repeated else row[0], *row[1:]], strict=True))
         rows.append(f'<tr class="group">{cells}</tr>' if grouped and not repeated else f"<tr>{cells}</tr>")
     html = f"<table>{''.join(rows)}</table>"
-    csv = (shown if data is None else data).to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    stored = (shown if data is None else data).map(lambda value: inert(value) if isinstance(value, str) else value)
+    csv = stored.to_csv(index=False, float_format="%.6g", lineterminator="\n")
     _emit({"text/markdown": caption}, kind="repeat")
     _emit({"text/html": html}, kind="table", name=name, caption=_minus(caption), html=html, csv=csv, front=front)
 

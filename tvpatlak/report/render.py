@@ -6,7 +6,7 @@ import platform
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from importlib.resources import files
@@ -22,6 +22,7 @@ from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
 from tvpatlak import __version__
+from tvpatlak.io.text import printable
 from tvpatlak.report import typeset
 from tvpatlak.report.page import MIME
 
@@ -31,10 +32,10 @@ LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "seaborn", "niba
 _TEMPLATES = jinja2.PackageLoader("tvpatlak.report", ".")
 
 
-def index_page(entries: list[dict[str, Any]]) -> bytes:
+def index_page(entries: Sequence[object]) -> bytes:
     """The page that lists a dataset's scans."""
     template = jinja2.Environment(loader=_TEMPLATES, autoescape=True).get_template("index.html")
-    return template.render(entries=entries).encode(errors="replace")
+    return printable(template.render(entries=entries)).encode(errors="replace")
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Document:
             columns = ["statement", "paper", "ours", "verdict"]
             self.files["tables/claims.csv"] = pd.DataFrame(claims)[columns].to_csv(index=False).encode()
         known = tomllib.loads((files("tvpatlak.report") / "references.toml").read_text(encoding="utf-8"))
-        cited = {"guo2009", *re.findall(r"#ref-(\w+)", repr(blocks))}
+        cited = {"guo2009", *re.findall(r"#ref-(\w+)", repr(blocks))} & known.keys()  # users' text cites nothing
 
         environment = jinja2.Environment(loader=_TEMPLATES, autoescape=True)
         environment.filters["md"] = lambda text: Markup(self._markdown.renderInline(text))

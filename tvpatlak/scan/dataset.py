@@ -1,4 +1,4 @@
-"""A whole PET-BIDS dataset, by the BIDS App convention."""
+"""Every scan of a PET-BIDS dataset, by the BIDS App convention: the participant level."""
 
 import re
 import sys
@@ -6,61 +6,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
-
-import numpy as np
-import pandas as pd
 
 from tvpatlak import __version__, workers
-from tvpatlak.errors import InputError, Notes, RunError, suggest
+from tvpatlak.errors import InputError, Notes, ReportError, RunError, suggest
 from tvpatlak.io import bids, derivatives, units
 from tvpatlak.io.atomic import check_folder, writing
+from tvpatlak.io.glucose import Glucose
 from tvpatlak.io.images import open_image
-from tvpatlak.io.tables import read_table, words
-from tvpatlak.scan.fitting import fit_scan
+from tvpatlak.io.text import printable
+from tvpatlak.scan.fitting import fit_scan, request
+from tvpatlak.scan.saving import record_name
 from tvpatlak.scan.settings import Settings
 
 
 @dataclass(frozen=True)
-class Glucose:
-    """How to find plasma glucose in a dataset's tables."""
+class Job:
+    """What all scans of a run share. Paths among the options are relative to `cwd`."""
 
-    column: str | None = None
-    unit: str | None = None
-
-    def of(self, root: Path, entities: Mapping[str, str], notes: Notes) -> float | None:
-        """In mmol/L, from the sessions table if it has a value, else from the participants table."""
-        subject = f"sub-{entities['sub']}"
-        places = [
-            (root / subject / f"{subject}_sessions.tsv", "session", f"ses-{entities.get('ses')}"),
-            (root / "participants.tsv", "participant", subject),
-        ]
-        pattern = f"^{words(self.column)}$" if self.column else r"\bglucose\b(?!.* (time|units?|method|tolerance)$)"
-        for path, key, identity in places * (self.column != "none"):
-            if not path.exists():
-                continue
-            roles = {key: f"^{key} id$", "glucose": pattern}
-            try:
-                table = read_table(path, roles, [key], f"Give it a '{key}_id' column.")
-                cells = table.cells[key] if "glucose" in table else []
-                rows = [row for row, cell in enumerate(cells) if cell in (identity, identity[4:])]
-                values = {value for row in rows if np.isfinite(value := table.number("glucose", row))}
-            except InputError as error:
-                raise InputError(f"{error} Or give --glucose-column, with a name or 'none'.") from None
-            if len(values) > 1:
-                raise InputError(f"{path} gives {identity} several values of glucose. Keep one row.")
-            if values:
-                heading, what = table.headings["glucose"], f"Glucose in {path}"
-                declared = bids.column_units(bids.read_json(bids.sidecars(path)), heading) or heading
-                value = values.pop() * units.resolve(units.glucose, declared, self.unit, what, "--glucose-units", notes)
-                if not 0.5 <= value <= 35:
-                    raise InputError(f"{table.where('glucose', rows[0])} would be {value:.3g} mmol/L. Check its unit.")
-                return value
-            if cells:
-                notes.warn(f"{path.name} has no glucose for {identity}.")
-        if self.column not in (None, "none"):
-            notes.warn(f"No table has a value under '{self.column}' for this scan, so there is no CMRGlc.")
-        return None
+    root: Path
+    out: Path
+    cwd: Path
+    settings: Settings
+    glucose: Glucose
+    report: bool
+    command: str
 
 
 def fit_participants(
@@ -70,28 +39,31 @@ def fit_participants(
     labels: Sequence[str] = (),
     *,
     glucose: Glucose,
+    space: str | None = None,
     report: bool = True,
     jobs: int = 0,
     scheduler: str = "",
     command: str = "",
 ) -> None:
     """Fit every scan that is not up to date. Failures do not stop the others, and are raised together at the end."""
-    root, out, scans = _select(root, out, labels)
-    settings = Settings.of(options)
+    root, out, scans = select(root, out, labels, space)
+    job = Job(root, out, Path.cwd(), Settings.of(options), glucose, report, command)
     if glucose.unit:
         units.resolve(units.glucose, "", glucose.unit, "", "--glucose-units", Notes())
+    if glucose.table and job.settings.glucose:
+        raise InputError("--glucose and --glucose-table each give plasma glucose. Keep one.")
+    if glucose.table and "{" not in str(glucose.table) and not glucose.table.is_file():
+        raise InputError(f"{glucose.table} is not a file. Check the path given to --glucose-table.")
     if scheduler:
         with workers.connect(scheduler):
             pass
     derivatives.describe_dataset(out)
-    shared = (root, out, Path.cwd(), settings, glucose, report, command)
-    tasks = {index: (pet, *shared) for index, pet in enumerate(scans)}
+    tasks = {index: (pet, job) for index, pet in enumerate(scans)}
     failures = []
     for done, (index, (outcome, message)) in enumerate(workers.run(_attempt, tasks, jobs, scheduler, "processes"), 1):
         name = derivatives.source_name(scans[index])
-        print(
-            f"[{done}/{len(scans)}] {name}: {message if outcome == 'done' else 'failed'}", file=sys.stderr, flush=True
-        )
+        status = message if outcome == "done" else "failed"
+        print(f"[{done}/{len(scans)}] {name}: {status}", file=sys.stderr, flush=True)
         if outcome != "done":
             failures.append((outcome, f"  {name}: {message}"))
     if failures:
@@ -99,54 +71,9 @@ def fit_participants(
         raise kind("\n".join([f"{len(failures)} of {len(scans)} scans failed:", *sorted(line for _, line in failures)]))
 
 
-def summarise(root: Path, out: Path, labels: Sequence[str] = ()) -> Path:
-    """Write one table of every finished scan's regions, and an index page that accounts for the others too."""
-    from tvpatlak.report.render import index_page
-
-    root, out, scans = _select(root, out, labels)
-    rows, entries = [], []
-    for pet in scans:
-        path, record = _record(pet, root, out)
-        name, entities, log = derivatives.source_name(pet), bids.parse(pet)[0], _log(pet, out)
-        entry: dict[str, Any] = {"name": name}
-        if log.exists():
-            entry["problem"] = f"Failed: {log.read_text(encoding='utf-8')}"
-        elif not record or not derivatives.is_whole(path, record):
-            entry["problem"] = "Its outputs are incomplete or were changed." if record else "Not fitted."
-        elif any(derivatives.digest(Path(key)) not in ("", value) for key, value in record["Inputs"].items()):
-            entry["problem"] = "Its inputs have changed since it was fitted."
-        else:
-            pages = [path.with_name(key).relative_to(out) for key in record["Outputs"] if key.endswith(".html")]
-            entry |= {"record": record, "link": quote(pages[0].as_posix()) if pages else ""}
-            scan = {
-                "participant_id": f"sub-{entities['sub']}",
-                "session_id": "ses" in entities and f"ses-{entities['ses']}" or None,
-            }
-            scan |= {"scan": name}
-            how = {
-                "t_star": record["TStarMinutes"],
-                "alpha": record["Alpha"],
-                "kloss": record.get("KLoss", 0.0),
-                "glucose": record["Settings"]["glucose"],
-            }
-            rows += [scan | region | how | {"warnings": len(record["Warnings"])} for region in record["Regions"]]
-        if "problem" in entry:
-            print(f"warning: {name} is left out. {entry['problem']}", file=sys.stderr)
-        entries.append(entry)
-    if not rows:
-        raise InputError(f"{out} holds no finished scan of {root}. Run the participant level first.")
-    for name, content in (
-        ("group_kinpar.tsv", derivatives.tsv(pd.DataFrame(rows))),
-        ("index.html", index_page(entries)),
-    ):
-        with writing(out / name) as partial:
-            partial.write_bytes(content)
-    return out / "index.html"
-
-
-def _select(root: Path, out: Path, labels: Sequence[str]) -> tuple[Path, Path, list[Path]]:
+def select(root: Path, out: Path, labels: Sequence[str], space: str | None) -> tuple[Path, Path, list[Path]]:
     root, out = root.resolve(), out.resolve()
-    scans = bids.scans(root)
+    scans = bids.scans(root, space)
     check_folder(out)
     if out == root:
         raise InputError(
@@ -162,67 +89,71 @@ def _select(root: Path, out: Path, labels: Sequence[str]) -> tuple[Path, Path, l
     return root, out, [pet for pet in scans if not wanted or subjects[pet] in wanted]
 
 
-def _log(pet: Path, out: Path) -> Path:
+def failure_log(pet: Path, out: Path) -> Path:
     return out / "logs" / f"{derivatives.source_name(pet)}_failed.txt"
 
 
-def _record(pet: Path, root: Path, out: Path, relative: bool | None = None) -> tuple[Path, dict[str, Any] | None]:
-    """A scan's record of ordinary or of relative Patlak. Unless told which, the newer."""
-    folder, name = out / pet.parent.relative_to(root), derivatives.source_name(pet)
-    kinds = ("", "relative") if relative is None else ("relative" * relative,)
-    paths = [folder / f"{name}_model-{kind}Patlak_meas-{kind}Ki_mimap.json" for kind in kinds]
-    path = max(paths, key=lambda path: path.stat().st_mtime if path.exists() else 0)
-    return path, derivatives.read_record(path)
+def record_path(pet: Path, root: Path, out: Path, relative: bool) -> Path:
+    return out / pet.parent.relative_to(root) / record_name(derivatives.source_name(pet), relative)
 
 
-def _attempt(pet: Path, root: Path, out: Path, *rest: Any) -> tuple[str, str]:
+def glucose_of(pet: Path, root: Path, glucose: Glucose, notes: Notes) -> float | None:
+    """From the tables of the dataset, or of those that it was derived from."""
+    return glucose.of(list(dict.fromkeys([root, *bids.Lineage.of(pet).roots])), bids.parse(pet)[0], notes)
+
+
+def _attempt(pet: Path, job: Job) -> tuple[str, str]:
     try:
-        message = _fit_one(pet, root, out, *rest)
+        message = _fit_one(pet, job)
     except Exception as error:  # one scan must not stop the rest
         message = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
-        with writing(_log(pet, out)) as partial:
-            partial.write_text(message, encoding="utf-8", errors="replace")
+        if not isinstance(error, ReportError):  # its maps are there, and count
+            with writing(failure_log(pet, job.out)) as partial:
+                partial.write_text(printable(message), encoding="utf-8")
         return "refused" if isinstance(error, InputError) else "broke", message
-    _log(pet, out).unlink(missing_ok=True)
     return "done", message
 
 
-def _fit_one(
-    pet: Path,
-    root: Path,
-    out: Path,
-    cwd: Path,
-    settings: Settings,
-    glucose: Glucose,
-    report: bool,
-    command: str,
-) -> str:
-    if pet.with_name(pet.name.removesuffix(".gz") if pet.suffix == ".gz" else f"{pet.name}.gz").exists():
-        raise InputError(f"{pet} exists both as .nii and as .nii.gz. Keep one.")
-    entities, notes = bids.parse(pet)[0], Notes()
-    if "sub" not in entities:
+def _fit_one(pet: Path, job: Job) -> str:
+    twins = sorted(path.name for path in pet.parent.glob("*_pet.*") if bids.stem(path) == bids.stem(pet))
+    if len(twins) > 1:
+        raise InputError(f"{pet} exists in several forms: {' and '.join(twins)}. Keep one.")
+    if "sub" not in bids.parse(pet)[0]:
         raise InputError(f"{pet} is not a BIDS name. Give it the form sub-<label>[_key-<value>]_pet.nii.gz.")
-    names = {"subject": entities["sub"], "session": entities.get("ses", ""), "scan": derivatives.source_name(pet)}
-
-    def own(value: Any) -> Any:
-        if isinstance(value, Path):
-            return cwd / re.sub(r"\{(subject|session|scan)\}", lambda found: names[found[1]], str(value))
-        return [own(item) for item in value] if isinstance(value, list) else value
-
-    settings = replace(settings, **{name: own(value) for name, value in vars(settings).items()})
+    settings = replace(job.settings, **{name: _own(value, pet, job.cwd) for name, value in vars(job.settings).items()})
+    notes, lookup = Notes(), None
     if settings.glucose is None and not settings.relative:
-        settings = replace(settings, glucose=glucose.of(root, entities, notes))
+        glucose = replace(job.glucose, table=_own(job.glucose.table, pet, job.cwd))
+        settings = replace(settings, glucose=glucose_of(pet, job.root, glucose, notes))
+        lookup = {"Column": glucose.column, "Units": glucose.unit, "Table": glucose.table and str(glucose.table)}
 
-    path, record = _record(pet, root, out, settings.relative)
-    if (
-        record
-        and record["SoftwareVersion"] == __version__
+    path = record_path(pet, job.root, job.out, settings.relative)
+    record = derivatives.read_record(path)
+    if record and record.get("GlucoseLookup") == lookup and _is_current(record, path, pet, settings, job.report):
+        failure_log(pet, job.out).unlink(missing_ok=True)
+        return "\n    warning: ".join(["up to date, skipped", *record["Warnings"]])
+    result = replace(fit_scan(open_image(pet), settings, notes), provenance={"GlucoseLookup": lookup})
+    failure_log(pet, job.out).unlink(missing_ok=True)
+    result.save(path.parent, report=job.report, command=job.command)
+    return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *result.notes.warnings])
+
+
+def _own(value: Any, pet: Path, cwd: Path) -> Any:
+    """An option's value for one scan: its paths made absolute, with the scan's labels filled in."""
+    if isinstance(value, list):
+        return [_own(item, pet, cwd) for item in value]
+    if not isinstance(value, Path):
+        return value
+    entities = bids.parse(pet)[0]
+    names = {"subject": entities["sub"], "session": entities.get("ses", ""), "scan": derivatives.source_name(pet)}
+    return cwd / re.sub(r"\{(subject|session|scan)\}", lambda found: names[found[1]], str(value))
+
+
+def _is_current(record: derivatives.Record, path: Path, pet: Path, settings: Settings, report: bool) -> bool:
+    return (
+        record["SoftwareVersion"] == __version__
         and Settings().record() | record["Settings"] == settings.record()
-        and record["Inputs"] == derivatives.digests(derivatives.sources(pet, settings))
+        and record["Inputs"] == request(settings).sources(pet)
         and derivatives.is_whole(path, record)
         and (not report or any(name.endswith(".html") for name in record["Outputs"]))
-    ):
-        return "up to date, skipped"
-    result = fit_scan(open_image(pet), settings, notes)
-    result.save(path.parent, report=report, command=command)
-    return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *result.notes.warnings])
+    )

@@ -1,75 +1,103 @@
 """From blood samples or a blood pool to an input function that covers the scan."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tvpatlak.errors import InputError, Notes
+from tvpatlak.errors import Doubt, InputError, Notes
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.io import bids, blood
+from tvpatlak.io.blood import Blood
+from tvpatlak.io.decay import Decay
 from tvpatlak.io.images import Image
-from tvpatlak.io.timing import Timing
-from tvpatlak.scan.settings import Settings
+from tvpatlak.io.recordings import BloodOptions
+from tvpatlak.scan.data import Input
 from tvpatlak.scan.voxels import faulty_voxels
 
 TAIL_MINUTES = 10.0  # or half the last frame, if that is longer
 FIRST_SAMPLE_RISING, FIRST_SAMPLE_FALLING = 5.0, 1.5  # minutes: the latest first sample, before and after the peak
 LATE_MINUTES = 10.0
+RISEN = 0.05  # of the peak
+POPULATION_MISFIT = 0.1
 
 
-def sampled_input(image: Image, settings: Settings, timing: Timing, notes: Notes) -> tuple[InputFunction, str]:
-    """The blood samples, and where they came from."""
-    if settings.blood is not None and not (isinstance(settings.blood, list) and isinstance(settings.blood[0], Path)):
-        has_unit = bool(image.on_disk or settings.units or settings.blood_units)
-        return blood.blood_arrays(settings, timing, notes, has_unit), "the blood array"
-    paths = settings.blood or (bids.blood_files(image.path) if image.on_disk else [])
-    if not paths:
-        raise InputError(
-            f"{image.path} has no blood file (*_recording-*_blood.tsv) and none was given. Give samples with --blood, "
-            "or a blood pool in the image with --blood-mask."
-        )
-    return blood.read_blood(paths, settings, timing, notes), " and ".join(map(str, paths))
+@dataclass(frozen=True)
+class InputOptions:
+    """Where the input comes from, named as the flags are. `has_unit` is false for arrays in the image's own unit."""
+
+    tables: BloodOptions
+    blood: list[Path] | ArrayLike | None = None
+    population: Path | ArrayLike | None = None
+    delay: float = 0.0
+    relative: bool = False
+    has_unit: bool = True
 
 
-def pool_input(
-    curves: np.ndarray, frames: Frames, image: Image, settings: Settings, notes: Notes
-) -> tuple[InputFunction, str]:
-    """The mean of a blood pool's voxels, and where it came from."""
-    source, (faulty, _) = f"the blood pool in {image.path}", faulty_voxels(curves)
+def sampled_input(image: Image, options: InputOptions, decay: Decay, notes: Notes) -> Blood:
+    given = options.blood
+    if given is None:
+        given = bids.Lineage.of(image.path).blood if image.on_disk else []
+        if not given:
+            raise InputError(
+                f"{image.path} has no blood file (*_recording-*_blood.tsv) and none was given. Give samples with "
+                "--blood, or a blood pool in the image with --blood-mask."
+            )
+    if isinstance(given, list) and (paths := [item for item in given if isinstance(item, Path)]):
+        return blood.read_blood(paths, options.tables, decay, notes)
+    return blood.blood_arrays(np.asarray(given, dtype=object), options.tables, decay, options.has_unit, notes)
+
+
+def pool_input(curves: np.ndarray, frames: Frames, image: Image, ratio: float | None, notes: Notes) -> Blood:
+    """The mean of a blood pool's voxels."""
+    source, faulty = f"the blood pool in {image.path}", faulty_voxels(curves)
     if faulty.all() or curves[:, ~faulty].mean(axis=1).max() <= 0:
         raise InputError(f"There is no activity, or only NaN, at {source}. Check --blood-mask.")
     if faulty.any():
-        notes.warn(
-            f"{faulty.sum():,} of the blood pool's {len(faulty):,} voxels are NaN or far below zero, and are left out."
-        )
+        seen = f"{faulty.sum():,} of the blood pool's {len(faulty):,} voxels are NaN or far below zero."
+        notes.warn(Doubt("input", seen, "The input, and so Ki, rests on the others.", "Check --blood-mask."))
     notes.assume("The input is the mean of the blood pool, with no correction for partial volume or metabolites.")
-    return InputFunction.from_means(
-        frames, curves[:, ~faulty].mean(axis=1) * blood.plasma_ratio(settings, notes)
-    ), source
+    means = curves[:, ~faulty].mean(axis=1) * blood.plasma_ratio(ratio, notes)
+    return Blood(InputFunction.from_means(frames, means), source)
 
 
-def complete(samples: InputFunction, source: str, frames: Frames, settings: Settings, notes: Notes) -> InputFunction:
+def complete(measured: Blood, frames: Frames, options: InputOptions, from_image: bool, notes: Notes) -> Input:
     """The input from the injection to the end of `frames`; for relative Patlak, from its first sample."""
-    if settings.population is not None:
-        population = blood.read_population(settings, notes)
-        late = (samples.time >= LATE_MINUTES) & (samples.time <= population.time[-1])
-        shape = population(samples.time[late])
-        if not np.dot(shape, samples.activity[late]) > 0:
-            raise InputError(
-                f"{source} has no positive sample between {LATE_MINUTES:g} min and the end of the population curve, at "
-                f"{population.time[-1]:.4g} min. Give one, to scale that curve by."
-            )
-        scale = np.dot(shape, samples.activity[late]) / np.dot(shape, shape)
-        notes.assume(f"The input is a population curve, multiplied by {scale:.4g} to match the late samples.")
-        if (misfit := np.std(samples.activity[late] - scale * shape) / np.mean(scale * shape)) > 0.1:
-            notes.warn(f"The late samples differ from the scaled population curve by {misfit:.0%}, so Ki is uncertain.")
-        samples = InputFunction(population.time, scale * population.activity)
-        source = str(settings.population) if isinstance(settings.population, Path) else "the population curve"
-    if not settings.relative:
-        samples = _from_injection(samples, source, notes)
-    _doubt_sampling(samples, frames, notes)
-    return _to_end(samples, source, frames, settings.delay / 60, notes)
+    used, delay = measured, options.delay / 60
+    if options.population is not None:
+        population = blood.read_population(options.population, options.tables.blood_time_units, notes)
+        used = Blood(_scaled(population.samples, measured, notes), population.source)
+    sampled = used.samples if options.relative else _from_injection(used.samples, used.source, delay, notes)
+    return Input(
+        source=measured.source,
+        samples=measured.samples,
+        recordings=measured.recordings,
+        sampled=sampled,
+        plasma=_to_end(sampled, used.source, frames, delay, notes),
+        delay=delay,
+        relative=options.relative,
+        from_image=from_image,
+    )
+
+
+def _scaled(population: InputFunction, measured: Blood, notes: Notes) -> InputFunction:
+    samples = measured.samples
+    late = (samples.time >= LATE_MINUTES) & (samples.time <= population.time[-1])
+    shape, values = population(samples.time[late]), samples.activity[late]
+    if not np.dot(shape, values) > 0:
+        raise InputError(
+            f"{measured.source} has no positive sample between {LATE_MINUTES:g} min and the end of the population "
+            f"curve, at {population.time[-1]:.4g} min. Give one, to scale that curve by."
+        )
+    scale = np.dot(shape, values) / np.dot(shape, shape)
+    notes.assume(f"The input is a population curve, multiplied by {scale:.4g} to match the late samples.")
+    misfit = np.std(values - scale * shape) / np.mean(scale * shape)
+    if misfit > POPULATION_MISFIT:
+        seen = f"The late samples differ from the scaled population curve by {misfit:.0%}."
+        notes.warn(Doubt("input", seen, "Ki is uncertain by about as much.", "Check them, or give --relative."))
+    return InputFunction(population.time, scale * population.activity)
 
 
 def since(plasma: InputFunction, frames: Frames, source: str) -> InputFunction:
@@ -86,14 +114,17 @@ def since(plasma: InputFunction, frames: Frames, source: str) -> InputFunction:
     return InputFunction(np.append(start, plasma.time[later]), np.append(first, plasma.activity[later]))
 
 
-def _from_injection(samples: InputFunction, source: str, notes: Notes) -> InputFunction:
-    time, activity = samples.time, samples.activity
-    at_injection = samples(np.zeros(1))[0]
+def _from_injection(samples: InputFunction, source: str, delay: float, notes: Notes) -> InputFunction:
+    """The samples from the injection on. A delay can bring a bolus back that their clock puts before it."""
+    early = samples.activity[samples.time < 0].max(initial=0) > RISEN * samples.activity.max()
+    shift = max(delay, 0) if early else 0
+    time, activity = samples.time + shift, samples.activity
+    at_injection = samples(np.array([-shift]))[0]
     later = time > 0
     if not later.any():
         raise InputError(f"{source} has no sample after the injection. Check its times, and --injection-start.")
     # Zeros are true of any curve before the bolus arrives, and do not show that the peak was sampled.
-    arrival, peak = int(np.argmax((activity > 0.05 * activity.max()) & (time > -0.1))), int(activity.argmax())
+    arrival, peak = int(np.argmax((activity > RISEN * activity.max()) & (time > -0.1))), int(activity.argmax())
     before = max(time[arrival - 1], 0) if arrival else 0
     falling = activity[arrival] >= 0.9 * activity.max()
     hole = ""
@@ -101,48 +132,16 @@ def _from_injection(samples: InputFunction, source: str, notes: Notes) -> InputF
         hole = f"starts {time[arrival]:.4g} min after the injection"
     elif len(time) > peak + 1 and max(time[peak], FIRST_SAMPLE_RISING) < time[peak + 1] - time[peak]:
         hole = f"has no sample from {time[peak]:.3g} to {time[peak + 1]:.4g} min"
-    if hole:
+    if hole and time[peak] >= 0:  # a peak before the injection is the greater fault, and the checks name it
         raise InputError(
             f"The input from {source} {hole}, so its early part is missing and Ki would be wrong. Add early samples, "
             "scale a population curve with --population, or ask for relative Patlak with --relative."
         )
-    if falling and time[arrival] - before > 0.5:
-        notes.warn(
-            f"The input starts at {60 * time[arrival]:.0f} s, at its highest. If the peak was missed, Ki is too high."
-        )
-    return InputFunction(np.append(0, time[later]), np.append(at_injection, activity[later]))
-
-
-def _doubt_sampling(samples: InputFunction, frames: Frames, notes: Notes) -> None:
-    if samples.time[-1] > 20 * frames.end[-1]:
-        notes.warn(
-            f"The input runs to {samples.time[-1]:.4g} min, far past the scan. If its times are seconds, Ki is wrong."
-        )
-    count = np.searchsorted(samples.time, frames.end[-1]) + 1
-    time, activity = samples.time[:count], samples.activity[:count]
-    step, left, right = np.diff(time), activity[:-1], activity[1:]
-    if len(time) < 3:
-        return
-    # Where a straight line and an exponential between two samples enclose different areas, the samples are too few.
-    with np.errstate(all="ignore"):
-        excess = step * np.where(
-            (left > right) & (right > 0), (left + right) / 2 - (left - right) / np.log(left / right), 0
-        )
-    if excess.max() > 0.01 * np.trapezoid(activity, time):
-        worst = excess.argmax()
-        notes.warn(
-            f"The input has no sample from {time[worst]:.3g} to {time[worst + 1]:.3g} min. The straight line that "
-            "fills the gap runs too high, so Ki may be several percent too low."
-        )
-    low, high = np.minimum(activity[:-2], activity[2:]), np.maximum(activity[:-2], activity[2:])
-    stray = (
-        (time[1:-1] > 5) & (step[1:] + step[:-1] > 1.9) & ((activity[1:-1] < 0.6 * low) | (activity[1:-1] > 1.6 * high))
-    )
-    if stray.any():
-        notes.warn(
-            f"The input at {time[1:-1][stray][0]:.3g} min is far from its neighbours. If that sample is faulty, so is "
-            "Ki."
-        )
+    if falling and time[peak] >= 0 and time[arrival] - before > 0.5:
+        seen = f"The input starts at {60 * time[arrival]:.0f} s, at its highest."
+        remedy = "Add earlier samples, or scale a curve with --population."
+        notes.warn(Doubt("input", seen, "If the peak was missed, Ki is too high.", remedy))
+    return InputFunction(np.append(0, time[later]) - shift, np.append(at_injection, activity[later]))
 
 
 def _to_end(samples: InputFunction, source: str, frames: Frames, delay: float, notes: Notes) -> InputFunction:

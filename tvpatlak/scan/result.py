@@ -1,9 +1,8 @@
 """The result of fitting a scan. It can plot and save itself."""
 
 import os
-import pickle
-import tempfile
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,28 +11,21 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from tvpatlak import __version__, patlak
-from tvpatlak.errors import Notes, RunError
+from tvpatlak import patlak
+from tvpatlak.errors import Notes
 from tvpatlak.frames import Frames
-from tvpatlak.input_function import InputFunction
-from tvpatlak.io import derivatives
-from tvpatlak.io.atomic import check_folder
+from tvpatlak.input_function import InputFunction, Recording
 from tvpatlak.io.text import user_path
+from tvpatlak.scan.data import Scan
+from tvpatlak.scan.estimation import Estimate
+from tvpatlak.scan.survey import Parts
 from tvpatlak.tv.grid import bounding_box
 from tvpatlak.tv.strength import Search
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# For each map: the entities of its file, its unit and its description.
-MAPS = {
-    "ki": ("meas-{ki}", "1/min", "Net uptake rate"),
-    "intercept": ("meas-intercept", "mL/mL", "Intercept that best fits the data, given the Ki map"),
-    "unregularised": ("meas-{ki}_desc-unregularised", "1/min", "Slope of the voxel-wise Patlak fit"),
-    "standard_error": ("meas-{ki}SE_desc-unregularised", "1/min", "Standard error of that slope, from its residuals"),
-    "spread": ("meas-{ki}SD", "1/min", "Bootstrap standard deviation of the Ki map; it leaves out smoothing bias"),
-    "cmrglc": ("meas-CMRGlc", "umol/100g/min", "Metabolic rate of glucose"),
-}
+_GLUCOSE = itemgetter("glucose", "lumped_constant", "density")
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +38,9 @@ class ScanResult:
         alpha: the strength used; infinite if nothing was smoothed by TV.
         kloss: the rate of loss used, in 1/min.
         notes: assumptions and warnings.
+        frame_numbers: each frame's number in the file, counted from 1.
+        recordings, slices: the series of blood samples and the sums of slices, for the quality report.
+        provenance: further fields for the record.
     """
 
     fields: dict[str, np.ndarray]
@@ -66,6 +61,39 @@ class ScanResult:
     settings: dict[str, Any]
     name: str
     sources: dict[str, str]
+    frame_numbers: np.ndarray
+    recordings: Sequence[Recording] = ()
+    slices: Sequence[Parts] = ()
+    provenance: dict[str, object] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scan: Scan, estimate: Estimate, notes: Notes, settings: dict[str, Any]) -> "ScanResult":
+        regions = estimate.regions
+        if settings["glucose"]:
+            regions = regions.assign(CMRGlc=patlak.cmrglc(regions.Ki.to_numpy(), *_GLUCOSE(settings)))
+        return cls(
+            fields=estimate.fields,
+            mask=scan.mask,
+            affine=scan.affine,
+            header=scan.header,
+            regions=regions,
+            alpha=estimate.alpha,
+            search=estimate.search,
+            kloss=estimate.kloss,
+            composite=estimate.composite,
+            frames=scan.frames,
+            fitted=scan.fitted,
+            mean_curve=scan.mean,
+            samples=scan.input.samples,
+            plasma=scan.input.plasma,
+            notes=notes,
+            settings=settings,
+            name=scan.name,
+            sources=scan.sources,
+            frame_numbers=scan.numbers,
+            recordings=scan.input.recordings,
+            slices=scan.survey.slices,
+        )
 
     ki = property(lambda self: self.map("ki"))
     intercept = property(lambda self: self.map("intercept"))
@@ -93,9 +121,7 @@ class ScanResult:
     def map(self, name: str, fill: float = 0.0) -> np.ndarray | None:
         values = self.fields.get(name)
         if name == "cmrglc" and self.settings["glucose"]:
-            values = patlak.cmrglc(
-                self.fields["ki"], *itemgetter("glucose", "lumped_constant", "density")(self.settings)
-            )
+            values = patlak.cmrglc(self.fields["ki"], *_GLUCOSE(self.settings))
         if values is None:
             return None
         image = np.full(self.mask.shape, fill, dtype=np.float32)
@@ -125,64 +151,6 @@ class ScanResult:
 
     def save(self, folder: str | os.PathLike, *, report: bool = True, command: str = "") -> Path:
         """Write BIDS derivatives, with the quality report unless told not to. Returns the path of the Ki map."""
-        folder = user_path(folder)
-        check_folder(folder)
-        relative = self.settings["relative"]
-        model = f"{self.name}_model-{'relativePatlak' if relative else 'Patlak'}"
-        about = {
-            "ModelName": "Relative Patlak" if relative else "Generalized Patlak" if self.kloss else "Patlak",
-            "SoftwareName": "tvpatlak",
-            "SoftwareVersion": __version__,
-            "CommandLine": command or "tvpatlak.fit",
-            "Sources": list(self.sources),
-        }
-        page, failure = None, None
-        try:
-            page = self._report() if report else None
-        except RunError as error:
-            failure = error
+        from tvpatlak.scan.saving import save
 
-        with derivatives.Outputs(folder, self.sources) as outputs:
-            stems = {}
-            for name, (entities, unit, description) in MAPS.items():
-                if (image := self.map(name)) is not None:
-                    stems[name] = f"{model}_{entities.format(ki='relativeKi' if relative else 'Ki')}_mimap"
-                    outputs.image(f"{stems[name]}.nii.gz", image, self.header)
-                    if name != "ki":
-                        outputs.json(f"{stems[name]}.json", {"Description": description, "Units": unit} | about)
-            outputs.image(f"{model}_mask.nii.gz", self.mask.astype(np.uint8), self.header)
-            table = self.regions.rename(columns=lambda c: c.replace("Ki", "relativeKi") if relative else c)
-            outputs.write(f"{model}_kinpar.tsv", derivatives.tsv(table))
-            if page:
-                outputs.write(f"{model}_report.html", page.encode())
-            record = {
-                "Description": MAPS["ki"][2] + ", times an unknown factor" * relative,
-                "Units": "1/min",
-                **about,
-                "Settings": self.settings,
-                "TStarMinutes": self.t_star,
-                "FittedFrames": list(range(self.fitted.start + 1, self.fitted.stop + 1)),
-                "Alpha": self.alpha if np.isfinite(self.alpha) else None,
-                "KLoss": self.kloss,
-                "Composite": self.composite,
-                "Assumptions": self.notes.assumptions,
-                "Warnings": self.notes.warnings,
-                "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),
-            }
-            outputs.finish(f"{stems['ki']}.json", record)
-        if failure:
-            raise RunError(f"The maps are saved in {folder}, but the quality report failed. {failure}")
-        return folder / f"{stems['ki']}.nii.gz"
-
-    def _report(self) -> str:
-        from tvpatlak.report.execute import NOTEBOOKS, execute
-        from tvpatlak.report.render import Document
-
-        with tempfile.TemporaryDirectory() as scratch:
-            handover = Path(scratch) / "result.pickle"
-            with handover.open("wb") as file:
-                pickle.dump(self, file, protocol=5)
-            notebooks = execute([NOTEBOOKS / "scan.py"], {"_fitted": str(handover)})
-        document = Document(notebooks)
-        document.chapters[0].title = f"Quality report: {self.name}"
-        return document.html({})
+        return save(self, user_path(folder), report, command)

@@ -1,12 +1,13 @@
 """Every option of a fit. The command line's flags and the arguments of `tvpatlak.fit` are both made from this."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from tvpatlak.errors import InputError, number, suggest
+from tvpatlak.io.bids import normal
 from tvpatlak.io.text import user_path
 from tvpatlak.loss import MAX_RATE
 from tvpatlak.methods import METHODS
@@ -27,17 +28,24 @@ class Settings:
     frame_units: str | None = _option("image", "UNIT", "time unit of that table, if its header has none")
     units: str | None = _option("image", "UNIT", "activity unit of the image, such as Bq/mL")
     injection_start: float | None = _option("image", "SECONDS", "injection, from time zero", low=-7 * _DAY, high=_DAY)
+    time_zero: str | None = _option(
+        "image", "HH:MM:SS", "time of day from which times count, for tables of clock times"
+    )
+    drop_frames: Any = _option("image", "N,N-N", "frames to leave out, counted from 1", ())
     image_decay: float | str | None = _option(
         "image",
-        "none|injection|SECONDS",
-        "the time to which the image is decay-corrected",
+        "none|injection|factors|SECONDS",
+        "the time to which the image is decay-corrected, or 'factors' for those that its sidecar lists",
         low=-7 * _DAY,
         high=_DAY,
-        words=("none", "injection"),
+        words=("none", "injection", "factors"),
     )
     half_life: float | None = _option("image", "MIN", "half-life of the radionuclide", low=0.5, high=1e6)
 
     blood: Any = _option("input function", "FILE", "blood table; repeatable (default: the scan's BIDS blood files)")
+    blood_column: str | None = _option(
+        "input function", "NAME", "the column to use, as it stands; other columns and text then raise no doubt"
+    )
     blood_units: str | None = _option("input function", "UNIT", "activity unit, if the header has none")
     blood_time_units: str | None = _option("input function", "UNIT", "time unit, if the header has none")
     blood_decay: float | str | None = _option(
@@ -50,7 +58,7 @@ class Settings:
     )
     blood_mask: Any = _option("input function", "FILE", "blood-pool mask, for an image-derived input")
     population: Any = _option("input function", "FILE", "population curve, to be scaled by the late samples")
-    delay: float = _option("input function", "SECONDS", "added to the times of the input", 0.0, low=-120, high=120)
+    delay: float = _option("input function", "SECONDS", "added to the times of the input", 0.0, low=-3600, high=3600)
     plasma_ratio: float | None = _option("input function", "NUMBER", "plasma over whole blood", low=0.1, high=10)
     relative: bool = _option("input function", "", "relative Patlak, for scans with no early input", False)
 
@@ -122,7 +130,9 @@ class Settings:
                 if value not in (True, False):
                     raise InputError(f"{item.name} is {value!r}. Give True or False.")
                 value = bool(value)
-            elif item.metadata["metavar"] == "UNIT":
+            elif item.name == "drop_frames":
+                value = _frame_numbers(value)
+            elif item.metadata["metavar"] in ("UNIT", "NAME", "HH:MM:SS"):
                 value = str(value)
             elif "choices" in rule and value not in rule["choices"]:
                 raise InputError(f"{flag(item.name)} is '{value}'. {suggest(str(value), rule['choices'])}")
@@ -161,6 +171,10 @@ class Settings:
                 raise InputError(f"There is no option '{name}'. {suggest(name, names)}")
         return cls(**options)
 
+    @classmethod
+    def takes_file(cls, name: str) -> bool:
+        return any(item.name == name and item.metadata["metavar"] == "FILE" for item in fields(cls))
+
     def files(self) -> Iterator[Path]:
         for value in vars(self).values():
             yield from (item for item in (value if isinstance(value, list) else [value]) if isinstance(item, Path))
@@ -172,14 +186,24 @@ class Settings:
             if isinstance(value, list) and all(isinstance(item, Path) for item in value):
                 return [plain(item) for item in value]
             if isinstance(value, Path):
-                return os.path.abspath(value)  # noqa: PTH100 (links must not be followed)
+                return str(normal(value))
             return value if value is None or isinstance(value, str | float | int) else "array"
 
-        return {name: plain(value) for name, value in vars(self).items()}
+        return {name: plain(value) for name, value in vars(self).items()} | {"drop_frames": list(self.drop_frames)}
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def _frame_numbers(value: object) -> tuple[int, ...]:
+    """From text such as '3,17-19', or from numbers."""
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else str(value).split(",")
+    numbers: set[int] = set()
+    for item in items:
+        ends = [number("--drop-frames", end, 1, 10_000, whole=True) for end in str(item).split("-", 1)]
+        numbers.update(range(min(ends), max(ends) + 1))
+    return tuple(sorted(numbers))
 
 
 def _paths(value: Any) -> Any:

@@ -7,10 +7,11 @@ import nibabel as nib
 import numpy as np
 
 from tvpatlak.errors import InputError, Notes, suggest
-from tvpatlak.io.images import open_image, resample, stem
+from tvpatlak.io.bids import stem
+from tvpatlak.io.grids import resample
+from tvpatlak.io.images import open_image
 from tvpatlak.io.labels import read_label_names, table_beside
-from tvpatlak.io.tables import words
-from tvpatlak.io.text import read_bytes, user_path
+from tvpatlak.io.text import read_bytes, user_path, words
 from tvpatlak.simulation.protocol import DATA
 from tvpatlak.simulation.regions import NAMES, coarsen
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.special import kl_div
 
-from tvpatlak.simd import LANES, kernel, load, store
+from tvpatlak.simd import COMPILED, LANES, kernel, load, store
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
 ANGLES = 128
@@ -123,7 +123,8 @@ def _apply(matrix: sparse.csr_array, stack: np.ndarray, shape: tuple[int, int]) 
     count = columns.shape[1]
     if count % LANES:
         columns = np.pad(columns, [(0, 0), (0, -count % LANES)])
-    out = _multiply(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(columns, dtype=np.float32))
+    columns = np.ascontiguousarray(columns, dtype=np.float32)
+    out = _multiply(matrix.indptr, matrix.indices, matrix.data, columns) if COMPILED else matrix @ columns
     return np.moveaxis(out[:, :count].reshape(*shape, *stack.shape[:-2]), (0, 1), (-2, -1))
 
 

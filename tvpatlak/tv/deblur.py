@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvpatlak.simd import LANES, kernel, load, store
+from tvpatlak.simd import LANES, kernel, load, span, store
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
 from tvpatlak.tv.solver import Denoised, Solver
 
@@ -49,7 +49,8 @@ class Blur:
 
 @kernel
 def _convolve(source: np.ndarray, target: np.ndarray, taps: np.ndarray, stride: int, margin: int) -> None:
-    for i in range(margin, len(source) - margin, LANES):
+    for block in span(0, -((2 * margin - len(source)) // LANES)):
+        i = margin + block * LANES
         total = taps[0] * load(source, i)
         for k in range(1, len(taps)):
             total = total + taps[k] * (load(source, i - k * stride) + load(source, i + k * stride))

@@ -9,12 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tvpatlak.simd import LANES, at, inlined, keep, kernel, load, maximum, sqrt, store
-
-
-@inlined
-def _blocks(planes: np.ndarray, z: int) -> range:
-    return range(max(planes[z], 0), planes[z + 1])  # shown not to be negative, indices need no wrapping
+from tvpatlak.simd import LANES, accumulate, at, inlined, keep, kernel, load, maximum, span, sqrt, store
 
 
 @inlined
@@ -64,7 +59,7 @@ def unpack(runs: np.ndarray, x: np.ndarray, centre: float, scale: float, out: np
 def dual_steps(layout: tuple, norm: float, v: np.ndarray, s: np.ndarray) -> None:
     """Fill s with the largest steps that Cauchy-Schwarz allows: 1 / (norm·(vᵢ + the largest next vⱼ))."""
     links, edges, planes, _ = layout
-    for b in range(planes[0], planes[-1]):
+    for b in span(planes[0], planes[-1]):
         i = b * LANES
         largest = maximum(maximum(load(v, links[b, 0]), load(v, links[b, 1])), keep(load(v, i + 1), edges[b, 2]))
         store(s, i, keep(1 / (norm * (load(v, i) + largest)), edges[b, 0] | edges[b, 1] | edges[b, 2]))
@@ -90,7 +85,7 @@ def sweep(
             tau, theta = steps[k, 0], steps[k, 1]
             end = last + right * k - (right < 0)
             if first + left * k - (left < 0) <= z < end:
-                for b in _blocks(planes, z):
+                for b in span(planes[z], planes[z + 1]):
                     i = b * LANES
                     g0, g1, g2 = _gradient(extrapolated, b, links, edges, h)
                     sigma = load(s, i) * (1 / tau)
@@ -100,7 +95,7 @@ def sweep(
                     store(p1, i, q1 * shrink)
                     store(p2, i, q2 * shrink)
             if first + left * k + left <= z < end + (right > 0):
-                for b in _blocks(planes, z):
+                for b in span(planes[z], planes[z + 1]):
                     i = b * LANES
                     old = load(x, i)
                     change = (load(f, i) - old + load(v, i) * _divergence(p0, p1, p2, b, links, h)) * (tau / (1 + tau))
@@ -114,18 +109,16 @@ def gaps(layout: tuple, fields: tuple, floor: float, first: int, last: int, out:
     """Fill `out[z]` with each plane's share of the duality gap, a sum of terms that are never negative."""
     links, edges, planes, h = layout
     f, v, _, x, _, p0, p1, p2 = fields
-    terms = np.empty(LANES, dtype=f.dtype)
+    spare = np.empty(LANES, dtype=f.dtype)
     total = np.empty(LANES)
     for z in range(first, last):
         total[:] = 0
-        for b in _blocks(planes, z):
+        for b in span(planes[z], planes[z + 1]):
             i = b * LANES
             g0, g1, g2 = _gradient(x, b, links, edges, h)
             slack = sqrt(g0 * g0 + g1 * g1 + g2 * g2) - (g0 * load(p0, i) + g1 * load(p1, i) + g2 * load(p2, i))
             miss = load(f, i) - load(x, i) + load(v, i) * _divergence(p0, p1, p2, b, links, h)
             allowed = maximum(miss, floor - load(x, i))  # how far x could go towards the point that p implies
             excess = allowed * (2 * miss - allowed) / maximum(2 * load(v, i), 1e-37)
-            store(terms, 0, maximum(slack, 0.0) + maximum(excess, 0.0))
-            for lane in range(LANES):
-                total[lane] += terms[lane]
+            accumulate(total, spare, maximum(slack, 0.0) + maximum(excess, 0.0))
         out[z] = total.sum()

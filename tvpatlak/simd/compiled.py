@@ -1,4 +1,4 @@
-"""Sixteen floats at a time, for numba kernels.
+"""Vectors as the processor has them.
 
 LLVM will not vectorise a loop that reaches its neighbours through a table, so the kernels say it outright: `load`
 gives a vector of `LANES` values, arithmetic mixes vectors and scalars, and `store` writes one back. LLVM splits the
@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
@@ -20,8 +21,28 @@ LANES = 16
 FLAGS = ("contract",)  # allow fused multiply-add, and nothing that reorders sums
 
 intrinsic: Any = extending.intrinsic  # untyped, because callers do not pass the first argument
-kernel: Any = njit(cache=True, nogil=True, error_model="numpy")
 inlined: Any = njit(inline="always", error_model="numpy")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    try:
+        return njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # there is nowhere to keep compiled code
+        return njit(nogil=True, error_model="numpy")(function)
+
+
+@inlined
+def span(start: int, stop: int) -> range:
+    """The blocks from `start` to `stop`, one at a time."""
+    return range(max(start, 0), stop)  # shown not to be negative, indices need no wrapping
+
+
+@inlined
+def accumulate(total: np.ndarray, spare: np.ndarray, values: Any) -> None:
+    """Add a vector to `total`, in double precision. `spare` has room for one vector."""
+    store(spare, 0, values)
+    for lane in range(LANES):
+        total[lane] += spare[lane]
 
 
 class Vector(types.Type):

@@ -1,0 +1,273 @@
+"""Try the checks on random sound scans and on random faulty ones.
+
+    python scripts/try_checks.py [COUNT [SEED]]
+
+Each scan is written as files, and fitted as a user's would be. A fault counts if it moves the mean Ki by over 3% from
+that of the same scan without it.
+"""
+
+import json
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy import ndimage, signal
+
+import tvpatlak
+from tvpatlak.frames import F18_HALF_LIFE, Frames
+from tvpatlak.input_function import InputFunction
+from tvpatlak.kinetics import Rates
+
+DECAY = np.log(2) / F18_HALF_LIFE
+FINE = np.arange(0, 100, 1 / 60)
+FRAMINGS = [  # seconds, and how many of each
+    ([20, 60, 300], [6, 8, 10]),
+    ([10, 30, 60, 120, 300], [12, 4, 6, 5, 8]),
+    ([15, 60, 180, 600], [8, 3, 5, 7]),
+    ([5, 30, 150, 300, 600], [12, 8, 2, 4, 3]),
+    ([30, 60, 120], [4, 8, 25]),
+    ([12, 2, 10, 30, 60, 90, 210, 300, 600, 1800], [1, 9, 3, 1, 2, 2, 1, 2, 1, 1]),  # much like the paper's
+]
+SCHEDULES = [  # seconds
+    np.r_[0:300:2, 300:900:120, 900:5401:300],
+    np.r_[0:120:10, 120, 150, 180, 240, 300, 420, 600, 900, 1200:5401:600],
+    np.r_[0:120:6, 120:600:60, 600:5401:300],
+]
+
+
+@dataclass
+class Trial:
+    """A scan before it is written. Times are minutes since injection."""
+
+    rng: np.random.Generator
+    frames: Frames
+    image: np.ndarray
+    mask: np.ndarray
+    time: np.ndarray
+    plasma: np.ndarray
+    options: dict = field(default_factory=dict)
+    sidecar: dict = field(default_factory=dict)
+    tables: dict[str, str] = field(default_factory=dict)
+
+    def table(self, name: str, heading: str, time: np.ndarray, *columns: np.ndarray, title: str = "") -> None:
+        rows = ("\t".join(f"{value:.7g}" for value in row) for row in zip(time, *columns, strict=True))
+        self.tables[name] = "\n".join([title, f"time (min)\t{heading}", *rows])
+
+    def late_frame(self) -> int:
+        return int(self.rng.choice(np.flatnonzero(self.frames.start >= 8)[1:]))
+
+    def fit(self) -> tuple[float, list[str]]:
+        """The mean Ki and the warnings; or NaN and the refusal."""
+        fields = {"Units": "kBq/mL", "TracerRadionuclide": "F18", "InjectionStart": 0, "ImageDecayCorrected": True}
+        fields |= {"ImageDecayCorrectionTime": 0, "FrameTimesStart": 60 * self.frames.start}
+        fields |= {"FrameDuration": 60 * self.frames.duration} | self.sidecar
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            nib.Nifti1Image(self.image.astype("f4"), np.diag([3, 3, 3, 1])).to_filename(Path(folder, "pet.nii"))
+            Path(folder, "pet.json").write_text(json.dumps(fields, default=np.ndarray.tolist))
+            for name, text in self.tables.items():
+                Path(folder, name).write_text(text)
+            blood = [Path(folder, name) for name in self.tables]
+            try:
+                result = tvpatlak.fit(Path(folder, "pet.nii"), blood=blood, method="patlak", **self.options)
+            except tvpatlak.InputError as error:
+                return np.nan, [str(error)]
+        return result.regions.Ki[0], result.notes.warnings
+
+
+def true_plasma(rng: np.random.Generator) -> np.ndarray:
+    """A bolus of random shape, given over up to three minutes."""
+    t = np.maximum(FINE - rng.uniform(0.1, 0.4), 0)
+    fast, middle, slow = rng.uniform([2.5, 0.08, 0.007], [5, 0.2, 0.016])
+    tail = rng.uniform(10, 22) * np.exp(-middle * t) + rng.uniform(10, 20) * np.exp(-slow * t)
+    curve = rng.uniform(400, 900) * t * np.exp(-fast * t) + tail * (1 - np.exp(-fast * t))
+    seconds = rng.choice([1, 1, 20, 60, 180])
+    return signal.lfilter(np.ones(seconds) / seconds, 1, curve)
+
+
+def random_frames(rng: np.random.Generator) -> Frames:
+    durations = np.repeat(*FRAMINGS[rng.integers(len(FRAMINGS))]) / 60
+    frames = Frames(np.cumsum(durations) - durations, durations)
+    late, gap = frames.start >= rng.uniform(10, 30), np.abs(frames.middle - rng.uniform(15, 40)) > 6
+    kept = rng.choice([late, gap, frames.start >= 0], p=[0.2, 0.2, 0.6])
+    return frames[kept] if np.sum(frames.start[kept] >= 10) >= 4 else frames
+
+
+def sound(seed: np.random.SeedSequence) -> Trial:
+    rng = np.random.default_rng(seed)
+    frames, curve = random_frames(rng), true_plasma(rng)
+    plasma, k4 = InputFunction(FINE, curve), rng.choice([0, rng.uniform(0, 0.012)])
+    side = rng.integers(14, 34)
+    radius = np.linalg.norm(np.indices((side,) * 3).T / (side - 1) - 0.5, axis=-1).T
+    mask = radius < 0.4
+    grey = ndimage.gaussian_filter(rng.standard_normal(mask.shape), 1.5) > 0
+    image = np.zeros((*mask.shape, len(frames)))
+    for where, rates in ((grey, [0.102, 0.13, 0.062]), (~grey, [0.054, 0.109, 0.045])):
+        tissue = Rates(*(rates * rng.uniform(0.7, 1.3, 3)), k4).curve(plasma, frames)
+        image[mask & where] = tissue + rng.uniform(0.02, 0.07) * plasma.means(frames)
+    image = ndimage.gaussian_filter(image, 0.7, axes=(0, 1, 2))
+
+    # Up to 40% in a five-minute frame, white or correlated; and a scanner whose frames wobble by up to 0.4%.
+    noise = ndimage.gaussian_filter(rng.standard_normal(image.shape), rng.choice([0, 0.8]), axes=(0, 1, 2))
+    variance = (image + 0.05 * image.max(axis=(0, 1, 2))) * image[mask, -1].mean() * 3.5 / frames.exposure
+    image += rng.choice([0, 0.05, 0.1, 0.2, 0.4]) * np.sqrt(variance) * noise / noise.std()
+    image *= rng.normal(1, rng.uniform(0, 0.004), len(frames))
+
+    # The arm sees the tracer up to 15 s late and smeared, and samples scatter by up to 5%.
+    time = SCHEDULES[rng.integers(len(SCHEDULES))] / 60
+    kept = np.exp(-1 / rng.uniform(1, 8))
+    samples = np.interp(time - rng.uniform(0, 0.25), FINE, signal.lfilter([1 - kept], [1, -kept], curve))
+    scatter = rng.choice([0, 0.02, 0.05])
+    trial = Trial(rng, frames, image, mask, time, samples * rng.normal(1, scatter, len(time)))
+    trial.table("a.tsv", "plasma (kBq/mL)", time, trial.plasma)
+    if rng.random() < 0.25:
+        again = samples * rng.normal(1, scatter, len(time))
+        trial.table("b.tsv", "plasma (kBq/mL)", time[-12::2], again[-12::2])
+    if rng.random() < 0.5:
+        trial.options["mask"] = mask
+    if rng.random() < 0.4 and np.sum(frames.start >= 20) >= 3:
+        trial.options["t_star"] = rng.choice([10, 15, 20])
+    return trial
+
+
+FAULTS: list[Callable[[Trial], None]] = []
+
+
+def fault(function: Callable[[Trial], None]) -> None:
+    FAULTS.append(function)
+
+
+@fault
+def break_with_its_own_decay_correction(trial: Trial) -> None:
+    frame = trial.late_frame()
+    trial.image[..., frame:] *= np.exp(-DECAY * trial.frames.start[frame])
+
+
+@fault
+def step_in_scale(trial: Trial) -> None:
+    trial.image[..., trial.late_frame() :] *= np.exp(trial.rng.choice([-1, 1]) * trial.rng.uniform(0.05, 0.7))
+
+
+@fault
+def one_frame_lost_its_scale(trial: Trial) -> None:
+    trial.image[..., trial.late_frame()] *= np.exp(trial.rng.choice([-1, 1]) * trial.rng.uniform(0.1, 2))
+
+
+@fault
+def every_scale_lost(trial: Trial) -> None:
+    trial.image *= 32.767 / np.maximum(trial.image.max(axis=(0, 1, 2)), 1e-9)
+
+
+@fault
+def frames_sorted_as_text(trial: Trial) -> None:
+    trial.image = trial.image[..., np.argsort([str(n + 1) for n in range(len(trial.frames))])]
+
+
+@fault
+def two_frames_swapped(trial: Trial) -> None:
+    pair = [trial.late_frame(), trial.late_frame()]
+    trial.image[..., pair] = trial.image[..., pair[::-1]]
+
+
+@fault
+def slices_drop_out(trial: Trial) -> None:
+    first = len(trial.mask) // 2 + trial.rng.integers(-3, 2)
+    slab = np.moveaxis(trial.image, trial.rng.integers(3), 0)[first : first + trial.rng.integers(1, 5)]
+    slab[..., trial.late_frame()] *= trial.rng.choice([0, 0.5])
+
+
+@fault
+def region_drops_out(trial: Trial) -> None:
+    middle = len(trial.mask) // 2
+    trial.image[middle:, middle:, : middle + 1, trial.late_frame()] *= trial.rng.choice([0, 0.5])
+
+
+@fault
+def bright_background(trial: Trial) -> None:
+    trial.options.pop("mask", None)
+    trial.image += trial.rng.uniform(0.2, 0.5) * trial.image[trial.mask, -1].mean() * ~trial.mask[..., None]
+
+
+@fault
+def odd_decay_reference(trial: Trial) -> None:
+    trial.sidecar["ImageDecayCorrectionTime"] = trial.frames.start[0] * 60 + trial.rng.uniform(200, 30_000)
+
+
+@fault
+def converter_contradicts(trial: Trial) -> None:
+    trial.image *= np.exp(-DECAY * trial.frames.middle)
+    trial.sidecar["DecayCorrection"] = "NONE"
+
+
+@fault
+def factors_contradict(trial: Trial) -> None:
+    trial.image *= np.exp(-DECAY * trial.frames.start)
+    trial.sidecar["DecayCorrectionFactor"] = trial.frames.decay_within
+
+
+@fault
+def recordings_disagree(trial: Trial) -> None:
+    factor, every = np.exp(trial.rng.choice([-1, 1]) * trial.rng.uniform(0.08, 0.6)), trial.rng.integers(1, 4)
+    trial.table("b.tsv", "plasma (kBq/mL)", trial.time[::every], factor * trial.plasma[::every])
+
+
+@fault
+def parent_fraction_twice(trial: Trial) -> None:
+    fraction = 1 - trial.time * trial.rng.uniform(0.002, 0.007)
+    heading = trial.rng.choice(["AIF", "parent plasma", "plasma corrected for metabolites", "plasma, met. corr."])
+    trial.tables.clear()
+    trial.table("a.tsv", f"{heading} (kBq/mL)\tparent fraction", trial.time, trial.plasma, fraction)
+
+
+@fault
+def blood_on_another_clock(trial: Trial) -> None:
+    trial.tables.clear()
+    shift = trial.rng.choice([-1, 1]) * trial.rng.uniform(0.5, 5)
+    trial.table("a.tsv", "plasma (kBq/mL)", trial.time + shift, trial.plasma)
+
+
+@fault
+def text_changes_the_meaning(trial: Trial) -> None:
+    said = trial.rng.choice(["raw", "as counted", "nicht zerfallskorrigiert", "at time of sampling", "decay: no"])
+    title, heading = ("", f"plasma {said}") if trial.rng.random() < 0.5 else (f"Activity {said}", "plasma")
+    trial.tables.clear()
+    trial.table("a.tsv", f"{heading} (kBq/mL)", trial.time, trial.plasma * np.exp(-DECAY * trial.time), title=title)
+
+
+@fault
+def column_not_understood(trial: Trial) -> None:
+    factor, heading = 1 - trial.time / 200, trial.rng.choice(["HPLC", "Anteil", "corr", "f(t)", "metabolite fraction"])
+    trial.tables.clear()
+    trial.table("a.tsv", f"plasma (kBq/mL)\t{heading}", trial.time, trial.plasma / factor, factor)
+
+
+def run(count: int, seed: int) -> pd.DataFrame:
+    """A row for each scan: what it said when sound, and what a fault did to it."""
+    rows = []
+    for number, own in enumerate(np.random.SeedSequence(seed).spawn(count)):
+        trial, spoil = sound(own), FAULTS[number % len(FAULTS)]
+        ki, alarms = trial.fit()
+        spoil(trial)
+        spoilt, said = trial.fit()
+        row = {"fault": spoil.__name__, "false alarm": " ".join(alarms), "change": spoilt / ki - 1}
+        rows.append(row | {"told": len(said) > len(alarms), "frames": len(trial.frames), "said": " ".join(said)})
+    table = pd.DataFrame(rows)
+    table["matters"] = ~(table.change.abs() <= 0.03)
+    return table.assign(silent=table.matters & ~table.told)
+
+
+if __name__ == "__main__":
+    count, seed = (*map(int, sys.argv[1:]), *(510, 2026)[len(sys.argv) - 1 :])
+    table = run(count, seed)
+    alarms = table["false alarm"][table["false alarm"] != ""]
+    print(
+        f"{len(alarms)} of {count} sound scans got a warning", *(f"{n}: {text}" for n, text in alarms.items()), sep="\n"
+    )
+    print(table.groupby("fault", sort=False)[["matters", "silent"]].sum().to_string())
+    print(f"{table.silent.sum()} of {table.matters.sum()} faults that matter passed in silence")
+    print(table.loc[table.silent, ["fault", "change", "frames"]].to_string())

@@ -1,0 +1,30 @@
+"""Check: the scan against itself, whatever the options. Each check is a function of the scan that yields doubts."""
+
+from tvpatlak.errors import Doubt
+from tvpatlak.scan.checks import blood, curve, decay, dropouts, mask
+from tvpatlak.scan.data import Scan
+
+# These look for faults of the frames, which confuse each other. The first that finds any names the cause.
+OF_FRAMES = (curve.lost_scale, dropouts.slices, dropouts.regions, dropouts.empty_voxels, curve.steps, blood.arrival)
+OTHERS = (
+    decay.rivals,
+    blood.peak_before_injection,
+    blood.disagreement,
+    blood.far_past_the_scan,
+    blood.gaps,
+    blood.stray_samples,
+    blood.relative,
+    mask.background,
+    mask.cut_regions,
+)
+
+
+def doubts(scan: Scan) -> list[Doubt]:
+    return [*_of_frames(scan), *(doubt for check in OTHERS for doubt in check(scan))]
+
+
+def _of_frames(scan: Scan) -> list[Doubt]:
+    for check in OF_FRAMES:
+        if found := list(check(scan)):
+            return found
+    return []

@@ -1,0 +1,121 @@
+"""Parts of the image that drop out in a frame.
+
+Once the bolus has passed, no tissue clears faster than plasma, or fills faster than the plasma's integral grows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tvpatlak.errors import Doubt, ki_effect
+from tvpatlak.patlak import Design
+from tvpatlak.scan.checks.noise import SIGMA_PER_MEDIAN, Changes, settled
+from tvpatlak.scan.data import Scan
+from tvpatlak.scan.survey import Parts
+
+SIGMAS = 7
+SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow
+EDGE_CHANGE = 0.6  # at the edge of the mask, where a slight movement changes much
+LEAST_VOXELS = 4
+
+
+def slices(scan: Scan) -> Iterator[Doubt]:
+    changes, found = Changes.of(scan), []
+    for axis, parts in enumerate(scan.survey.slices):
+        level = np.nan_to_num(parts.sums[scan.fitted].mean(axis=0))
+        padded = np.pad(level, 1)
+        at_edge = np.minimum(padded[:-2], padded[2:]) < 0.7 * level
+        jumps = _jumps(scan, parts, changes, np.where(at_edge, EDGE_CHANGE, SLICE_CHANGE))
+        if jumps.any():
+            found.append((np.abs(jumps).max(), axis, jumps))
+    if found:
+        _, axis, jumps = max(found, key=lambda item: item[0])
+        parts = scan.survey.slices[axis]
+        frame, hit = _worst(jumps)
+        span = parts.places[hit[0]] if len(hit) == 1 else f"{parts.places[hit[0]]} to {parts.places[hit[-1]]}"
+        where = f"The {'slice' if len(hit) == 1 else 'region of slices'} at {'xyz'[axis]} = {span}"
+        yield _doubt(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
+
+
+def regions(scan: Scan) -> Iterator[Doubt]:
+    parts = scan.survey.blocks
+    at_edge = parts.sizes < parts.sizes.max()
+    jumps = _jumps(scan, parts, Changes.of(scan), np.where(at_edge, EDGE_CHANGE, REGION_CHANGE), falls_only=True)
+    if jumps.any():
+        frame, hit = _worst(jumps)
+        where = f"A region of about {parts.sizes[hit].sum():,.0f} voxels near {tuple(parts.places[hit[0]].tolist())}"
+        yield _doubt(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
+
+
+def empty_voxels(scan: Scan) -> Iterator[Doubt]:
+    """Voxels that are exactly zero in one fitted frame, and far above the noise in the others."""
+    mean = scan.mean[scan.fitted]
+    for index, frame in enumerate(scan.curves):
+        zeros = np.flatnonzero(frame == 0)
+        zeros = zeros[scan.inside[zeros]]
+        if len(zeros) < LEAST_VOXELS:
+            continue
+        sample = scan.curves[:, np.flatnonzero(scan.inside)[:: 1 + len(frame) // 10_000]] / mean[:, None]
+        noise = SIGMA_PER_MEDIAN * np.percentile(np.abs(sample[index] - sample.mean(axis=0)), 70)
+        usual = np.median(scan.curves[:, zeros] / mean[:, None], axis=0)
+        count = np.count_nonzero(usual > max(SIGMAS * noise, 0.3))
+        if count >= LEAST_VOXELS:
+            at = scan.fitted.start + index
+            seen = f"A region of {count:,} voxels drops out in frame {scan.numbers[at]}: it is zero there."
+            remedy = f"Convert the image again, or give --drop-frames {scan.numbers[at]}."
+            yield Doubt("dropout", seen, "Ki is wrong in that region.", remedy, (scan.frames.middle[at],))
+
+
+def _jumps(scan: Scan, parts: Parts, changes: Changes, limit: np.ndarray, falls_only: bool = False) -> np.ndarray:
+    """For each frame and part, the share by which it fell (negative) or rose beyond belief since the frame before."""
+    design = Design.of(scan.input.plasma, scan.frames)
+    plasma, integral = design.plasma[:, 0], design.integral[:, 0]
+    jumps = np.zeros(parts.sums.shape, dtype=np.float32)
+    for frame in settled(scan)[1:]:
+        before, after, growth = parts.sums[frame - 1], parts.sums[frame], changes.growth[frame - 1]
+        if not (growth > 0 and plasma[frame - 1] > 0 and integral[frame - 1] > 0):
+            continue
+        clearing = plasma[frame] / plasma[frame - 1]
+        lowest = before * min(1, clearing, growth)
+        highest = before * max(integral[frame] / integral[frame - 1], clearing, growth)
+        typical = parts.sizes * scan.mean[frame]
+        larger = np.maximum(before, after)
+        noise = SIGMAS * changes.scatter[frame - 1] * np.sqrt(np.maximum(larger / scan.mean[frame], parts.sizes))
+        matters = (larger > 0.4 * typical) & (parts.sizes >= 0.05 * parts.sizes.max())
+        fell = matters & (lowest - after > np.maximum(limit * lowest, noise))
+        jumps[frame, fell] = after[fell] / lowest[fell] - 1
+        if not falls_only:
+            rose = matters & (after - highest > np.maximum(limit * after, noise))
+            jumps[frame, rose] = 1 - highest[rose] / after[rose]
+    return jumps
+
+
+def _worst(jumps: np.ndarray) -> tuple[int, np.ndarray]:
+    """The first frame with a jump nearly as large as any, and the parts that jump likewise in it."""
+    largest = np.abs(jumps).max(axis=1)
+    frame = int(np.argmax(largest >= 0.5 * largest.max()))
+    direction = np.sign(jumps[frame, np.abs(jumps[frame]).argmax()])
+    return frame, np.flatnonzero(direction * jumps[frame] > 0)
+
+
+def _doubt(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray) -> Doubt:
+    share, frames = sums / scan.steady_mean, settled(scan)
+    usual = np.median(share[frames])
+    if abs(share[frame - 1] - usual) > abs(share[frame] - usual):  # the jump is its return
+        frame -= 1
+    neighbour = share[frame - 1] if frame > frames[0] else share[frame + 1]
+    departure = share[frame] / neighbour - 1 if neighbour else np.inf
+    faulty = [at for at in frames[frames >= frame] if abs(share[at] - share[frame]) < abs(share[at] - neighbour)]
+    mended = sums.astype(float)
+    mended[faulty] = neighbour * scan.steady_mean[faulty]
+
+    change = f"drops out by {-departure:.0%}" if departure < 0 else f"is {1 + departure:.3g} times as bright as before"
+    seen = f"{where} {change} in frame {scan.numbers[frame]}, at {scan.frames.start[frame]:.3g} min."
+    if others := max(np.count_nonzero(jumps.any(axis=1)) - 2, 0):
+        seen += f" Parts of {others} more frames jump too."
+    effect = f"Ki there is {ki_effect(scan.slope(sums) / (scan.slope(mended) or np.inf))}."
+    if max(faulty, default=frame) < scan.fitted.start:
+        effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in doubt."
+    listed = ",".join(map(str, scan.numbers[faulty or [frame]]))
+    remedy = f"Convert the image again, or give --drop-frames {listed}."
+    return Doubt("dropout", seen, effect, remedy, (scan.frames.middle[frame],))

@@ -1,0 +1,77 @@
+"""The curves that kinetics can make of an input: positive sums of its convolutions with exponentials.
+
+Any compartment model is such a sum, and so is any mixture of tissues (Cunningham and Jones 1993). A fit by them
+assumes nothing about k4, or about when the Patlak plot becomes straight.
+"""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from tvpatlak.frames import Frames
+from tvpatlak.input_function import InputFunction
+from tvpatlak.simd import kernel
+
+RATES = np.append(0, np.geomspace(0.004, 3, 13))  # 1/min
+STEPS = 2000
+
+
+class Responses:
+    """The input and its convolutions on an even grid, from which means over any frames come quickly."""
+
+    def __init__(self, plasma: InputFunction, until: float) -> None:
+        self._time, step = np.linspace(plasma.time[0], until, STEPS + 1, retstep=True)
+        means = plasma.means(Frames(self._time[:-1], np.full(STEPS, step)))
+        self._areas = _running_areas(means, RATES, float(step))
+
+    def over(self, frames: Frames, delay: float = 0.0) -> np.ndarray:
+        """One curve per column, for an input that comes `delay` minutes later."""
+        edges = np.append(frames.start, frames.end) - delay
+        position = np.interp(edges, self._time, np.arange(STEPS + 1))
+        lower = np.minimum(position.astype(int), STEPS - 1)
+        share = (position - lower)[:, None]
+        starts, ends = np.split((1 - share) * self._areas[lower] + share * self._areas[lower + 1], 2)
+        return (ends - starts) / frames.duration[:, None]
+
+
+@kernel
+def _running_areas(means: np.ndarray, rates: np.ndarray, step: float) -> np.ndarray:
+    """The area under each convolution up to each step, and in the last column that under the input."""
+    areas = np.zeros((len(means) + 1, len(rates) + 1))
+    for column in range(len(rates)):
+        kept, level = np.exp(-rates[column] * step), 0.0
+        for n in range(len(means)):
+            following = kept * level + np.sqrt(kept) * step * means[n]
+            areas[n + 1, column] = areas[n, column] + step * (level + following) / 2
+            level = following
+    areas[1:, -1] = step * np.cumsum(means)
+    return areas
+
+
+def smoothed(plasma: InputFunction, since: float) -> InputFunction:
+    """The input with its tail replaced by a sum of exponentials, which lacks the noise of the samples."""
+    tail = (plasma.time > since) & (plasma.activity > 0)
+    if tail.sum() < 4:
+        return plasma
+    every = 1 + tail.sum() // 300
+    time, activity = plasma.time[tail][::every], plasma.activity[tail][::every]
+    amounts = positive_fit(np.exp(-np.outer(time - time[0], RATES)), activity, activity)[0]
+    fine = np.geomspace(time[0] - since + 1, plasma.time[-1] - since + 1, 100) + since - 1
+    early = plasma.time < time[0]
+    values = np.exp(-np.outer(fine - time[0], RATES)) @ amounts
+    return InputFunction(np.append(plasma.time[early], fine), np.append(plasma.activity[early], values))
+
+
+def flexible_basis(plasma: InputFunction, frames: Frames, since: float) -> np.ndarray:
+    """One curve per column. It also allows for what a measured input gets wrong: its noise, its peak and its tail."""
+    inputs = (plasma, smoothed(plasma, since))
+    responses = [Responses(one, frames.end[-1]).over(frames) for one in inputs]
+    history = np.exp(-np.outer(frames.middle - frames.middle[0], RATES[RATES < 0.5]))
+    return np.column_stack([*responses, history, frames.middle])
+
+
+def positive_fit(basis: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, float]:
+    """The amounts of each column, none negative, and χ²."""
+    weighted = basis / errors[:, None]
+    norms = np.linalg.norm(weighted, axis=0) + 1e-300
+    amounts, misfit = nnls(weighted / norms, values / errors, maxiter=100 * len(norms))
+    return amounts / norms, misfit**2

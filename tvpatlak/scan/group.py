@@ -1,0 +1,152 @@
+"""The group level: one table of every finished scan's regions, and an index page that accounts for the others too."""
+
+import argparse
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+
+from tvpatlak.errors import InputError, Notes
+from tvpatlak.io import bids, derivatives
+from tvpatlak.io.atomic import FileSet, locked
+from tvpatlak.io.derivatives import Record
+from tvpatlak.io.glucose import Glucose
+from tvpatlak.scan.dataset import failure_log, glucose_of, record_path, select
+from tvpatlak.scan.fitting import request
+from tvpatlak.scan.settings import Settings
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A scan with its record and the link to its report, or with the `problem` for which it is left out."""
+
+    name: str
+    problem: str = ""
+    record: Record = field(default_factory=dict)
+    link: str = ""
+    missing: str = ""
+
+
+def summarise(root: Path, out: Path, labels: Sequence[str] = (), space: str | None = None) -> Path:
+    from tvpatlak.report.render import index_page
+
+    root, out, scans = select(root, out, labels, space)
+    if space is None:
+        scans = _as_fitted(scans, root, out)
+    entries = [_entry(pet, root, out) for pet in scans]
+    for entry in entries:
+        if entry.problem:
+            print(f"warning: {entry.name} is left out. {entry.problem}", file=sys.stderr)
+        elif entry.missing:
+            print(f"warning: {entry.name}: {entry.missing}", file=sys.stderr)
+    rows = [row for pet, entry in zip(scans, entries, strict=True) if entry.record for row in _rows(pet, entry)]
+    table = out / "group_kinpar.tsv"
+    if rows or table.exists():  # an earlier table must not outlive its scans
+        with FileSet(out, "group") as files:
+            frame = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["participant_id", "session_id", "scan"])
+            files.stage(table.name).write_bytes(derivatives.tsv(frame))
+            files.stage("index.html").write_bytes(index_page(entries))
+            files.publish()
+    if not rows:
+        raise InputError(f"{out} holds no finished scan of {root} that is up to date. Run the participant level first.")
+    return out / "index.html"
+
+
+def _as_fitted(scans: list[Path], root: Path, out: Path) -> list[Path]:
+    """The scans, each replaced by its other versions if it is those that were fitted, as with --space."""
+
+    def is_fitted(pet: Path) -> bool:
+        return any(record_path(pet, root, out, relative).exists() for relative in (False, True))
+
+    found = [[pet] if is_fitted(pet) else list(filter(is_fitted, bids.versions(pet))) or [pet] for pet in scans]
+    return list(dict.fromkeys(pet for versions in found for pet in versions))
+
+
+def _entry(pet: Path, root: Path, out: Path) -> Entry:
+    name, log = derivatives.source_name(pet), failure_log(pet, out)
+    if log.exists():
+        return Entry(name, "Failed: " + " ".join(log.read_text(encoding="utf-8").split()))
+    paths = [record_path(pet, root, out, relative) for relative in (False, True)]
+    path = max(paths, key=lambda path: path.stat().st_mtime if path.exists() else 0)
+    with locked(path.parent):
+        record = derivatives.read_record(path)
+        if not record:
+            killed = any(path.parent.glob(f"{name}_model-*_INCOMPLETE.txt"))
+            return Entry(name, "Its run was killed while saving." if killed else "Not fitted.")
+        if not derivatives.is_whole(path, record):
+            return Entry(name, "Its outputs are incomplete or were changed.")
+    try:
+        changed, missing = _changed_inputs(pet, root, record)
+    except InputError as error:
+        return Entry(name, f"Its inputs have changed since it was fitted, and cannot be read. {error}")
+    if changed:
+        return Entry(name, f"Its inputs have changed since it was fitted: {', '.join(changed[:5])}. Fit it again.")
+    pages = [path.with_name(key).relative_to(out) for key in record["Outputs"] if key.endswith(".html")]
+    link = quote(pages[0].as_posix(), errors="surrogateescape") if pages else ""
+    absent = f"Its inputs {', '.join(missing[:5])} are gone, so a change cannot be ruled out." if missing else ""
+    return Entry(name, record=record, link=link, missing=absent)
+
+
+def _changed_inputs(pet: Path, root: Path, record: Record) -> tuple[list[str], list[str]]:
+    """The names of inputs that differ or are new, and of those that are gone."""
+    # The dataset may have moved since, with all that lay in it or beside it.
+    ending = pet.relative_to(root).parts
+    was = next((Path(key) for key in record["Inputs"] if Path(key).parts[-len(ending) :] == ending), pet)
+    old_root = was.parents[len(ending) - 1]
+
+    def moved(path: str) -> Path:
+        for old, new in zip((old_root, *old_root.parents), (root, *root.parents), strict=False):
+            if Path(path).is_relative_to(old) and (old == old_root or (new / Path(path).relative_to(old)).exists()):
+                return new / Path(path).relative_to(old)
+        return Path(path)
+
+    options = dict(record["Settings"])
+    for name, value in options.items():
+        if Settings.takes_file(name) and value:
+            options[name] = [moved(item) for item in value] if isinstance(value, list) else moved(value)
+    now = request(Settings.of(options)).sources(pet)
+    then = {str(moved(key)): value for key, value in record["Inputs"].items()}
+    now |= derivatives.digests(Path(key) for key in then.keys() - now.keys())
+    changed = [Path(key).name for key, value in now.items() if value and value != then.get(key)]
+    missing = [Path(key).name for key, value in then.items() if value and not now[key]]
+
+    if lookup := _glucose_lookup(record):
+        table = moved(lookup["Table"]) if lookup["Table"] else None
+        if glucose_of(pet, root, Glucose(lookup["Column"], lookup["Units"], table), Notes()) != options["glucose"]:
+            changed.append("plasma glucose")
+    return changed, missing
+
+
+def _glucose_lookup(record: Record) -> dict[str, str] | None:
+    """How glucose was found in tables; None if it was not. Records of version 0.1 tell only by their command."""
+    if "GlucoseLookup" in record:
+        return record["GlucoseLookup"]
+    command = shlex.split(record["CommandLine"])
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for flag in ("--glucose", "--glucose-column", "--glucose-units"):
+        parser.add_argument(flag)
+    flags = parser.parse_known_args(command)[0]
+    if command[1:2] != ["bids"] or flags.glucose or record["Settings"]["relative"]:
+        return None
+    return {"Column": flags.glucose_column, "Units": flags.glucose_units, "Table": ""}
+
+
+def _rows(pet: Path, entry: Entry) -> list[dict[str, object]]:
+    entities, record = bids.parse(pet)[0], entry.record
+    scan = {
+        "participant_id": f"sub-{entities['sub']}",
+        "session_id": f"ses-{entities['ses']}" if "ses" in entities else None,
+        "scan": entry.name,
+    }
+    how = {
+        "t_star": record["TStarMinutes"],
+        "alpha": record["Alpha"],
+        "kloss": record.get("KLoss", 0.0),
+        "glucose": record["Settings"]["glucose"],
+        "warnings": len(record["Warnings"]),
+    }
+    return [scan | region | how for region in record["Regions"]]

@@ -1,0 +1,111 @@
+"""Save: a result as BIDS derivatives, with its record and its quality report."""
+
+import pickle
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tvpatlak import __version__
+from tvpatlak.errors import ReportError
+from tvpatlak.io import derivatives
+from tvpatlak.io.atomic import check_folder
+from tvpatlak.io.text import printable
+from tvpatlak.scan.result import ScanResult
+
+# For each map: the entities of its file, its unit and its description.
+MAPS = {
+    "ki": ("meas-{ki}", "1/min", "Net uptake rate"),
+    "intercept": ("meas-intercept", "mL/mL", "Intercept that best fits the data, given the Ki map"),
+    "unregularised": ("meas-{ki}_desc-unregularised", "1/min", "Slope of the voxel-wise Patlak fit"),
+    "standard_error": ("meas-{ki}SE_desc-unregularised", "1/min", "Standard error of that slope, from its residuals"),
+    "spread": ("meas-{ki}SD", "1/min", "Bootstrap standard deviation of the Ki map; it leaves out smoothing bias"),
+    "cmrglc": ("meas-CMRGlc", "umol/100g/min", "Metabolic rate of glucose"),
+}
+
+
+def output_name(source: str, relative: bool, ending: str) -> str:
+    model, ki = ("relativePatlak", "relativeKi") if relative else ("Patlak", "Ki")
+    return derivatives.file_name(source, f"model-{model}_{ending.format(ki=ki)}")
+
+
+def record_name(source: str, relative: bool) -> str:
+    return output_name(source, relative, f"{MAPS['ki'][0]}_mimap.json")
+
+
+def save(result: ScanResult, folder: Path, report: bool, command: str) -> Path:
+    check_folder(folder)
+    relative = result.settings["relative"]
+    page, failure = None, ""
+    try:
+        page = _report(result) if report else None
+    except Exception as error:  # whatever it is, the maps are worth keeping
+        failure = str(error) or type(error).__name__
+
+    def name(ending: str) -> str:
+        return output_name(result.name, relative, ending)
+
+    about = _about(result, command)
+    table = result.regions
+    if relative:
+        table = table.rename(columns={"Ki": "relativeKi", "Ki-se": "relativeKi-se"})
+    with derivatives.Outputs(folder, name("set").removesuffix("_set"), result.sources) as outputs:
+        for key, (entities, unit, description) in MAPS.items():
+            if (image := result.map(key)) is not None:
+                outputs.image(name(f"{entities}_mimap.nii.gz"), image, result.header)
+                if key != "ki":
+                    outputs.json(name(f"{entities}_mimap.json"), {"Description": description, "Units": unit} | about)
+        outputs.image(name("mask.nii.gz"), result.mask.astype(np.uint8), result.header)
+        outputs.stage(name("kinpar.tsv")).write_bytes(derivatives.tsv(table))
+        if page:
+            outputs.stage(name("report.html")).write_bytes(page)
+        outputs.finish(record_name(result.name, relative), _record(result, about, table))
+    if failure:
+        raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failure}")
+    return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")
+
+
+def _about(result: ScanResult, command: str) -> dict[str, object]:
+    model = "Generalized Patlak" if result.kloss else "Patlak"
+    return {
+        "ModelName": "Relative Patlak" if result.settings["relative"] else model,
+        "SoftwareName": "tvpatlak",
+        "SoftwareVersion": __version__,
+        "CommandLine": command or "tvpatlak.fit",
+        "Sources": list(result.sources),
+    }
+
+
+def _record(result: ScanResult, about: dict[str, object], table: pd.DataFrame) -> dict[str, object]:
+    _, unit, description = MAPS["ki"]
+    return {
+        "Description": f"{description}, times an unknown factor" if result.settings["relative"] else description,
+        "Units": unit,
+        **about,
+        "Settings": result.settings,
+        "TStarMinutes": result.t_star,
+        "FittedFrames": result.frame_numbers[result.fitted].tolist(),
+        "Alpha": result.alpha if np.isfinite(result.alpha) else None,
+        "KLoss": result.kloss,
+        "Composite": result.composite,
+        "Assumptions": result.notes.assumptions,
+        "Warnings": result.notes.warnings,
+        "Doubts": [{key.title(): value for key, value in asdict(doubt).items()} for doubt in result.notes.doubts],
+        "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),
+        **result.provenance,
+    }
+
+
+def _report(result: ScanResult) -> bytes:
+    from tvpatlak.report.execute import NOTEBOOKS, execute
+    from tvpatlak.report.render import Document
+
+    with tempfile.TemporaryDirectory() as scratch:
+        with Path(scratch, "result.pickle").open("wb") as file:
+            pickle.dump(result, file, protocol=5)
+        notebooks = execute([NOTEBOOKS / "scan.py"], {"_fitted": "result.pickle"}, folder=Path(scratch))
+    document = Document(notebooks)
+    document.chapters[0].title = f"Quality report: {printable(result.name)}"
+    return document.html({}).encode(errors="replace")

@@ -1,0 +1,51 @@
+"""Which frames are fitted."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tvpatlak import patlak
+from tvpatlak.errors import InputError
+from tvpatlak.frames import ROUNDING, Frames
+from tvpatlak.input_function import InputFunction
+
+EARLIEST_T_STAR = 10.0  # minutes
+MAX_DEVIATION = 0.02
+
+
+def candidates(frames: Frames, t_star: float | str, needs_three: str, source: Path) -> slice:
+    """The frames after t*, or those among which it will be chosen. `needs_three` says why two will not do, if so."""
+    earliest = EARLIEST_T_STAR if isinstance(t_star, str) else t_star
+    late = frames.after(earliest)
+    count = late.stop - late.start
+    if count < 2:
+        which = " (the earliest automatic one)" if t_star == "auto" else ""
+        ending = f"the last starts at {frames.start[-1]:.4g} min" if len(frames) else "--t-end leaves none"
+        raise InputError(
+            f"{source} has {count} frames after t* = {earliest:g} min{which}, and a line needs two; {ending}. Give an "
+            "earlier --t-star, in minutes, or check the frame times."
+        )
+    if count == 2 and needs_three:
+        raise InputError(f"{source} has two frames after t* = {earliest:g} min, {needs_three}")
+    return late
+
+
+def covered(frames: Frames, late: slice, plasma: InputFunction) -> slice:
+    """Those of the `late` frames that an input with no early part reaches, and at least two."""
+    uncovered = int(np.sum(frames[late].middle + ROUNDING < plasma.time[0]))
+    return slice(min(late.start + uncovered, late.stop - 2), late.stop)
+
+
+def linear_part(mean: np.ndarray, frames: Frames, late: slice, plasma: InputFunction, loss: float) -> slice:
+    """Those of the `late` frames in which the mean curve follows its line."""
+    skipped, _ = patlak.linear_from(mean[late], plasma, frames[late], MAX_DEVIATION, loss)
+    return slice(late.start + skipped, late.stop)
+
+
+def check_input(plasma: InputFunction, frames: Frames, source: str) -> None:
+    design = patlak.Design.of(plasma, frames)
+    columns = np.hstack([design.integral, design.plasma])
+    if design.integral[-1] <= 0 or design.plasma.sum() <= 0 or np.linalg.matrix_rank(columns, rtol=1e-8) < 2:
+        raise InputError(
+            f"The input from {source} is zero or negative over the fitted frames. Check its times and values."
+        )
