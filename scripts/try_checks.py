@@ -255,7 +255,7 @@ def run(count: int, seed: int) -> pd.DataFrame:
         spoil(trial)
         spoilt, said = trial.fit()
         row = {"fault": spoil.__name__, "false alarm": " ".join(alarms), "change": spoilt / ki - 1}
-        rows.append(row | {"told": len(said) > len(alarms), "frames": len(trial.frames), "said": " ".join(said)})
+        rows.append(row | {"told": bool(set(said) - set(alarms)), "frames": len(trial.frames), "said": " ".join(said)})
     table = pd.DataFrame(rows)
     table["matters"] = ~(table.change.abs() <= 0.03)
     return table.assign(silent=table.matters & ~table.told)

@@ -98,3 +98,59 @@ def test_tv_brings_the_example_nearer_its_truth(example):
     assert result.mask[brain].mean() > 0.999
     assert result.ki[brain].mean() == pytest.approx(truth[brain].mean(), rel=0.06)
     assert np.std((result.ki - truth)[brain]) < 0.85 * np.std((result.unregularised - truth)[brain])
+
+
+def test_glucose_belongs_to_its_session(scan, bids, tmp_path):
+    (scan.root / "sub-01/sub-01_sessions.tsv").unlink()
+    (scan.root / "participants.json").write_text('{"glucose": {"Units": "millimoles per litre"}}')
+    scan.table("participants.tsv", participant_id=["sub-01"], session_id=["ses-a"], glucose=[5])
+    assert bids("participant", "--participant-label", "01").count("warning") == 1
+    assert [path.parts[-3] for path in tmp_path.glob("out/**/*CMRGlc*.gz")] == ["ses-a"]
+    table = scan.table("all.tsv", participant_id=["01", "01"], session_id=["b", "a"], glucose_mM=[4, 6])
+    assert "warning" not in bids("participant", "--participant-label", "01", "--glucose-table", table)
+    bids("group", "--participant-label", "01")
+    assert pd.read_csv(tmp_path / "out/group_kinpar.tsv", sep="\t").glucose.tolist() == [6, 4]
+    assert "not a file" in bids("participant", "--glucose-table", "none.tsv", status=2)
+
+
+def test_group_notices_any_changed_input(scan, bids, tmp_path):
+    bids("participant")
+    scan.table("participants.tsv", participant_id=["sub-01", "sub-02", "sub-09"], glucose=[90.08, 99, 80])
+    said = bids("group")
+    assert said.count("warning") == 1
+    assert "sub-02 is left out" in said and "glucose" in said
+    assert "sub-02" not in (tmp_path / "out/group_kinpar.tsv").read_text()
+    (scan.root / "sub-03/sub-03_pet.json").write_text('{"TracerName": "FDG"}')
+    replace(scan, name="sub-01_ses-a").blood.unlink()
+    said = bids("group")
+    assert "sub-03 is left out" in said and "are gone" in said
+    scan.root = scan.root.rename(tmp_path / "moved")
+    assert bids("group") == said
+
+
+@pytest.mark.parametrize("link", ["../raw", "file://{raw}"])
+def test_a_derivative_leads_to_its_raw_dataset(scan, tmp_path, capsys, link):
+    scan.write().table("participants.tsv", participant_id=["sub-01"], glucose_mM=[5])
+    (scan.root / "dataset_description.json").write_text("{}")
+    prep = tmp_path / "prep"
+    for space, source in (("", "bids:raw:"), ("space-T1w_", "bids::"), ("space-MNI152NLin6Asym_res-2_", "bids::")):
+        image = scan.image(1000 * scan.data(), prep / f"sub-01/pet/sub-01_{space}desc-preproc_pet.nii.gz")
+        name = "sub-01_desc-preproc_pet" if space else "sub-01_pet"
+        image.with_name(image.name[:-7] + ".json").write_text(
+            json.dumps({"Sources": [f"{source}sub-01/pet/{name}.nii.gz"]})
+        )
+    (prep / "dataset_description.json").write_text(json.dumps({"DatasetLinks": {"raw": link.format(raw=scan.root)}}))
+    (prep / "dseg.tsv").write_text("index\tname\n1\tbrain\n")
+    labels = scan.image(scan.ki > 0, prep / "sub-01/anat/sub-01_desc-aseg_dseg.nii.gz")
+    scan.pet.unlink()
+    for out, flags in ((tmp_path / "native", []), (tmp_path / "T1w", ["--space", "T1w"])):
+        for level, own in (("participant", flags), ("group", [])):
+            assert main(list(map(str, ["bids", prep, out, level, "--no-report", "--labels", labels, *own]))) == 0
+        assert "warning" not in capsys.readouterr().err
+        table = pd.read_csv(out / "group_kinpar.tsv", sep="\t")
+        assert table.name.tolist() == ["whole mask", "brain"]
+        assert table.CMRGlc[0] == pytest.approx(12.5 / 0.65 / 1.04, rel=0.002)
+        for path in out.glob("sub-01/pet/*"):
+            keys = [part.split("-")[0] for part in path.name.split("_")]
+            assert len(keys) == len(set(keys))
+            assert ("space" in keys) == bool(flags)

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from scipy.io import loadmat
 
 import tvpatlak
+from tvpatlak.cli import main
 
 DATA = Path(os.environ.get("TVPATLAK_TEST_DATA", "unset"))
 SIDECARS = sorted(DATA.glob("pet_bids/**/*_pet.json"))
@@ -47,15 +49,55 @@ def test_a_set_is_read_correctly_or_refused_with_its_cause(scan, sidecar):
         with pytest.raises(tvpatlak.InputError, match=cause):
             tvpatlak.fit(scan.image(np.ones((3, 3, 3, len(scan.start))), name))
         return
-    blood = pd.read_csv(next(scan.root.glob("*blood.tsv")), sep="\t")
+    take_plasma(scan, scan.root)
+    result = tvpatlak.fit(scan.image(1000 * scan.data(), name))
+    assert result.ki == pytest.approx(scan.ki, rel=0.002)
+    assert [text for text in result.notes.warnings if "not FDG" not in text] == []
+
+
+def take_plasma(scan, folder):
+    blood = pd.read_csv(next(folder.glob("*blood.tsv")), sep="\t")
     plasma = blood.plasma_radioactivity * blood.get("metabolite_parent_fraction", 1e-3)
     scan.time, scan.plasma = np.append(0, blood.time), np.append(0, plasma)
     scan.time = np.append(scan.time, 2 * scan.time[-1] - scan.time[-2])
     scan.plasma = np.append(scan.plasma, scan.plasma[-1] ** 2 / scan.plasma[-2])
-    assert tvpatlak.fit(scan.image(1000 * scan.data(), name)).ki == pytest.approx(scan.ki, rel=0.002)
 
 
-@pytest.mark.filterwarnings("ignore:The tracer is", "ignore:A mean Ki")
+def test_a_whole_study_with_each_sessions_own_glucose(scan, tmp_path, capsys):
+    shutil.copytree(DATA / "pet_bids/ds004513", scan.root, copy_function=shutil.copyfile)
+    for sidecar in scan.root.glob("sub-*/**/*_pet.json"):
+        sidecar.parent.chmod(0o755)
+        fields = json.loads(sidecar.read_text())
+        scan.start, scan.duration = np.array(fields["FrameTimesStart"]), np.array(fields["FrameDuration"])
+        take_plasma(scan, sidecar.parent)
+        scan.image(1000 * scan.data(), sidecar.with_suffix(".nii.gz"))
+    sessions = scan.root / "derivatives/sessions.tsv"
+    for flags, lacking in (([], 9), (["--glucose-table", sessions, "--glucose-units", "mmol/L"], 0)):
+        for level in ("participant", "group"):
+            assert (
+                main(list(map(str, ["bids", scan.root, tmp_path / "out", level, "--no-report", "--jobs", 1, *flags])))
+                == 0
+            )
+        assert capsys.readouterr().err.count("warning") == lacking
+        table = pd.read_csv(tmp_path / "out/group_kinpar.tsv", sep="\t").merge(pd.read_csv(sessions, sep="\t"))
+        assert table.Ki.to_numpy() == pytest.approx(np.full(29, 0.025), rel=0.002)
+        assert table.CMRGlc.isna().sum() == lacking
+        assert (table.CMRGlc / table.glucose_concentration).dropna().to_numpy() == pytest.approx(2.5 / 0.676, rel=0.002)
+
+
+def test_the_measured_slice_raises_no_doubt_about_its_frames():
+    image = loadmat(DATA / "petkinetics/sampledata.mat")["data"].reshape(34, 95, 93).T[:, :, None]
+    duration = np.repeat([15, 30, 60, 300], [8, 4, 6, 16]) / 60
+    time = np.linspace(0, 90, 1000)
+    plasma = 50 * time * np.exp(-2 * time) + 2 * np.exp(-0.03 * time) * (1 - np.exp(-2 * time))
+    with warnings.catch_warnings(action="ignore"):
+        result = tvpatlak.fit(image, frames=(np.cumsum(duration) - duration, duration), blood=(time, plasma))
+    assert [text for text in result.notes.warnings if "mean Ki" not in text] == []
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The tracer is", "ignore:A mean Ki", "ignore:.*same highest value", "ignore:.*disagree"
+)
 @pytest.mark.parametrize("name", ["pet001", "pet003", "pet004"])
 def test_sets_with_end_times_are_read_once_their_frames_are_corrected(scan, name):
     pet = lay_out(scan, next(path for path in SIDECARS if name in str(path)))
@@ -76,3 +118,4 @@ def test_measured_curves(file, tissue, ki, v):
     image = np.tile(data[tissue], (3, 3, 3, 1))
     result = tvpatlak.fit(image, frames=(start, duration), blood=(start + duration / 2, data["Cp"]), t_star=20)
     assert (result.ki[1, 1, 1], result.intercept[1, 1, 1]) == pytest.approx((ki, v), rel=0.02)
+    assert result.notes.warnings == []

@@ -63,7 +63,8 @@ def read_blood(paths: Sequence[Path], options: BloodOptions, decay: Decay, notes
     if lacking.any():
         converted = whole * _to_parent_plasma(pooled, fraction, options.plasma_ratio, notes)
         measured = np.where(lacking, converted, measured)
-        compared.append(Recording("the converted whole blood", PLASMA, time[lacking], converted[lacking]))
+        if options.plasma_ratio is not None or pooled[RATIO].notna().any():
+            compared.append(Recording("the converted whole blood", PLASMA, time[lacking], converted[lacking]))
     elif options.plasma_ratio is not None:
         seen = "--plasma-ratio has no effect, because the samples are plasma already."
         notes.warn(Doubt("input", seen, "Ki is not affected.", "Leave it out."))

@@ -91,8 +91,10 @@ class PetGrid:
                 f"{image.path.name} has {sizes[0]} voxels. It is taken to be registered to the PET, and is resampled "
                 "through the affines by nearest neighbour."
             )
-            volume = _nearest(read(image), image.affine, pet)
-            self._check_overlap(volume != 0, image, name, on_uptake)
+            given_volume = read(image)
+            volume = _nearest(given_volume, image.affine, pet)
+            size = np.count_nonzero(given_volume) * image.spacing.prod() / pet.spacing.prod()
+            self._check_overlap(volume != 0, size, image, name, on_uptake)
             return volume
         corners = list(product(*((0, n - 1) for n in pet.shape)))
         offset = np.linalg.norm(nib.affines.apply_affine(affine - pet.affine, corners), axis=1).max()
@@ -103,10 +105,11 @@ class PetGrid:
             )
         return np.ascontiguousarray(nib.orientations.apply_orientation(read(image), turn))
 
-    def _check_overlap(self, marked: np.ndarray, image: Image, name: str, on_uptake: bool) -> None:
+    def _check_overlap(self, marked: np.ndarray, size: float, image: Image, name: str, on_uptake: bool) -> None:
+        """`size` is what the image marks in all, in voxels of the PET."""
         overlap = float(marked.any())
         if overlap and on_uptake:
-            overlap = np.count_nonzero(marked & self.uptake) / min(marked.sum(), self.uptake.sum())
+            overlap = np.count_nonzero(marked & self.uptake) / min(size, self.uptake.sum())
         seen = f"{image.path} overlaps the uptake in {self.pet.path.name} by only {overlap:.0%}."
         remedy = f"Register it to the PET, and give that as --{name.replace('_', '-')}."
         if overlap < LEAST_OVERLAP:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from tvpatlak.errors import InputError
 from tvpatlak.io import bids
-from tvpatlak.io.text import read_bytes, user_path
+from tvpatlak.io.text import printable, read_bytes, user_path
 
 MAX_VOXELS = 1_000_000_000  # per frame; a total-body scan of 512 × 512 × 1921 has half as many
 MAX_FRAMES = 10_000
@@ -143,7 +143,7 @@ def open_image(path: Path) -> Image:
         raise InputError(f"{path} is ECAT, not NIfTI. Convert it with ecatpet2bids (PET2BIDS).")
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     try:
-        loaded = nib.load(path)
+        loaded = _load(path)
     except Exception as error:  # nibabel raises a dozen kinds for a bad header
         raise InputError(
             f"{path} is not a readable NIfTI, Analyze or MGH file: it is truncated, damaged or in another format "
@@ -173,6 +173,19 @@ def as_image(given: ImageLike, name: str, spacing: ArrayLike | None = None) -> I
 def is_placed(given: ImageLike) -> bool:
     """Whether it has a position of its own, which an array has not."""
     return isinstance(given, str | os.PathLike | SpatialImage)
+
+
+def _load(path: Path) -> nib.filebasedimages.FileBasedImage:
+    if printable(path) == str(path):
+        return nib.load(path)
+    # The indexed gzip reader, which nibabel uses if it is installed, crashes on a name that is not UTF-8.
+    openers = nib.openers.ImageOpener.compress_ext_map
+    before = dict(openers)
+    openers.update(dict.fromkeys((".gz", ".mgz"), (gzip.open, ("mode",))))
+    try:
+        return nib.load(path)
+    finally:
+        openers.update(before)
 
 
 def _from_array(data: np.ndarray, name: str, spacing: ArrayLike | None) -> SpatialImage:

@@ -42,7 +42,8 @@ _OF_TITLES = vocabulary(
 _ALARMS = r"""decay zerfall d[eé]croiss decai decad verval henfald sönderfall \w*[ck]orr[eiı] corr\b uncal dilu verdünn
     raw\b roh brut venous vein venös veineu factor faktor facteur multipl divi[ds] scal(e|ing) normali subtract offset
     shift delay lag\b behind ahead background suv cpm cps serum physical as.(counted|measured) metaboli parent thousand
-    saturat wrong invalid clot ha?emoly exclu ignore contamina not\b without nicht ohne sans\b non\b niet ikke refer"""
+    saturat wrong invalid clot ha?emoly exclu ignore contamina not\b without nicht ohne sans\b non\b niet ikke refer
+    at.(the.)?(time.of.)?(the.)?(sampl|count|draw|measur|collect)"""
 _ALARM = re.compile(rf"\b({'|'.join(_ALARMS.split())})")
 _MULTIPLIER = re.compile(r"(?<![\w.])[x×*÷] ?\d|\d ?[x×](?!\w)|10\^|\b1 ?(:|in) ?\d\b(?!\d)", flags=re.IGNORECASE)
 # Statements that the reader acts on, or that change nothing.
@@ -139,7 +140,7 @@ def _may_bear(line: str, roles: set[str]) -> bool:
     # Names and codes are harmless. A sentence in words that we do not know may not be.
     ordinary = re.findall(r"(?<![\w./\\-])[^\W\dA-Z_]{3,}(?![\w/\\-]|\.\w)", line)
     unknown = [word for word in ordinary if word in said - _PLAIN - _OF_TIME - _OF_TITLES]
-    return len(unknown) >= (2 if said & _ABOUT_VALUES else 4) or bool(re.search(r"[^\x00-\u024f\W\u03bc]{4}", line))
+    return len(unknown) >= (2 if said & _ABOUT_VALUES else 3) or bool(re.search(r"[^\x00-\u024f\W\u03bc]{4}", line))
 
 
 def _remark_on(column: Column, roles: set[str]) -> str:

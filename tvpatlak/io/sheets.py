@@ -39,6 +39,8 @@ def read_sheets(path: Path) -> list[list[Row]]:
                     cells += len(row)
                     if cells > MAX_CELLS or line > LAST_ROW:
                         raise _too_large(path)
+                    if not row:
+                        continue
                     texts = [_text(cell, entry) for cell, entry in zip(row, typed_row, strict=True)]
                     if not any(texts):
                         continue

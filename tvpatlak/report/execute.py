@@ -99,12 +99,10 @@ def _run(
 
 
 def _environment(scratch: Path) -> dict[str, str]:
-    """Without IPython's start-up files, and with a place for Matplotlib's cache if the home folder has none."""
+    """Without IPython's start-up files."""
     environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
     for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
         environment.pop(name, None)
     if cache := os.environ.get("TVPATLAK_CACHE"):
         environment["TVPATLAK_CACHE"] = str(Path(cache).absolute())
-    if not os.access(Path("~").expanduser(), os.W_OK):
-        environment.setdefault("MPLCONFIGDIR", str(scratch / "matplotlib"))
     return environment

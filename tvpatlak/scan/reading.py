@@ -80,7 +80,7 @@ def read_scan(image: Image, request: Request, notes: Notes) -> Scan:
         plasma = inputs.complete(blood, frames, request.input, True, notes)
     read, domain = voxels.sound_voxels(read, timing, domain, mask, image, notes)
     mask = mask & domain
-    fitted, plasma = _fitted_frames(read.mean, plasma, timing, late, request)
+    fitted, plasma = _fitted_frames(read, plasma, timing, late, request)
     is_steady = read.unevenness <= (0 if request.kloss == "auto" else NEGLIGIBLE_STEP)
 
     return Scan(
@@ -151,7 +151,7 @@ def _mask(request: Request, grid: PetGrid, atlas: Atlas | None, notes: Notes) ->
 
 
 def _fitted_frames(
-    mean: np.ndarray, given: Input, timing: Timing, late: slice, request: Request
+    read: voxels.Curves, given: Input, timing: Timing, late: slice, request: Request
 ) -> tuple[slice, Input]:
     """The frames to fit, and the input to fit them with."""
     frames, automatic = timing.frames, request.t_star == "auto"
@@ -162,5 +162,5 @@ def _fitted_frames(
     window.check_input(given.plasma, frames[late], given.source)
     if automatic:
         loss = 0.0 if isinstance(request.kloss, str) else request.kloss
-        late = window.linear_part(mean, frames, late, given.plasma, loss)
+        late = window.linear_part(read.mean, read.survey.noise_of(read.mean), frames, late, given.plasma, loss)
     return late, given

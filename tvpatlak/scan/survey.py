@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tvpatlak.tv.grid import bounding_box
 
 BLOCK = 4  # voxels along each side
+LEAST_BLOCKS, MOST_BLOCKS = 4, 3000  # to measure noise by
+SIGMA_PER_MEDIAN = 1.4826  # of absolute values, for Gaussian noise
 
 
 @dataclass(frozen=True)
@@ -20,15 +23,30 @@ class Parts:
 
 @dataclass(frozen=True)
 class Survey:
-    """The mask cut into slices along each axis and into small blocks, and the highest stored value of each frame."""
+    """The mask cut into slices along each axis and into small blocks.
+
+    Attributes:
+        peaks: the highest stored value of each frame.
+        growth: of each frame but the first, over the one before.
+        noise: of a part's sum in each frame, per square root of its count of voxels. It is measured between blocks, so
+            it includes most correlated noise. It is infinite if there are too few of them.
+    """
 
     slices: list[Parts]
     blocks: Parts
     peaks: np.ndarray
+    growth: np.ndarray
+    noise: np.ndarray
+
+    def noise_of(self, mean: np.ndarray) -> np.ndarray:
+        """The standard error of the mask's mean in each frame, as a share of it; 0 where it cannot be measured."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.noise / np.sqrt(self.blocks.sizes.sum()) / np.abs(mean), posinf=0)
 
 
 class Surveyor:
-    def __init__(self, mask: np.ndarray, count: int) -> None:
+    def __init__(self, mask: np.ndarray, minutes: np.ndarray) -> None:
+        self._minutes, count = minutes, len(minutes)
         self._box = bounding_box(mask)
         self._mask = np.asfortranarray(mask[self._box])
         padded = [side + -side % BLOCK for side in self._mask.shape]
@@ -49,7 +67,7 @@ class Surveyor:
         places.append(corner + BLOCK * np.argwhere(self._sizes[3]))
         parts = zip(self._rows, self._sizes, places, strict=True)
         *slices, blocks = (Parts(rows, sizes[sizes > 0], where) for rows, sizes, where in parts)
-        return Survey(slices, blocks, self._peaks)
+        return Survey(slices, blocks, self._peaks, *_changes(blocks, self._minutes))
 
     def _sums(self, box: np.ndarray) -> list[np.ndarray]:
         """Over the slices along x, y and z, and over the blocks."""
@@ -60,3 +78,34 @@ class Surveyor:
         blocks = sum(rods[..., offset::BLOCK] for offset in range(BLOCK))
         along_z = self._buffer.T.reshape(nz, -1).sum(axis=1)
         return [rods.sum(axis=(0, 1), dtype=float), slabs.sum(axis=2).sum(axis=0), along_z, np.transpose(blocks)]
+
+
+def _changes(blocks: Parts, minutes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The growth from each frame to the next, and the noise of each.
+
+    A block's share of the activity changes smoothly. So what its two nearest frames do not predict of it is noise.
+    """
+    count = len(minutes)
+    usable = np.flatnonzero(np.isfinite(blocks.sums).all(axis=0) & (blocks.sizes >= 0.1 * blocks.sizes.max()))
+    usable = usable[:: 1 + len(usable) // MOST_BLOCKS]
+    if len(usable) < LEAST_BLOCKS or count < 3:
+        return np.ones(count - 1), np.full(count, np.inf)
+    sums, sizes = blocks.sums[:, usable].astype(float), blocks.sizes[usable]
+    level = sums.mean(axis=0) / sizes
+    bright = level >= np.median(level)
+    before = np.r_[1, np.arange(count - 2), count - 3]
+    after = np.r_[2, np.arange(2, count), count - 2]
+    time = np.log(minutes - min(minutes[0], 0) + 1)
+    weight = ((time - time[before]) / (time[after] - time[before]))[:, None]
+    with np.errstate(all="ignore"):
+        growth = np.median(sums[1:, bright] / sums[:-1, bright], axis=1)
+        totals = np.median(
+            sums[:, bright] / level[bright] / sizes[bright], axis=1, keepdims=True
+        )  # not led by a dropout
+        shares = sums / totals
+        surprise = shares - (1 - weight) * shares[before] - weight * shares[after]
+        surprise *= np.abs(totals) / np.sqrt(sizes * (1 + weight**2 + (1 - weight) ** 2))
+    noise = np.nan_to_num(SIGMA_PER_MEDIAN * np.median(np.abs(surprise), axis=1))
+    # A fault spoils the estimate in its frame and both neighbours, so each is the median of the nearest seven.
+    medians = np.median(sliding_window_view(noise, min(count, 7)), axis=1)
+    return growth, medians[np.clip(np.arange(count) - 3, 0, len(medians) - 1)]

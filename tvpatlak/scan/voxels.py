@@ -57,7 +57,7 @@ def read_curves(
     voxels = np.empty((kept.stop - kept.start, np.count_nonzero(domain)), dtype=np.float32)
     mean, inside = np.full(kept.stop, np.nan), mask[domain]
     size = fewest = np.count_nonzero(inside)
-    surveyor, blood = Surveyor(mask, kept.stop), []
+    surveyor, blood = Surveyor(mask, timing.frames.middle), []
     for index, volume in timing.volumes(image):
         scale, values = timing.scale[index], volume[domain]
         surveyor.add(index, volume, scale)

@@ -11,6 +11,7 @@ from tvpatlak.input_function import InputFunction
 
 EARLIEST_T_STAR = 10.0  # minutes
 MAX_DEVIATION = 0.02
+NOISE_SIGMAS, WILD_SLOPE = 4, 0.1
 
 
 def candidates(frames: Frames, t_star: float | str, needs_three: str, source: Path) -> slice:
@@ -36,10 +37,27 @@ def covered(frames: Frames, late: slice, plasma: InputFunction) -> slice:
     return slice(min(late.start + uncovered, late.stop - 2), late.stop)
 
 
-def linear_part(mean: np.ndarray, frames: Frames, late: slice, plasma: InputFunction, loss: float) -> slice:
-    """Those of the `late` frames in which the mean curve follows its line."""
-    skipped, _ = patlak.linear_from(mean[late], plasma, frames[late], MAX_DEVIATION, loss)
-    return slice(late.start + skipped, late.stop)
+def linear_part(
+    mean: np.ndarray, noise: np.ndarray, frames: Frames, late: slice, plasma: InputFunction, loss: float
+) -> slice:
+    """Those of the `late` frames in which the mean curve follows its line. `noise` is a share of each mean.
+
+    A curve too noisy to stay that near any line would be cut to its last few frames, and give a wild slope. Where
+    that happens, it need only stay within its noise.
+    """
+
+    def within(tolerance: float) -> tuple[slice, float]:
+        skipped, _ = patlak.linear_from(mean[late], plasma, frames[late], tolerance, loss)
+        part = slice(late.start + skipped, late.stop)
+        curve, design = mean[part, None], patlak.Design.of(plasma, frames[part], loss)
+        return part, patlak.fit_patlak(curve, design, patlak.measured_weights(curve, frames[part])).ki[0]
+
+    strict, slope = within(MAX_DEVIATION)
+    by_chance = NOISE_SIGMAS * np.median(noise[late])
+    if by_chance <= MAX_DEVIATION:
+        return strict
+    lenient, steadier_slope = within(by_chance)
+    return lenient if abs(slope - steadier_slope) > WILD_SLOPE * abs(steadier_slope) else strict
 
 
 def check_input(plasma: InputFunction, frames: Frames, source: str) -> None:

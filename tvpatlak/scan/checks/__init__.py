@@ -5,7 +5,15 @@ from tvpatlak.scan.checks import blood, curve, decay, dropouts, mask
 from tvpatlak.scan.data import Scan
 
 # These look for faults of the frames, which confuse each other. The first that finds any names the cause.
-OF_FRAMES = (curve.lost_scale, dropouts.slices, dropouts.regions, dropouts.empty_voxels, curve.steps, blood.arrival)
+OF_FRAMES = (
+    curve.lost_scale,
+    curve.sorted_as_text,
+    dropouts.slices,
+    dropouts.regions,
+    dropouts.empty_voxels,
+    curve.steps,
+    blood.arrival,
+)
 OTHERS = (
     decay.rivals,
     blood.peak_before_injection,

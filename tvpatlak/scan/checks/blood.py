@@ -8,7 +8,7 @@ import numpy as np
 
 from tvpatlak.errors import Doubt, ki_effect
 from tvpatlak.input_function import InputFunction, Recording
-from tvpatlak.scan.checks.noise import TRANSIT, Changes, bolus_time
+from tvpatlak.scan.checks.bolus import TRANSIT, bolus_time
 from tvpatlak.scan.checks.responses import Responses, positive_fit
 from tvpatlak.scan.data import Scan
 
@@ -52,7 +52,7 @@ def arrival(scan: Scan) -> Iterator[Doubt]:
         yield from _late_rise(scan)
         return
     frames, curve = scan.frames[known], scan.steady_mean[known]
-    noise = np.minimum(Changes.of(scan).noise_of_mean(scan)[known], 1)
+    noise = np.minimum(scan.survey.noise_of(scan.mean)[known], 1)
     errors = np.hypot(np.abs(curve) * np.hypot(noise, 0.02), 0.01 * np.median(scan.mean[scan.fitted]))
     responses = Responses(plasma, frames.end[-1])
 
@@ -124,7 +124,7 @@ def _compare(scan: Scan, one: Recording, other: Recording) -> tuple[str, float] 
         # Scatter from one sample to the next is noise; a drift is disagreement.
         scatter = np.sqrt((np.sum(np.diff(logs) ** 2) / 2 + 2 * SAMPLE_NOISE**2) / (len(logs) + 1))
         for part in (logs, logs[len(logs) // 2 :]):
-            if abs(part.mean()) > max(SAME_LEVEL, 3.5 * scatter / np.sqrt(len(part))):
+            if abs(part.mean()) > max(SAME_LEVEL, 4.5 * scatter / np.sqrt(len(part))):
                 ratio = np.exp(part.mean())
                 return f"{sparse.name} is {ratio:.3g} times the other", abs(ratio - 1)
     if one.kind in ("plasma", "whole blood") and len(time) > 1:
@@ -158,7 +158,7 @@ def gaps(scan: Scan) -> Iterator[Doubt]:
         return
     bent = InputFunction(np.insert(time, falling + 1, middles), np.insert(activity, falling + 1, bends))
     # Plasma bends more than one exponential does, so this understates the effect.
-    if abs(scan.ki_ratio(plasma=bent) - 1) > KI_MATTERS / 3:
+    if abs(scan.ki_ratio(plasma=bent) - 1) > 0.6 * KI_MATTERS:
         worst = falling[excess.argmax()]
         seen = f"The input has no sample from {time[worst]:.3g} to {time[worst + 1]:.3g} min."
         effect = "The straight line that fills the gap runs too high, so Ki may be several percent too low."

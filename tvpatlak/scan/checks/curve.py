@@ -6,21 +6,25 @@ turn, and the one that mends it names the cause. All frames after the bolus take
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from tvpatlak.errors import Doubt, ki_effect
-from tvpatlak.scan.checks.noise import TRANSIT, Changes, bolus_time, settled
-from tvpatlak.scan.checks.responses import flexible_basis, positive_fit
+from tvpatlak.scan.checks.bolus import TRANSIT, bolus_time, settled
+from tvpatlak.scan.checks.responses import bases, positive_fit
 from tvpatlak.scan.data import Scan
 
 LEAST_FRAMES = 4
-LATE_ERROR, EARLY_ERROR, SETTLING = 0.002, 0.02, 4.0  # the model's own: late, just after the bolus, and its minutes
-SIGNIFICANT = 25  # gain in χ², over the scatter that remains: five standard errors
-KI_MATTERS, PLAIN_FAULT = 0.02, 0.08  # a fault is reported if it moves Ki this much, or a frame this much
+LATE_ERROR, EARLY_ERROR, SETTLING = 0.003, 0.02, 4.0  # the model's own: late, just after the bolus, and its minutes
+SIGNIFICANT, INDISTINCT = 18, 3  # gains in χ², over the scatter that remains
+KI_MATTERS, PLAIN_FAULT = 0.02, 0.05  # a fault is reported if it moves Ki this much, or a frame this much
+LEAST_FAULT = 0.025  # measured curves step by nearly this much with no fault
+EARLY_MINUTES, GROSS_FAULT = 8, 0.45  # early frames are short and noisy, and must stray further
 WILD = 0.03  # RMS scatter of a curve that no single fault explains
-MOST_SUSPECTS, MOST_FAULTS = 12, 3
+MOST_SUSPECTS, MOST_FAULTS = 8, 3
+CONVERT_AGAIN = "No flag can mend that: convert the image again, or give the folder of its frames."
 
 
 @dataclass(frozen=True)
@@ -42,16 +46,16 @@ class Kinetics:
     def __init__(self, scan: Scan) -> None:
         self.used = settled(scan)
         frames, bolus = scan.frames[self.used], bolus_time(scan)
-        self.basis = flexible_basis(scan.input.plasma, frames, bolus + TRANSIT)
+        self.basis, self.trapping = bases(scan.input.plasma, frames, bolus + TRANSIT)
         own_error = LATE_ERROR + EARLY_ERROR * np.exp(-(frames.middle - bolus - TRANSIT) / SETTLING)
-        self.errors = np.hypot(own_error, Changes.of(scan).noise_of_mean(scan)[self.used])
+        self.errors = np.hypot(own_error, scan.survey.noise_of(scan.mean)[self.used])
 
-    def fit(self, curve: np.ndarray) -> tuple[np.ndarray, float, int]:
+    def fit(self, curve: np.ndarray, trapping: bool = False) -> tuple[np.ndarray, float, int]:
         """Residuals as shares of the curve, χ², and the degrees of freedom."""
-        values = np.nan_to_num(curve[self.used])
+        values, basis = np.nan_to_num(curve[self.used]), self.trapping if trapping else self.basis
         level = np.maximum(np.abs(values), 0.05 * np.median(np.abs(values))) + 1e-300
-        amounts, misfit = positive_fit(self.basis, values, self.errors * level)
-        return (values - self.basis @ amounts) / level, misfit, len(values) - min(int(np.count_nonzero(amounts)), 4)
+        amounts, misfit = positive_fit(basis, values, self.errors * level)
+        return (values - basis @ amounts) / level, misfit, len(values) - min(int(np.count_nonzero(amounts)), 4)
 
     def misfit(self, curve: np.ndarray) -> float:
         return self.fit(curve)[1]
@@ -68,18 +72,35 @@ def lost_scale(scan: Scan) -> Iterator[Doubt]:
         yield Doubt("curve", seen, effect, "No flag can restore it: convert the image again, or give its DICOM folder.")
 
 
+def sorted_as_text(scan: Scan) -> Iterator[Doubt]:
+    """Frames in the order 1, 10, 11 ... 2, 20, make a curve that zigzags. In their true order it does not."""
+    curve = np.nan_to_num(scan.steady_mean)
+
+    def travel(values: np.ndarray) -> float:
+        return np.abs(np.diff(values, prepend=values.min())).sum()
+
+    for first in (1, 0):  # however they were numbered
+        mended = curve[np.argsort(np.argsort([str(first + number) for number in range(len(curve))]))]
+        if travel(curve) - travel(mended) > max(0.2 * travel(curve), 0.25 * curve.max()):
+            seen = "The mean curve zigzags: the frames are out of order, sorted as text (1, 10, 11 ... 2, 20)."
+            yield Doubt("curve", seen, f"Ki is {ki_effect(scan.ki_ratio(mended))}.", CONVERT_AGAIN)
+            return
+
+
 def steps(scan: Scan) -> Iterator[Doubt]:
     if len(settled(scan)) < LEAST_FRAMES:
         return
     kinetics, curve = Kinetics(scan), scan.steady_mean
     residuals, misfit, _ = kinetics.fit(curve)
-    if misfit < SIGNIFICANT:
-        return
-    if mended := _best_mending(scan, kinetics, misfit):
+    mended = _best_mending(scan, kinetics, misfit) if misfit > SIGNIFICANT else None
+    if mended := mended or _break_near_an_end(scan, kinetics):
         ratio = scan.ki_ratio(mended.curve)
         with np.errstate(all="ignore"):
             largest = np.nanmax(np.abs(curve / mended.curve - 1)[kinetics.used])
-        if abs(ratio - 1) > KI_MATTERS or largest > PLAIN_FAULT:
+        is_early = all(scan.frames.start[frame] < EARLY_MINUTES for frame in mended.frames)
+        if largest > (GROSS_FAULT if is_early else PLAIN_FAULT) or (
+            largest > LEAST_FAULT and abs(ratio - 1) > KI_MATTERS
+        ):
             seen = f"The mean curve does what kinetics cannot: {'; '.join(mended.faults)}."
             effect = f"If so, Ki is {ki_effect(ratio)}."
             if max(mended.frames, default=np.inf) < scan.fitted.start and ratio == 1:
@@ -100,7 +121,10 @@ def _best_mending(scan: Scan, kinetics: Kinetics, misfit: float) -> Mended | Non
     mended, path, misfits = Mended(scan.steady_mean), [], [misfit]
     for count in range(1, MOST_FAULTS + 1):
         options = [*_local_faults(scan, kinetics, mended), *(_wholesale_faults(scan) if count == 1 else [])]
-        mended = min(options, key=lambda option: kinetics.misfit(option.curve))
+        scores = [kinetics.misfit(option.curve) for option in options]
+        # Among faults that explain it equally well, the worst for Ki is the one to hear of.
+        equals = [option for option, score in zip(options, scores, strict=True) if score < min(scores) + INDISTINCT]
+        mended = max(equals, key=lambda option: round(abs(scan.ki_ratio(option.curve) - 1), 2))
         residuals, remaining, freedom = kinetics.fit(mended.curve)
         freedom -= 2 * count  # each fault has a place and a size
         if count > 1 and freedom < 3:
@@ -116,28 +140,58 @@ def _best_mending(scan: Scan, kinetics: Kinetics, misfit: float) -> Mended | Non
     return path[-1] if path else None
 
 
+def _break_near_an_end(scan: Scan, kinetics: Kinetics) -> Mended | None:
+    """A fall between long frames could be washout. But not in tissue that traps, and by just the decay until then."""
+    curve, used = scan.steady_mean, kinetics.used
+    misfit = kinetics.fit(curve, trapping=True)[1]
+    if misfit < SIGNIFICANT:
+        return None
+    options = {}
+    for before, frame in pairwise(used):
+        mended = curve.copy()
+        mended[frame:] *= 2 ** (scan.frames.start[frame] / scan.frames.half_life)
+        _, remaining, freedom = kinetics.fit(mended, trapping=True)
+        if misfit - remaining > SIGNIFICANT and remaining < min(misfit / 2, 3 * freedom):
+            options[remaining] = _stepped(scan, Mended(curve), mended, before, frame)
+    return options[min(options)] if options else None
+
+
+def _stepped(scan: Scan, mended: Mended, curve: np.ndarray, before: int, frame: int) -> Mended:
+    """`mended`, further mended to `curve` by undoing a step between two frames."""
+    factor, start = mended.curve[frame] / curve[frame], scan.frames.start[frame]
+    decayed = 0.5 ** (start / scan.frames.half_life)
+    cause = "as after a break or a lost scale"
+    if abs(np.log(factor / decayed)) < 0.25 * abs(np.log(decayed)):
+        cause = "as when the part after a break is decay-corrected to its own start"
+    fault = f"it steps by {factor - 1:+.1%} at frame {scan.numbers[frame]}, {start:.3g} min, {cause}"
+    remedy = f"Correct the later frames, or leave them out with --t-end {scan.frames.end[before]:.4g}."
+    return mended.further(curve, fault, (frame,), remedy)
+
+
 def _local_faults(scan: Scan, kinetics: Kinetics, mended: Mended) -> Iterator[Mended]:
     """A step, a stray frame, or two frames swapped, where the residuals jump most."""
     used, curve, numbers = kinetics.used, mended.curve, scan.numbers
     residuals = kinetics.fit(curve)[0] / kinetics.errors
     jumps = np.argsort(-np.abs(np.diff(residuals)))[:MOST_SUSPECTS]
     for before, frame in zip(used[jumps], used[jumps + 1], strict=True):
-        start = scan.frames.start[frame]
-        if frame != used[-1] and before != used[0]:  # at the ends, a step is a stray frame
-            factor, stepped = _rescaled(kinetics, curve, slice(frame, None), curve[frame], curve[before])
-            cause = _cause(scan, frame, factor)
-            fault = f"it steps by {factor - 1:+.1%} at frame {numbers[frame]}, {start:.3g} min, {cause}"
-            remedy = f"Correct the later frames, or leave them out with --t-end {scan.frames.end[before]:.4g}."
-            yield mended.further(stepped, fault, (frame,), remedy)
+        if curve[frame] > 0:
+            stepped = _rescaled(kinetics, curve, slice(frame, None), curve[frame], curve[before])
+            yield _stepped(scan, mended, stepped, before, frame)
+    ranked = used[np.argsort(residuals)]
+    pairs = {
+        *map(tuple, map(sorted, product(ranked[:3], ranked[-3:]))),
+        *zip(used[jumps], used[jumps + 1], strict=True),
+    }
+    for one, other in sorted(pairs):
         swapped = curve.copy()
-        swapped[[before, frame]] = curve[[frame, before]]
-        fault = f"frames {numbers[before]} and {numbers[frame]} look out of order"
-        remedy = f"Convert the image again, or give --drop-frames {numbers[before]},{numbers[frame]}."
-        yield mended.further(swapped, fault, (before, frame), remedy)
+        swapped[[one, other]] = curve[[other, one]]
+        fault = f"frames {numbers[one]} and {numbers[other]} look out of order"
+        remedy = f"Convert the image again, or give --drop-frames {numbers[one]},{numbers[other]}."
+        yield mended.further(swapped, fault, (one, other), remedy)
     for place in np.argsort(-np.abs(residuals))[:MOST_SUSPECTS]:
         frame, neighbour = used[place], used[place - 1 if place else 1]
         values = np.where(np.arange(len(curve)) == frame, curve[neighbour], curve)
-        _, filled = _rescaled(kinetics, values, slice(frame, frame + 1), 1.0, 1.0)
+        filled = _rescaled(kinetics, values, slice(frame, frame + 1), 1.0, 1.0)
         excess = curve[frame] / filled[frame] - 1
         fault = (
             f"frame {numbers[frame]}, at {scan.frames.start[frame]:.3g} min, steps {excess:+.1%} "
@@ -148,10 +202,8 @@ def _local_faults(scan: Scan, kinetics: Kinetics, mended: Mended) -> Iterator[Me
         )
 
 
-def _rescaled(
-    kinetics: Kinetics, curve: np.ndarray, part: slice, after: float, before: float
-) -> tuple[float, np.ndarray]:
-    """The factor by which a part of the curve is too high, found near `after / before`, and the curve without it."""
+def _rescaled(kinetics: Kinetics, curve: np.ndarray, part: slice, after: float, before: float) -> np.ndarray:
+    """The curve with a part of it divided by the factor, near `after / before`, that fits best."""
 
     def without(exponent: float) -> np.ndarray:
         mended = curve.copy()
@@ -162,28 +214,13 @@ def _rescaled(
     best = minimize_scalar(
         lambda exponent: kinetics.misfit(without(exponent)), bounds=(guess - 0.6, guess + 0.6), options={"xatol": 1e-3}
     )
-    return float(np.exp(best.x)), without(best.x)
-
-
-def _cause(scan: Scan, frame: int, factor: float) -> str:
-    decayed = 0.5 ** (scan.frames.start[frame] / scan.frames.half_life)
-    if abs(np.log(factor / decayed)) < 0.25 * abs(np.log(decayed)):
-        return "as when the part after a break is decay-corrected to its own start"
-    return "as after a break or a lost scale"
+    return without(best.x)
 
 
 def _wholesale_faults(scan: Scan) -> Iterator[Mended]:
     curve = scan.steady_mean
-    count = len(curve)
-    orders = [("last first", np.arange(count)[::-1])]
-    for first in (0, 1):  # however they were numbered
-        as_text = np.argsort([str(first + number) for number in range(count)])
-        orders.append(("sorted as text: 1, 10, 11 ... 2", np.argsort(as_text)))
-    for how, order in orders:
-        fault = f"the frames look out of order, {how}"
-        if np.all(np.diff(order) == 1) or curve[order][scan.fitted].min() <= 0:
-            continue
-        yield Mended(curve[order], (fault,), remedy="Convert the image again, or give the folder of its frames.")
+    if curve[::-1][scan.fitted].min() > 0:
+        yield Mended(curve[::-1], ("the frames look out of order, last first",), remedy=CONVERT_AGAIN)
     if np.ptp(scan.frames.duration[settled(scan)]) > 0.1:
         per_minute = curve / scan.frames.duration * scan.frames.duration[-1]
         fault = "it steps with each frame's duration, as if frames held counts and had lost their scale"

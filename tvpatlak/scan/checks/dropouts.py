@@ -9,9 +9,9 @@ import numpy as np
 
 from tvpatlak.errors import Doubt, ki_effect
 from tvpatlak.patlak import Design
-from tvpatlak.scan.checks.noise import SIGMA_PER_MEDIAN, Changes, settled
+from tvpatlak.scan.checks.bolus import settled
 from tvpatlak.scan.data import Scan
-from tvpatlak.scan.survey import Parts
+from tvpatlak.scan.survey import SIGMA_PER_MEDIAN, Parts
 
 SIGMAS = 7
 SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow
@@ -20,12 +20,12 @@ LEAST_VOXELS = 4
 
 
 def slices(scan: Scan) -> Iterator[Doubt]:
-    changes, found = Changes.of(scan), []
+    found = []
     for axis, parts in enumerate(scan.survey.slices):
         level = np.nan_to_num(parts.sums[scan.fitted].mean(axis=0))
         padded = np.pad(level, 1)
         at_edge = np.minimum(padded[:-2], padded[2:]) < 0.7 * level
-        jumps = _jumps(scan, parts, changes, np.where(at_edge, EDGE_CHANGE, SLICE_CHANGE))
+        jumps = _jumps(scan, parts, np.where(at_edge, EDGE_CHANGE, SLICE_CHANGE))
         if jumps.any():
             found.append((np.abs(jumps).max(), axis, jumps))
     if found:
@@ -40,7 +40,7 @@ def slices(scan: Scan) -> Iterator[Doubt]:
 def regions(scan: Scan) -> Iterator[Doubt]:
     parts = scan.survey.blocks
     at_edge = parts.sizes < parts.sizes.max()
-    jumps = _jumps(scan, parts, Changes.of(scan), np.where(at_edge, EDGE_CHANGE, REGION_CHANGE), falls_only=True)
+    jumps = _jumps(scan, parts, np.where(at_edge, EDGE_CHANGE, REGION_CHANGE), falls_only=True)
     if jumps.any():
         frame, hit = _worst(jumps)
         where = f"A region of about {parts.sizes[hit].sum():,.0f} voxels near {tuple(parts.places[hit[0]].tolist())}"
@@ -66,13 +66,13 @@ def empty_voxels(scan: Scan) -> Iterator[Doubt]:
             yield Doubt("dropout", seen, "Ki is wrong in that region.", remedy, (scan.frames.middle[at],))
 
 
-def _jumps(scan: Scan, parts: Parts, changes: Changes, limit: np.ndarray, falls_only: bool = False) -> np.ndarray:
+def _jumps(scan: Scan, parts: Parts, limit: np.ndarray, falls_only: bool = False) -> np.ndarray:
     """For each frame and part, the share by which it fell (negative) or rose beyond belief since the frame before."""
     design = Design.of(scan.input.plasma, scan.frames)
     plasma, integral = design.plasma[:, 0], design.integral[:, 0]
     jumps = np.zeros(parts.sums.shape, dtype=np.float32)
     for frame in settled(scan)[1:]:
-        before, after, growth = parts.sums[frame - 1], parts.sums[frame], changes.growth[frame - 1]
+        before, after, growth = parts.sums[frame - 1], parts.sums[frame], scan.survey.growth[frame - 1]
         if not (growth > 0 and plasma[frame - 1] > 0 and integral[frame - 1] > 0):
             continue
         clearing = plasma[frame] / plasma[frame - 1]
@@ -80,7 +80,11 @@ def _jumps(scan: Scan, parts: Parts, changes: Changes, limit: np.ndarray, falls_
         highest = before * max(integral[frame] / integral[frame - 1], clearing, growth)
         typical = parts.sizes * scan.mean[frame]
         larger = np.maximum(before, after)
-        noise = SIGMAS * changes.scatter[frame - 1] * np.sqrt(np.maximum(larger / scan.mean[frame], parts.sizes))
+        noise = (
+            SIGMAS
+            * np.hypot(*scan.survey.noise[frame - 1 : frame + 1])
+            * np.sqrt(np.maximum(larger / scan.mean[frame], parts.sizes))
+        )
         matters = (larger > 0.4 * typical) & (parts.sizes >= 0.05 * parts.sizes.max())
         fell = matters & (lowest - after > np.maximum(limit * lowest, noise))
         jumps[frame, fell] = after[fell] / lowest[fell] - 1

@@ -40,7 +40,8 @@ def background(scan: Scan) -> Iterator[Doubt]:
     around = np.percentile(curves[:, outer], 50, axis=1)
     is_dim = np.percentile(level[outer], 75) < DIM * tissue[scan.fitted].mean()
     traps_nothing = abs(scan.slope(around)) < DIM**2 * scan.slope(tissue)
-    if is_dim or traps_nothing:
+    is_constant = np.ptp(around) / np.abs(around).mean() < 0.3 * np.ptp(tissue) / np.abs(tissue).mean()
+    if is_dim or traps_nothing or is_constant:
         bright = level > (tissue[scan.fitted].mean() + around[scan.fitted].mean()) / 2
         ratio = scan.ki_ratio(curves[:, bright].mean(axis=1)) if bright.any() else np.nan
         seen = f"The automatic mask fills {scan.mask.mean():.0%} of the image: it took in a bright background."

@@ -12,6 +12,7 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.simd import kernel
 
 RATES = np.append(0, np.geomspace(0.004, 3, 13))  # 1/min
+FASTEST_LOSS, SLOWEST_EXCHANGE = 0.008, 0.06  # the brain has no rate between these
 STEPS = 2000
 
 
@@ -61,12 +62,17 @@ def smoothed(plasma: InputFunction, since: float) -> InputFunction:
     return InputFunction(np.append(plasma.time[early], fine), np.append(plasma.activity[early], values))
 
 
-def flexible_basis(plasma: InputFunction, frames: Frames, since: float) -> np.ndarray:
-    """One curve per column. It also allows for what a measured input gets wrong: its noise, its peak and its tail."""
+def bases(plasma: InputFunction, frames: Frames, since: float) -> tuple[np.ndarray, np.ndarray]:
+    """Curves, one per column, for any tissue; and those for tissue that traps as the brain traps FDG.
+
+    The first also allows for what a measured input gets wrong: its noise, its peak and its tail.
+    """
     inputs = (plasma, smoothed(plasma, since))
     responses = [Responses(one, frames.end[-1]).over(frames) for one in inputs]
-    history = np.exp(-np.outer(frames.middle - frames.middle[0], RATES[RATES < 0.5]))
-    return np.column_stack([*responses, history, frames.middle])
+    lingering = RATES[RATES * frames.middle[0] < 2]  # what is left of a peak that was measured too low
+    history = np.exp(-np.outer(frames.middle, lingering))
+    trapping = np.append((RATES < FASTEST_LOSS) | (RATES > SLOWEST_EXCHANGE), True)
+    return np.column_stack([*responses, history, frames.middle]), np.hstack([one[:, trapping] for one in responses])
 
 
 def positive_fit(basis: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, float]:

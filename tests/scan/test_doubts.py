@@ -1,0 +1,245 @@
+"""Each fault is named with its cause, its effect on Ki and a flag that settles it. Sound scans get no warning."""
+
+import json
+import re
+import runpy
+import warnings
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import tvpatlak
+from tvpatlak.cli import main
+
+DECAY = np.log(2) / 109.77 / 60  # per second
+
+
+def doubted(scan, *words, **options):
+    """The one doubt, which has these words. The size that it states must be the true one."""
+    with warnings.catch_warnings(action="ignore"):
+        result = tvpatlak.fit(scan.pet, method="patlak", **options)
+    assert len(result.notes.doubts) == 1, result.notes.warnings
+    (doubt,) = result.notes.doubts
+    assert all(word in str(doubt) for word in words), str(doubt)
+    assert doubt.seen and doubt.effect and doubt.remedy
+    if size := re.search(r"Ki is (\d+)% too (high|low)", doubt.effect):
+        stated = int(size[1]) / (100 if size[2] == "high" else -100)
+        assert stated == pytest.approx(result.regions.Ki[0] / scan.ki[scan.ki > 0].mean() - 1, abs=0.02)
+    return doubt
+
+
+@pytest.mark.parametrize("t_star", ["auto", 15, 40])
+@pytest.mark.parametrize("minute", [15, 35])
+def test_a_break_is_found_whatever_t_star_is(scan, t_star, minute):
+    data = scan.data(noise=0.03)
+    data[..., scan.start >= 60 * minute] *= np.exp(-DECAY * 60 * minute)
+    doubted(scan.write(data), "break", f"{minute} min", f"--t-end {minute}", t_star=t_star)
+
+
+def test_the_flags_settle_a_break_and_a_stray_frame(scan):
+    data = scan.data()
+    data[..., 17] *= 1.3
+    doubted(scan.write(data), "frame 18", "+30.0%", "--drop-frames 18", t_star=10)
+    assert 18 not in scan.check(drop_frames="18").frame_numbers
+    data[..., 17:] *= 0.8
+    scan.write(data).check(t_end=35)
+
+
+@pytest.mark.parametrize(
+    ("order", "words"),
+    [
+        (np.argsort([str(n + 1) for n in range(22)]), "sorted as text"),
+        (np.argsort([str(n) for n in range(22)]), "sorted as text"),
+        ([*range(14), 17, 15, 16, 14, *range(18, 22)], "frames 15 and 18 look out of order"),
+        ([*range(19), 21, 20, 19], "out of order"),
+        ([*range(11), *np.random.default_rng(0).permutation(range(11, 22))], "out of order"),
+    ],
+)
+def test_frames_out_of_order(scan, order, words):
+    with warnings.catch_warnings(action="ignore"):
+        result = tvpatlak.fit(scan.write(scan.data()[..., order]).pet, t_star=10, method="patlak")
+    assert words in result.notes.warnings[0]
+
+
+def test_lost_scales(scan):
+    data = scan.data(noise=0.05)
+    for spoilt in (data / data.max(axis=(0, 1, 2)), data * scan.duration / 300 * (scan.start >= 0)):
+        with pytest.warns(UserWarning) as caught:
+            tvpatlak.fit(scan.write(30 * spoilt if spoilt.max() <= 1 else spoilt).pet, t_star=2)
+        assert "scale" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("frame", [12, 16, 21])
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("left", [0, 0.6])
+def test_a_slice_that_drops_out(scan, axis, frame, left):
+    data = scan.data(noise=0.05)
+    np.moveaxis(data, axis, 0)[4, ..., frame] *= left
+    doubted(scan.write(data), f"slice at {'xyz'[axis]} = 4", f"frame {frame + 1}", f"--drop-frames {frame + 1}")
+
+
+def test_a_region_that_drops_out(scan):
+    scan.ki = np.pad(np.full((30, 30, 30), 0.03), 2)
+    for side, left in ((2, 0), (8, 0.5)):
+        data = scan.data(noise=0.05)
+        data[14 : 14 + side, 14 : 14 + side, 14 : 14 + side, 19] *= left
+        doubted(scan.write(data), "region", "drops out", "frame 20")
+
+
+@pytest.mark.parametrize("round_view", [False, True])
+def test_a_bright_background(scan, round_view):
+    scan.ki = np.pad(np.full((14, 14, 8), 0.03), [(9, 9), (9, 9), (2, 2)])
+    seen = (np.hypot(*np.indices((32, 32)) - 15.5) < 16) | (not round_view)
+    scan.write(scan.data(noise=0.03) + 7.0 * (seen[..., None] & (scan.ki == 0))[..., None])
+    doubted(scan, "background", "--mask")
+    scan.check(mask=scan.ki > 0, method="patlak", rel=0.5)
+
+
+def test_tissue_that_fills_the_image_is_no_background(scan):
+    scan.ki = np.pad(np.full((8, 8, 8), 0.035), 6, constant_values=0.015)
+    scan.write().check()
+
+
+def test_the_converters_own_keys(scan):
+    silent = {"ImageDecayCorrected": None, "ImageDecayCorrectionTime": None, "TracerRadionuclide": None}
+    silent["RadionuclideHalfLife"] = 6586.2
+    scan.write(scan.data(half_life=109.77), DecayCorrection="NONE", **silent).check()
+    scan.start, scan.duration = scan.start[14:], scan.duration[14:]
+    scan.write(scan.data() * np.exp(-DECAY * 1200), DecayCorrection="START", **silent).check()
+    scan.write(DecayCorrection="admin", **silent).check()
+
+
+def test_decay_fields_that_contradict_each_other(scan):
+    doubted(scan.write(scan.data(half_life=109.77), DecayCorrection="NONE"), "DecayCorrection NONE", "--image-decay")
+    scan.check(image_decay="none")
+    doubted(scan.write(ImageDecayCorrectionTime=3000), "neither time zero", "--image-decay")
+    scan.check(image_decay=0)
+    within = np.exp(DECAY * scan.duration / 2)
+    scan.write(scan.data() * np.exp(-DECAY * scan.start), DecayCorrectionFactor=within)
+    doubted(scan, "each frame corrected to its own start", "--image-decay factors", t_star=20)
+    scan.check(image_decay="factors")
+    scan.write(DecayCorrectionFactor=within * np.exp(DECAY * scan.start), DecayCorrection="START").check()
+
+
+def test_bloods_reference_is_doubted_only_where_it_matters(scan):
+    scan.start, scan.duration = scan.start[16:], scan.duration[16:]
+    columns = {"time since injection (s)": scan.time, "plasma (kBq/mL)": scan.plasma}
+    scan.write(scan.data() * np.exp(-DECAY * 1800), InjectionStart=-1800, FrameTimesStart=scan.start - 1800)
+    doubted(scan, "decay-corrected", "--blood-decay", blood=scan.table("blood.tsv", **columns))
+    scan.check(blood=scan.root / "blood.tsv", blood_decay="injection")
+    columns["plasma, decay corrected to injection (kBq/mL)"] = columns.pop("plasma (kBq/mL)")
+    scan.check(blood=scan.table("said.tsv", **columns))
+    scan.write(InjectionStart=20, FrameTimesStart=scan.start + 20)
+    scan.check(blood=scan.table("b.tsv", **{"time (s)": scan.time + 20, "plasma (kBq/mL)": scan.plasma}))
+
+
+def plasma_table(scan, name, time, values, heading="plasma (kBq/mL)"):
+    return scan.table(name, **{"time (s)": time, heading: values})
+
+
+def test_recordings_that_disagree(scan):
+    smeared = ndimage.gaussian_filter1d(scan.plasma, 3)
+    for values in (0.85 * smeared, np.full(len(smeared), 1.1), 1.07 * scan.plasma):
+        other = plasma_table(scan.write(), "other.tsv", scan.time[::5], values[::5])
+        with pytest.warns(UserWarning) as caught:
+            tvpatlak.fit(scan.pet, blood=[scan.blood, other])
+        assert "other.tsv disagree where they overlap" in " ".join(str(item.message) for item in caught)
+    both = plasma_table(scan, "both.tsv", np.tile(scan.time, 2), np.append(scan.plasma, 0.8 * scan.plasma))
+    doubted(scan, "Two series in both.tsv", blood=both)
+    scan.check(blood=[scan.blood, plasma_table(scan, "same.tsv", scan.time[::5], scan.plasma[::5])])
+
+
+def test_a_parent_fraction_is_applied_once(scan):
+    parent = 1 - scan.time / 9000
+    fraction = scan.write().table("f.tsv", **{"time (s)": scan.time[::9], "parent fraction": parent[::9]})
+    done = plasma_table(scan, "p.tsv", scan.time, scan.plasma, "metabolite corrected plasma (kBq/mL)")
+    scan.check(blood=[done, fraction])
+    columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, "parent fraction": parent}
+    hidden = scan.table("h.tsv", **columns, **{"whole blood (kBq/mL)": scan.plasma / parent / 1.1})
+    with pytest.warns(UserWarning, match="applied twice"):
+        tvpatlak.fit(scan.pet, blood=hidden)
+
+
+@pytest.mark.parametrize(("shift", "words"), [(-45, "before the injection"), (100, "after the image shows")])
+def test_blood_on_another_clock(scan, shift, words):
+    scan.write().table(scan.blood, time=scan.time + shift, plasma_radioactivity=scan.plasma)
+    doubted(scan, "peaks", words, "--delay")
+    scan.check(delay=-shift)
+
+
+@pytest.mark.parametrize(
+    ("title", "heading"),
+    [
+        ("", "plasma, no decay correction"),
+        ("", "plasma at time of sampling"),
+        ("", "plasma decay corrected to counting"),
+        ("", "Plasma verdünnt"),
+        ("", "venous plasma"),
+        ("Values are not decay corrected", "plasma"),
+        ("# decay corrected: no", "plasma"),
+        ("All samples diluted 1:2", "plasma"),
+        ("Waarden zoals geteld in de teller", "plasma"),
+        ("Times from start of the pump", "plasma"),
+        ("Whole blood", "activity"),
+    ],
+)
+def test_words_that_may_change_the_meaning(scan, title, heading):
+    path = plasma_table(scan.write(), "lab.tsv", scan.time, scan.plasma, f"{heading} (kBq/mL)")
+    path.write_text(f"{title}\n{path.read_text()}", encoding="utf-8")
+    doubted(scan, "lab.tsv", title.lstrip("# ") or heading, "not understood", "--blood-column", blood=path)
+    scan.check(blood=path, blood_column=heading)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "FDG study, subject 12, 2021-03-04",
+        "Arterial plasma, decay corrected",
+        "Exported by LabCount v2.1",
+        "Rigshospitalet",
+    ],
+)
+def test_harmless_text_and_columns_are_only_recorded(scan, title):
+    count = len(scan.time)
+    extra = {"#": range(count), "Hct": [0.4] * count, "Plasma SD (kBq/mL)": [1] * count, "Operator": ["JB"] * count}
+    path = scan.write().table("lab.tsv", **{"time (s)": scan.time, "Plasma FDG (kBq/mL)": scan.plasma}, **extra)
+    path.write_text(f"{title}\n{path.read_text()}")
+    recorded = " ".join(scan.check(blood=path).notes.assumptions)
+    assert title in recorded
+    assert "'Hct'" in recorded
+
+
+@pytest.mark.parametrize("heading", ["HPLC", "metabolite fraction", "dilution", "Anteil (%)"])
+def test_a_numeric_column_that_is_not_understood(scan, heading):
+    columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, heading: 1 - scan.time / 9000}
+    doubted(scan, heading, "not understood", blood=scan.write().table("lab.tsv", **columns))
+
+
+def test_a_doubt_is_one_line_and_stands_beside_its_plot(scan, tmp_path, capsys):
+    data = scan.data()
+    data[:, :, 4, -1] = 0
+    assert main(["bids", str(scan.write(data).root), str(tmp_path / "out"), "participant", "--jobs", "1"]) == 0
+    assert ["drops out" in line for line in capsys.readouterr().err.splitlines() if "warning" in line] == [True]
+    page = next(tmp_path.glob("out/**/*report.html")).read_text()
+    assert page.index('id="fig-patlak"') < page.index("Remedy.") < page.index('id="fig-slices"')
+    assert json.loads(next(tmp_path.glob("out/**/*meas-Ki_mimap.json")).read_text())["Doubts"][0]["Topic"] == "dropout"
+    assert main(["bids", str(scan.root), str(tmp_path / "out"), "group"]) == 0
+    assert re.search(r"sub-01</h3>\s*<ul><li>The slice", (tmp_path / "out/index.html").read_text())
+
+
+def test_noise_does_not_cut_the_fit_to_its_last_frames(scan):
+    scan.duration = np.array([30] * 8 + [120] * 28)
+    scan.start = np.cumsum(scan.duration) - scan.duration
+    for seed in range(5):
+        noise = np.random.default_rng(seed).normal(0, 12, scan.data().shape)
+        result = tvpatlak.fit(scan.write(scan.data() + noise).pet, mask=scan.ki > 0, method="patlak")
+        assert result.regions.Ki[0] == pytest.approx(0.025, rel=0.15)
+        assert result.notes.warnings == []
+
+
+def test_random_scans(root):
+    table = runpy.run_path(root / "scripts/try_checks.py")["run"](34, 5)
+    assert (table["false alarm"] != "").sum() == 0
+    assert table.matters.sum() > 20
+    assert table.silent.sum() <= 1
