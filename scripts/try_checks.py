@@ -51,6 +51,7 @@ class Trial:
     mask: np.ndarray
     time: np.ndarray
     plasma: np.ndarray
+    noise: float  # of the mask's mean in the late frames, as a share of it
     options: dict = field(default_factory=dict)
     sidecar: dict = field(default_factory=dict)
     tables: dict[str, str] = field(default_factory=dict)
@@ -112,6 +113,8 @@ def sound(seed: np.random.SeedSequence) -> Trial:
         image[mask & where] = tissue + rng.uniform(0.02, 0.07) * plasma.means(frames)
     image = ndimage.gaussian_filter(image, 0.7, axes=(0, 1, 2))
 
+    clean = image[mask].mean(axis=0)
+
     # Up to 40% in a five-minute frame, white or correlated; and a scanner whose frames wobble by up to 0.4%.
     noise = ndimage.gaussian_filter(rng.standard_normal(image.shape), rng.choice([0, 0.8]), axes=(0, 1, 2))
     variance = (image + 0.05 * image.max(axis=(0, 1, 2))) * image[mask, -1].mean() * 3.5 / frames.exposure
@@ -123,7 +126,8 @@ def sound(seed: np.random.SeedSequence) -> Trial:
     kept = np.exp(-1 / rng.uniform(1, 8))
     samples = np.interp(time - rng.uniform(0, 0.25), FINE, signal.lfilter([1 - kept], [1, -kept], curve))
     scatter = rng.choice([0, 0.02, 0.05])
-    trial = Trial(rng, frames, image, mask, time, samples * rng.normal(1, scatter, len(time)))
+    wobble = np.std((image[mask].mean(axis=0) / clean)[frames.start >= 8])
+    trial = Trial(rng, frames, image, mask, time, samples * rng.normal(1, scatter, len(time)), wobble)
     trial.table("a.tsv", "plasma (kBq/mL)", time, trial.plasma)
     if rng.random() < 0.25:
         again = samples * rng.normal(1, scatter, len(time))
@@ -255,9 +259,12 @@ def run(count: int, seed: int) -> pd.DataFrame:
         spoil(trial)
         spoilt, said = trial.fit()
         row = {"fault": spoil.__name__, "false alarm": " ".join(alarms), "change": spoilt / ki - 1}
-        rows.append(row | {"told": bool(set(said) - set(alarms)), "frames": len(trial.frames), "said": " ".join(said)})
+        rows.append(
+            row | {"told": bool(set(said) - set(alarms)), "noise": trial.noise, "last": trial.frames.duration[-1]}
+        )
     table = pd.DataFrame(rows)
     table["matters"] = ~(table.change.abs() <= 0.03)
+    table["clear"] = (table.noise < 0.01) & (table["last"] <= 10)
     return table.assign(silent=table.matters & ~table.told)
 
 
@@ -270,4 +277,8 @@ if __name__ == "__main__":
     )
     print(table.groupby("fault", sort=False)[["matters", "silent"]].sum().to_string())
     print(f"{table.silent.sum()} of {table.matters.sum()} faults that matter passed in silence")
-    print(table.loc[table.silent, ["fault", "change", "frames"]].to_string())
+    clear = table[table.clear]
+    print(
+        f"{clear.silent.sum()} of {clear.matters.sum()} where the mean has under 1% of noise, and no frame is over 10 min"
+    )
+    print(table.loc[table.silent, ["fault", "change", "noise", "last"]].to_string())

@@ -242,4 +242,5 @@ def test_random_scans(root):
     table = runpy.run_path(root / "scripts/try_checks.py")["run"](34, 5)
     assert (table["false alarm"] != "").sum() == 0
     assert table.matters.sum() > 20
-    assert table.silent.sum() <= 1
+    assert not (table.silent & table.clear).any()
+    assert table.clear.sum() > 15

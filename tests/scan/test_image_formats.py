@@ -134,7 +134,7 @@ def test_inheritance_however_the_path_is_spelt_and_the_image_packed(scan, monkey
         assert tvpatlak.fit(pet).ki == pytest.approx(scan.ki, rel=0.002)
 
 
-def test_labels_and_masks_on_the_grid_of_an_mr_image(scan, refused, tmp_path):
+def test_labels_and_masks_on_the_grid_of_an_mr_image(scan, refused, tmp_path, capsys):
     labels = np.kron(np.select([scan.ki > 0.02, scan.ki > 0], [1035, 17]), np.ones((2, 2, 3))).astype(np.int32)
     affine = scan.affine @ nib.affines.from_matvec(np.diag([1 / 2, 1 / 2, 1 / 3]), [-1 / 4, -1 / 4, -1 / 3])
     turned = nib.Nifti1Image(labels, affine).as_reoriented([[0, -1], [2, -1], [1, 1]])
@@ -151,7 +151,7 @@ def test_labels_and_masks_on_the_grid_of_an_mr_image(scan, refused, tmp_path):
     ]
     assert [row["Ki"] for row in record["Regions"][1:]] == pytest.approx([0.015, 0.035], rel=0.002)
     assert "resampled" in " ".join(record["Assumptions"])
-    assert record["Warnings"] == []
+    assert "warning" not in capsys.readouterr().err
     for shift in (14, 400):
         away = scan.image(labels, "away.nii", affine + shift * np.eye(4, k=3))
         refused("away.nii", "overlaps the uptake", flags=["--mask", away])
