@@ -126,7 +126,7 @@ def sound(seed: np.random.SeedSequence) -> Trial:
     kept = np.exp(-1 / rng.uniform(1, 8))
     samples = np.interp(time - rng.uniform(0, 0.25), FINE, signal.lfilter([1 - kept], [1, -kept], curve))
     scatter = rng.choice([0, 0.02, 0.05])
-    wobble = np.std((image[mask].mean(axis=0) / clean)[frames.start >= 8])
+    wobble = np.std(image[mask].mean(axis=0)[frames.start >= 8] / clean[frames.start >= 8])
     trial = Trial(rng, frames, image, mask, time, samples * rng.normal(1, scatter, len(time)), wobble)
     trial.table("a.tsv", "plasma (kBq/mL)", time, trial.plasma)
     if rng.random() < 0.25:
@@ -278,7 +278,5 @@ if __name__ == "__main__":
     print(table.groupby("fault", sort=False)[["matters", "silent"]].sum().to_string())
     print(f"{table.silent.sum()} of {table.matters.sum()} faults that matter passed in silence")
     clear = table[table.clear]
-    print(
-        f"{clear.silent.sum()} of {clear.matters.sum()} where the mean has under 1% of noise, and no frame is over 10 min"
-    )
+    print(f"{clear.silent.sum()} of {clear.matters.sum()} with under 1% of noise in the mean, and no frame over 10 min")
     print(table.loc[table.silent, ["fault", "change", "noise", "last"]].to_string())

@@ -182,13 +182,18 @@ def test_blood_on_another_clock(scan, shift, words):
         ("Waarden zoals geteld in de teller", "plasma"),
         ("Times from start of the pump", "plasma"),
         ("Whole blood", "activity"),
+        ("Decay corrected: pending", "plasma"),
+        ("Never decay corrected", "plasma"),
+        ("Decay corrected 09:45:00", "plasma"),
+        ("Counter efficiency 0.8", "plasma"),
+        ("", "plasma per 200 uL"),
     ],
 )
 def test_words_that_may_change_the_meaning(scan, title, heading):
     path = plasma_table(scan.write(), "lab.tsv", scan.time, scan.plasma, f"{heading} (kBq/mL)")
     path.write_text(f"{title}\n{path.read_text()}", encoding="utf-8")
-    doubted(scan, "lab.tsv", title.lstrip("# ") or heading, "not understood", "--blood-column", blood=path)
-    scan.check(blood=path, blood_column=heading)
+    doubted(scan, "lab.tsv", title.lstrip("# ") or heading, "not understood", "--blood-", blood=path)
+    scan.check(blood=path, blood_column=heading, blood_decay=0)
 
 
 @pytest.mark.parametrize(
@@ -198,6 +203,8 @@ def test_words_that_may_change_the_meaning(scan, title, heading):
         "Arterial plasma, decay corrected",
         "Exported by LabCount v2.1",
         "Rigshospitalet",
+        "Decay correction: yes",
+        "Referring physician: Corrie Smith, matrix 128 x 128",
     ],
 )
 def test_harmless_text_and_columns_are_only_recorded(scan, title):
@@ -210,7 +217,9 @@ def test_harmless_text_and_columns_are_only_recorded(scan, title):
     assert "'Hct'" in recorded
 
 
-@pytest.mark.parametrize("heading", ["HPLC", "metabolite fraction", "dilution", "Anteil (%)"])
+@pytest.mark.parametrize(
+    "heading", ["HPLC", "metabolite fraction", "dilution volume", "dead time factor", "Anteil (%)"]
+)
 def test_a_numeric_column_that_is_not_understood(scan, heading):
     columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, heading: 1 - scan.time / 9000}
     doubted(scan, heading, "not understood", blood=scan.write().table("lab.tsv", **columns))

@@ -74,6 +74,13 @@ def test_a_dicom_series(scan, first, decay, change):
     assert len(result.sources) > 9 * len(scan.start)
 
 
+@pytest.mark.parametrize(("made", "words"), [(["ATTN", "SCAT"], "DECY"), (["DECY"], "ATTN")])
+def test_a_series_that_lacks_a_correction(scan, made, words):
+    folder = write_series(scan.write(), scan.data(), lambda header, *_: setattr(header, "CorrectedImage", made))
+    with pytest.warns(UserWarning, match=f"does not list {words}"):
+        tvpatlak.fit(folder, blood=scan.blood, method="patlak")
+
+
 def beds(header, frame, z):
     header.ImagePositionPatient = [0, 0, 3 * z + 21 * frame]
 

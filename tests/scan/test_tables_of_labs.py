@@ -43,6 +43,9 @@ def tables(scan):
     yield "i.tsv", "Injection: 10:00:00\nClock\tPlasma (kBq/mL)\n" + rows(clock(t + 36_000), c), {}
     yield "k.tsv", "Clock\tTime (s)\tTime (min)\tPlasma (kBq/mL)\n" + rows(clock(t + 999), t, t / 60, c), {}
     yield "s.tsv", f"{head}\n{rows(t, c)}Mean\t3.2\nTotal AUC\t999\nSumme\t77\n", {}
+    yield "d.tsv", f"note\t{head}\n" + rows(["mean of 2"] * 9 + [""] * (len(t) - 9), t, c), {}
+    yield "z.tsv", "Zeit (s)\tPlasma (k Bq/mL)\tParent compound\n" + rows(t, c, ["FDG"] * len(t)), {}
+    yield "j.tsv", "Time after injection start (s)\tPlasma (kBq/mL)\n" + rows(t, c), {}
     yield "g.tsv", "time (s)\tplasma (Bq/g)\n" + rows(t, 1e3 * c / 1.025), {}
     yield "u.tsv", "time in seconds\tplasma in kilobecquerels per millilitre\n" + rows(t, c), {}
     yield "n.tsv", f"{head}\twhole blood\tblood 2\n" + rows(t, c, 0.9 * c, ["?"] * len(t)), {}
@@ -92,6 +95,7 @@ def test_ambiguous_times_are_refused(scan, refused):
         ("Time\tPlasma (kBq/mL)\n0:10\t1\n1:30\t2\n", "minutes or hours"),
         ("Clock\tPlasma (kBq/mL)\n09:10\t1\n09:30\t2\n", "--time-zero"),
         ("Time (s)\tTime (min)\tPlasma (kBq/mL)\n0\t1\t1\n60\t2\t2\n", "they differ"),
+        ("Aika (min)\tKokoveri (kBq/mL)\n0\t1\n60\t2\n", "does not have the columns"),
         ("0\t1\n60\t2\n", "needs a unit"),
     ]:
         (scan.write().root / "lab.tsv").write_text(text)

@@ -46,7 +46,8 @@ def read_blood(paths: Sequence[Path], options: BloodOptions, decay: Decay, notes
     """Samples at one time are averaged. Ratios and fractions are interpolated, and held beyond their last value."""
     tables = [read_blood_table(path, options.blood_column) for path in paths]
     check_column_exists(tables, options.blood_column)
-    recordings = [series for table in tables for series in read_recordings(table, options, decay, notes)]
+    with_fraction = any(column.role == FRACTION and column.has_figures for table in tables for column in table.columns)
+    recordings = [series for table in tables for series in read_recordings(table, options, decay, with_fraction, notes)]
     source = " and ".join(map(str, paths))
     pooled = _pool(recordings)
     time, whole = pooled.index.to_numpy(), pooled[WHOLE].to_numpy()

@@ -11,10 +11,12 @@ from tvpatlak.errors import InputError
 from tvpatlak.io.rows import SHEET, is_value
 from tvpatlak.io.sheets import UNSTORED
 
-MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-", "."}
+MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-", ".", "n.d.", "nd", "n.a."}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]"
-_CLOCK = re.compile(rf"({_DATE})?(-?)(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)? ?(am|pm)?", flags=re.IGNORECASE)
+_CLOCK = re.compile(
+    rf"({_DATE})?(-?)(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)? ?(am|pm)?(?:Z|[+-]\d\d:?\d\d)?", flags=re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Column:
     @property
     def filled(self) -> np.ndarray:
         return np.array([cell.lower() not in MISSING for cell in self.cells])
+
+    @property
+    def has_figures(self) -> bool:
+        return any(re.match(r"[^\w]*\d|=|#(?!N/A)", cell) for cell in self.cells)
 
     @property
     def is_numeric(self) -> bool:

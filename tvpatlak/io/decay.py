@@ -129,6 +129,17 @@ def _rivals(fields: Fields, frames: Frames, decay: Decay, reference: Reference, 
         factors = decay.of_frames(converters, frames, fields.source) / used
         rivals.append(Rival(seen, factors, "Say which is true with --image-decay."))
 
+    corrections = fields.text("CorrectedImage").upper()
+    if corrections and "DECY" not in corrections and reference != "none":
+        seen = f"The image is taken as decay-{taken}, but CorrectedImage in {fields.source} does not list DECY."
+        factors = decay.of_frames("none", frames, fields.source) / used
+        rivals.append(Rival(seen, factors, "Say which is true with --image-decay."))
+    if converters == 60 * clock.scan_start and by_factors is None and "ImageDecayCorrectionTime" not in fields:
+        first = 60 * (frames.start[0] + clock.injection)
+        seen = f"DecayCorrection START in {fields.source} is taken as {converters:g} s, but may mean {first:g} s."
+        factors = decay.of_frames(first, frames, fields.source) / used
+        rivals.append(Rival(seen, factors, "Say which is true with --image-decay."))
+
     confirmed = any(np.allclose(rival.factors, 1, atol=rival.tolerance) for rival in rivals)
     if not isinstance(reference, str) and not confirmed:
         usual = np.array([0, clock.injection, clock.scan_start, frames.start[0] + clock.injection])

@@ -42,6 +42,7 @@ class Slice:
     path: Path = field(compare=False)
     uid: str
     series: tuple[str, str]
+    scaling: tuple[str, str]
     position: float
     acquired: datetime
     reference: float
@@ -105,6 +106,7 @@ def _read_slice(path: Path) -> Slice | None:
             path=path,
             uid=str(header.get("SOPInstanceUID") or path),
             series=(str(header.SeriesInstanceUID), " ".join(name.split())),
+            scaling=(str(header.get("Units")), str(header.get("DecayCorrection"))),
             position=round(float(np.cross(row, column) @ np.array(header.ImagePositionPatient, float)), 2),
             acquired=_moment(header, "Acquisition") or _moment(header, "Series") or datetime.min,
             reference=float(header.get("FrameReferenceTime") or 0) / 1000,
@@ -133,8 +135,10 @@ def _nearest_day(moment: datetime, to: datetime) -> datetime:
 def _check_one_series(folder: Path, slices: list[Slice]) -> None:
     series = sorted({item.series for item in slices}, key=lambda series: series[1])
     if len({uid for uid, _ in series}) > 1:
-        names = ", ".join(f"'{name}'" for _, name in series[:6])
+        names = ", ".join(f"'{name}'" for name in list(dict.fromkeys(name for _, name in series))[:6])
         raise InputError(f"{folder} holds several series ({len(series)}): {names}. Give a folder with the PET alone.")
+    if len(scalings := {" with decay correction ".join(item.scaling) for item in slices}) > 1:
+        raise InputError(f"{folder} mixes slices in {' and in '.join(sorted(scalings))}. Export the series again.")
     if not series[0][1].startswith("PT"):
         raise InputError(f"{folder} holds the series '{series[0][1]}', which is not PET. Give the PET's folder.")
 
@@ -200,6 +204,7 @@ def _fields(folder: Path, frames: list[Slice], header: pydicom.Dataset) -> bids.
         "DecayCorrection": str(header.get("DecayCorrection") or ""),
         "RadionuclideHalfLife": float(tracer.get("RadionuclideHalfLife") or 0) or None,
         "TracerName": str(tracer.get("Radiopharmaceutical") or ""),
+        "CorrectedImage": str(header.get("CorrectedImage") or ""),
         "InjectionStart": 0 if injection else None,
     }
     if all(frame.duration > 0 for frame in frames):
@@ -216,7 +221,9 @@ def _injection(tracer: pydicom.Dataset, scan_start: datetime) -> datetime | None
         detectable = timedelta(seconds=10 * float(tracer.get("RadionuclideHalfLife") or 0))
         return moment if abs(scan_start - moment) < detectable else _nearest_day(moment, scan_start)
     if time := tracer.get("RadiopharmaceuticalStartTime"):
-        return _nearest_day(datetime.combine(scan_start.date(), TM(time)), scan_start)
+        moment = _nearest_day(datetime.combine(scan_start.date(), TM(time)), scan_start)
+        is_blanked = not time.strip("0.") and abs(scan_start - moment) > timedelta(hours=2)
+        return None if is_blanked else moment
     return None
 
 

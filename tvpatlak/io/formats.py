@@ -7,7 +7,7 @@ from tvpatlak.errors import InputError
 from tvpatlak.io import units
 from tvpatlak.io.rows import is_comment, is_value
 from tvpatlak.io.sheets import Row
-from tvpatlak.io.text import words
+from tvpatlak.io.text import read_text, words
 
 
 def with_headings(path: Path, rows: list[Row]) -> list[Row]:
@@ -39,7 +39,8 @@ def _pmod_frames(path: Path, rows: list[Row]) -> list[Row] | None:
     if not (path.suffix.lower() == ".acqtimes" or "acquisitions" in (count[2] or "").lower()):
         return None
     _check_count(path, int(count[1]), body)
-    return [(line, ["start (s)", "end (s)"]), *body]
+    unit = "min" if re.search(r"#.*\bminutes\b", read_text(path).lower()) else "s"
+    return [(line, [f"start ({unit})", f"end ({unit})"]), *body]
 
 
 def _turku_curves(path: Path, rows: list[Row]) -> list[Row] | None:
@@ -50,7 +51,8 @@ def _turku_curves(path: Path, rows: list[Row]) -> list[Row] | None:
     kind, _, time_unit = words(times).partition(" ")
     headings = [f"start ({time_unit})", f"end ({time_unit})"] if kind == "times" else [f"time ({time_unit})"]
     curves = [name if name.lower() == "weight" else f"{name} ({unit})" for name in names if name]
-    return [(line, headings + curves), *rows[4:]]
+    titles = [(number, [" ".join(cells[1:])]) for number, cells in rows[1:3] if re.search(r"\w", "".join(cells[1:]))]
+    return [*titles, (line, headings + curves), *rows[4:]]
 
 
 def _turku_frames(path: Path, rows: list[Row]) -> list[Row] | None:

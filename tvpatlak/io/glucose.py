@@ -14,7 +14,9 @@ from tvpatlak.io.text import words
 
 LOWEST, HIGHEST = 0.5, 35.0  # mmol/L
 _IDENTITY = {"sub": r"^(participant|subject|sub)( id)?$", "ses": r"^(session|ses)( id)?$"}
-_GLUCOSE = r"\bglucose\b(?!.* (time|units?|method|tolerance)$)"
+_GLUCOSE = r"(glucose|\bglc)\b"
+_NOT_GLUCOSE = r"\b(csf|urine|sd|se|std|cmr|method|tolerance)\b|(?<!scan )\btime$"
+_UNIT = r"glucose.* units?$"
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ class Glucose:
         return None
 
     def _read(self, path: Path, key: str) -> Table:
-        roles = _IDENTITY | {"glucose": f"^{words(self.column)}$" if self.column else _GLUCOSE}
+        roles = _IDENTITY | {"unit": _UNIT, "other": _NOT_GLUCOSE, "glucose": _GLUCOSE}
+        if self.column:
+            roles = _IDENTITY | {"glucose": f"^{words(self.column)}$", "unit": _UNIT}
         heading = "participant_id" if key == "sub" else "session_id"
         wanted = f"Give it a '{heading}' column and one of glucose. Or give --glucose-column, with a name or 'none'."
         return read_table(path, roles, [key, "glucose"] if self.table else [key], wanted, labelled_rows=True)
@@ -68,6 +72,8 @@ class Glucose:
         if len({column.number(row) for row in rows}) > 1:
             raise InputError(f"{table.path} gives sub-{entities['sub']} several values of glucose. Keep one row.")
         declared = bids.about_column(table.path, column.heading, "Units") or column.heading
+        if "unit" in table and not units.glucose(declared):
+            declared = table["unit"].cells[rows[0]]
         factor = units.resolve(units.glucose, declared, self.unit, f"Glucose in {table.path}", "--glucose-units", notes)
         value = factor * column.number(rows[0])
         if not LOWEST <= value <= HIGHEST:

@@ -18,10 +18,12 @@ _SPREAD = vocabulary("sd se sem std stdev error err cv uncertainty variance")
 _REMARKS = vocabulary("note notes comment comments remark remarks")
 _BESIDE_THE_POINT = vocabulary(
     """volume vol weight weights mass tare glucose insulin lactate hematocrit haematocrit hct hb ph tc temperature
-    pressure pulse heart spo2 age height dose injected free polar lipophilic measurement date"""
+    pressure pulse heart spo2 age height dose injected free polar lipophilic measurement date scheduled nominal
+    planned"""
 )
 _SERIAL = vocabulary(
-    """ml ul μl g mg sample samples id no nr n number index tube vial rack row frame subject session"""
+    """ml ul μl g mg sample samples id no nr n number index tube vial rack row frame subject session barcode run
+    batch"""
 )
 _NEGATION = r"\b(no|not|non|un|without|before|prior|pre|needs?|requires?|uncorr\w*)\b"
 
@@ -35,6 +37,10 @@ def role_of(heading: str) -> str:
     if re.search(r"bq|\b[pnum]?ci\b", text):
         return _curve(text) or ACTIVITY
     return _share(heading, text) or _time(heading, text) or _other(text)
+
+
+def is_spread(heading: str) -> bool:
+    return bool(set(words(heading).split()) & _SPREAD)
 
 
 def says(text: str, correction: str) -> bool | None:
@@ -74,9 +80,13 @@ def _share(heading: str, text: str) -> str:
 
 def _time(heading: str, text: str) -> str:
     said = set(text.split())
-    if said & {"cpm", "cps"} or said & {"measurement", "count", "counts", "counting", "counter", "counted"}:
+    if said & vocabulary("cpm cps measurement count counts counting counter counted dead factor correction"):
         return ""  # when a sample was counted is not when it was drawn
-    timed = bool(re.search(r"\b(mid|sample)?times?\b|^(t|min|minutes|sec|seconds|mm ss|hh mm)\b", text))
+    timed = bool(
+        re.search(
+            r"\b((mid|sample)?times?|zeit|temps|tiempo|tijd|tid)\b|^(t|min|minutes|sec|seconds|mm ss|hh mm)\b", text
+        )
+    )
     counts_from = bool(said & {"since", "from", "after", "relative"})
     role = next((role for role, pattern in FRAME_ROLES.items() if re.search(pattern, text)), "")
     if role and not (counts_from and said & {"scan", "pet"} and text.split()[0] not in FRAME_ROLES):

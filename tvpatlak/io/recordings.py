@@ -23,6 +23,7 @@ DENSITY = {WHOLE: 1.06, PLASMA: 1.025, PARENT: 1.025}  # g/mL
 USUAL_RISE = (-0.1, 1.0)  # minutes after the injection at which a bolus reaches the samples
 SAME_MOMENT = 30  # seconds
 MATTERS = 0.01  # of Ki
+_NOT_THE_MOMENT = r"\b(pre|post|assay|syringe|residual|end)\b"
 _SHARES = (FRACTION, RATIO, INVERSE_RATIO)
 
 
@@ -47,11 +48,13 @@ def read_blood_table(path: Path, named: str | None = None) -> Table:
     return read_table(path, role_of, required, WANTED, bare={2: ["time", "activity"]})
 
 
-def read_recordings(table: Table, options: BloodOptions, decay: Decay, notes: Notes) -> list[Recording]:
-    """A series for each column that is needed. Its kind is a role of `headings`."""
+def read_recordings(
+    table: Table, options: BloodOptions, decay: Decay, with_fraction: bool, notes: Notes
+) -> list[Recording]:
+    """A series for each column that is needed, whose kind is a role. `with_fraction` if any table has one."""
     reader = _Reader(table, options, replace(decay, clock=_clock(table, decay.clock, notes)), notes)
     recordings, used = [], []
-    for column, kind, needed in _sources(table, options, notes):
+    for column, kind, needed in _sources(table, options, with_fraction, notes):
         try:
             recordings.append(reader.series(column, kind))
             used += [column, *reader.time_columns(column)]
@@ -60,11 +63,9 @@ def read_recordings(table: Table, options: BloodOptions, decay: Decay, notes: No
                 raise
     used = [column for column in table.columns if column in used]
     remarks.record_the_rest(table, used, notes)
-    if not any(_is_named(column.heading, options.blood_column) for column in used):
-        settled = {"venous", "vein"} if options.late_only else set()
-        if options.blood_decay is not None:
-            settled |= remarks.OF_DECAY
-        remarks.doubt_the_rest(table, used, settled, notes)
+    is_named = any(_is_named(column.heading, options.blood_column) for column in used)
+    settled = remarks.Settled(options.blood_decay is not None, is_named, options.late_only, with_fraction)
+    remarks.doubt_the_rest(table, used, settled, notes)
     return [recording for recording in recordings if recording.time.size]
 
 
@@ -72,7 +73,7 @@ def declared_unit(table: Table, column: Column) -> str:
     """Where a column's unit should be: in the table's sidecar, its heading, or a comment."""
     if stated := bids.about_column(table.path, column.heading, "Units"):
         return stated
-    if column.role == "time":
+    if column.role in ("time", "start"):
         if column.heading.lower() == "time" and _follows_bids(table.path):
             return "s"  # BIDS fixes it
         return column.heading if units.time(column.heading) else units.time_in_text(table.text) or column.heading
@@ -96,10 +97,10 @@ def _is_named(heading: str, name: str | None) -> bool:
     return name is not None and words(name) in (words(heading), words(re.sub(r"[(\[].*", "", heading)))
 
 
-def _sources(table: Table, options: BloodOptions, notes: Notes) -> list[tuple[Column, str, bool]]:
+def _sources(table: Table, options: BloodOptions, with_fraction: bool, notes: Notes) -> list[tuple[Column, str, bool]]:
     """The columns to read, what each holds, and whether Ki needs it."""
     name = table.path.name
-    filled = [column for column in table.columns if column.filled.any()]
+    filled = [column for column in table.columns if column.has_figures]
     if named := [column for column in filled if _is_named(column.heading, options.blood_column)]:
         rivals = (PARENT, INPUT, PLASMA, ACTIVITY, named[0].role) if named[0].role in CURVES else (named[0].role,)
         filled = [column for column in filled if column is named[0] or column.role not in rivals]
@@ -111,8 +112,8 @@ def _sources(table: Table, options: BloodOptions, notes: Notes) -> list[tuple[Co
     if by_role[INPUT] and not by_role[PARENT]:
         is_final = bool(by_role[PLASMA]) or name.lower().endswith("_inputfunction.tsv")
         kinds[INPUT] = PARENT if is_final else PLASMA
-        if by_role[FRACTION] and not is_final and not named:
-            seen = f"In {name}, '{by_role[INPUT][0].heading}' is multiplied by the parent fraction beside it."
+        if with_fraction and not is_final and not named:
+            seen = f"In {name}, '{by_role[INPUT][0].heading}' is multiplied by the parent fraction."
             effect = "If it was corrected for metabolites already, that is applied twice, and Ki is too high."
             notes.warn(Doubt("input", seen, effect, "Call it 'plasma' or 'parent plasma', or give --blood-column."))
     if by_role[ACTIVITY] and (named or not any(by_role[role] for role in (PARENT, INPUT, PLASMA, WHOLE))):
@@ -155,8 +156,11 @@ def check_column_exists(tables: list[Table], name: str | None) -> None:
 
 def _clock(table: Table, clock: Clock, notes: Notes) -> Clock:
     """The scan's clock, with a time of injection that the table states above its times of day."""
-    stated = [time_of_day(line) for line in table.text if re.search(r"\binj", words(line))]
-    injected = next((moment for moment in stated if moment is not None), None)
+    lines = [
+        line for line in table.text if re.search(r"\binj", words(line)) and not re.search(_NOT_THE_MOMENT, words(line))
+    ]
+    stated = {time_of_day(line) for line in lines} - {None}
+    injected = stated.pop() if len(stated) == 1 else None
     if injected is None or not any(column.role == "time" and is_time_of_day(column, clock) for column in table.columns):
         return clock
     own_zero = injected - 60 * clock.injection
@@ -213,7 +217,8 @@ class _Reader:
         timing = [index for index, other in enumerate(columns) if other.role == "time" and other.filled.any()]
         if not timing:
             frames = [self.table[role] for role in ("start", "end", "duration") if role in self.table]
-            if len(frames) < 2:
+            is_moment = len(frames) == 1 and re.search("sample|injection", words(frames[0].heading))
+            if len(frames) < 2 and not is_moment:  # as in 'time after injection start'
                 raise InputError(f"{self.table.path} has no times, or starts without ends or durations. {WANTED}")
             return frames
         curves = [index for index, other in enumerate(columns) if other.role in (*CURVES, *_SHARES)]
@@ -236,7 +241,7 @@ class _Reader:
         """Minutes from the column's origin, and the durations if its values are means over frames."""
         first, *others = self.time_columns(column)
         override, flag, clock = self.options.blood_time_units, "--blood-time-units", self.decay.clock
-        if first.role != "time":
+        if first.role != "time" and others:
             return frame_columns(self.table, override, flag, clock, self.notes)
 
         def minutes(timing: Column) -> np.ndarray:
@@ -279,6 +284,8 @@ class _Reader:
         values = column.numbers() * units.resolve(
             units.sample_activity, declared, given, what, "--blood-units", self.notes
         )
+        if (sentinel := values < -np.nanmax(values)).any() and np.nanmax(values) > 0:
+            raise InputError(f"{column.where(int(sentinel.argmax()))} is far below zero. If it marks a gap, write n/a.")
         commented = units.activity_in_text(table.text)
         if commented and given is None and units.sample_activity(commented) != units.sample_activity(declared):
             ratio = (units.sample_activity(commented) or 1) / (units.sample_activity(declared) or 1)
@@ -322,6 +329,9 @@ class _Reader:
         if stated == "injection":
             self.notes.assume(f"{path.name} says that it is decay-corrected to the injection.")
             return "injection"
+        if stated == "scan":
+            self.notes.assume(f"{path.name} says that it is decay-corrected to the scan's start.")
+            return 60 * clock.scan_start
         self.notes.assume("Blood is taken to be decay-corrected to time zero.")
         ratio = 2 ** (clock.injection / (self.decay.half_life or np.inf))
         follows_bids = _follows_bids(path) and origin == 0

@@ -6,6 +6,7 @@ All of it is named in the record. It is a doubt unless it can be seen to be harm
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,58 +30,86 @@ _OF_TIME = vocabulary(
     """time times t midtime sampletime mid middle elapsed since after post from relative injection inj postinjection
     p i pi sampling draw drawn collection clock wallclock day date datetime timestamp uhrzeit zero timezero start
     starts begin onset end ends stop duration dur length dt frame frames s sec secs second seconds min mins minute
-    minutes ms msec h hr hrs hour hours hh mm ss m point"""
+    minutes ms msec h hr hrs hour hours hh mm ss m point actual zeit temps tiempo tijd tid"""
 )
 # Words of a title that say nothing about the values.
 _OF_TITLES = vocabulary(
     """study scan pet dynamic brain session ses participant id name no number date export exported created saved by
     on at is are file version sheet table report results lab laboratory operator centre center hospital site
     protocol isotope radionuclide weight height age sex male female dose injected sep baseline test retest visit
-    page taken were was all this notes note comment comments"""
+    page taken were was all this notes note comment comments fasted fasting overnight eyes open closed rest
+    resting glucose metabolism cerebral physician healthy control volunteer bolus scanner"""
 )
+# What may stand beside 'decay corrected' without denying it.
+_AFFIRMING = (_PLAIN | _OF_TITLES | vocabulary("yes true y have has been already applied done corrected")) - {"n", "no"}
+_DENYING = vocabulary("no n false none bad off")
+_ABOUT_VALUES = vocabulary("values value activity activities samples counts times time data numbers concentrations")
+_BLOOD = vocabulary("blood wb wholeblood")
 # The beginnings of words that announce a change of meaning, in several languages.
-_ALARMS = r"""decay zerfall d[eé]croiss decai decad verval henfald sönderfall \w*[ck]orr[eiı] corr\b uncal dilu verdünn
-    raw\b roh brut venous vein venös veineu factor faktor facteur multipl divi[ds] scal(e|ing) normali subtract offset
-    shift delay lag\b behind ahead background suv cpm cps serum physical as.(counted|measured) metaboli parent thousand
-    saturat wrong invalid clot ha?emoly exclu ignore contamina not\b without nicht ohne sans\b non\b niet ikke refer
-    at.(the.)?(time.of.)?(the.)?(sampl|count|draw|measur|collect)"""
+_ALARMS = r"""zerfall d[eé]croiss decai decad verval henfald sönderfall \w*[ck]orr(ec|ek|ig|ez) corr\b uncal dilu
+    verdünn raw\b roh brut venous vein venös veineu factor faktor facteur multipl divi[ds] scal(e|ing) normali subtract
+    offset shift delay lag\b behind ahead background suv cpm cps serum physical as.(counted|measured) metabolite parent
+    thousand saturat wrong invalid clot ha?emoly exclu ignore contamina not\b without nicht ohne sans\b non\b niet ikke
+    refer(red|ence.time|s?\b) at.(the.)?(time.of.)?(the.)?(sampl|count|draw|measur|collect)"""
 _ALARM = re.compile(rf"\b({'|'.join(_ALARMS.split())})")
-_MULTIPLIER = re.compile(r"(?<![\w.])[x×*÷] ?\d|\d ?[x×](?!\w)|10\^|\b1 ?(:|in) ?\d\b(?!\d)", flags=re.IGNORECASE)
+_MULTIPLIERS = (
+    r"(?<![\w.])(?<!\d )[x×*÷] ?\d",  # x10
+    r"\d ?[x×](?! ?\w)",  # 2x
+    r"10\^",
+    r"\b1 ?(:|in) ?\d\b",  # 1:2
+    r"\bper \d",
+    r"(calib|effic)\w*\W+\d+[.,]\d+(?![./\d])",
+)
+_MULTIPLIER = re.compile("|".join(_MULTIPLIERS), flags=re.IGNORECASE)
+_DECAY = re.compile(r"decay|\bn?dc\b|\buncorr(?!ected for)")
+_CODE = re.compile(r"(?!corr)[a-z]{1,4}\d+[a-z]?|\d+[a-z]|[1-9]|11|18")  # such as sub01 or 18f
 # Statements that the reader acts on, or that change nothing.
 _KIND = r"(?:decay|background|dispersion|delay|dead ?time)"
 _KINDS = rf"{_KIND}(?:(?: and)? {_KIND})*"
-_REFERENCE = r"(?: (?:to|at) (?:the )?(?:time of (?:the )?)?(?:injection|time ?zero|t ?0)(?: time)?)"
-_CORRECTED = re.compile(rf"\b(?:{_KINDS} corr(?:ected)?|corrected for {_KINDS}|dc)(?:{_REFERENCE}|(?! (?:to|at)\b))\b")
+_MOMENTS = r"injection|time ?zero|t ?0|(?:scan|pet) start|start of (?:the )?scan"
+_REFERENCE = rf"(?: (?:to|at) (?:the )?(?:time of (?:the )?)?({_MOMENTS})(?: time)?)"
+_MADE = rf"{_KINDS} corr(?:ected|ection(?= (?:yes|true|corrected|applied|done|to)))?|corrected for {_KINDS}|dc"
+_CORRECTED = re.compile(rf"\b(?:{_MADE})(?:{_REFERENCE}|(?! (?:to|at)\b))\b")
 _METABOLITES = re.compile(
     r"\b(?:(?:not|no|non|un|without|before) )?(?:(?:metabolite|metab|parent(?: fraction)?) corr\w*|"
     r"(?:un)?corrected for metabolites?)\b"
 )
-_ABOUT_VALUES = vocabulary("values value activity activities samples counts times time data numbers concentrations")
-OF_DECAY = vocabulary(
-    """decay physical corr corrected correction uncorrected no not non un without before raw as counted"""
-)
-REMEDY = "Correct the table, or, if the column is as it should be, name it with --blood-column."
+_OF_DECAY = vocabulary("decay dc ndc physical corr corrected correction uncorrected no not non un without before raw")
 
 
-def doubt_the_rest(table: Table, used: Sequence[Column], settled: set[str], notes: Notes) -> None:
-    """Words that are `settled` by the options raise no doubt."""
-    name = table.path.name
-    for column in used:
-        if unknown := [word for word in _unknown_in_heading(column) if word not in settled]:
-            seen = f"The heading '{column.heading}' in {name} has words that were not understood: {' '.join(unknown)}."
-            notes.warn(Doubt("input", seen, _effect(column.heading), _remedy(column.heading)))
-    for line in _described(table, used, settled):
-        notes.warn(Doubt("input", f"The sidecar of {name} says '{line}'.", _effect(line), _remedy(line)))
+@dataclass(frozen=True)
+class Settled:
+    """What the options, or the other tables, say.
 
-    roles = {column.role for column in used}
-    for line in table.text:
-        if _may_bear(re.sub(r"\w+", lambda word: "" if word[0].lower() in settled else word[0], line), roles):
-            seen = f"The line '{line[:150]}' in {name} was not understood, and is not acted on."
-            notes.warn(Doubt("input", seen, _effect(line), _remedy(line)))
-    unused = [column for column in table.columns if column not in used and column.filled.any()]
-    for column in unused:
-        if remark := _remark_on(column, roles):
-            notes.warn(Doubt("input", f"In {name}, {remark}", _effect(remark), _remedy(remark)))
+    Attributes:
+        decay: --blood-decay was given.
+        column: --blood-column names a column of this table, which settles all but decay.
+        venous: late samples only scale another curve, and may be venous.
+        fraction: a parent fraction will be applied.
+    """
+
+    decay: bool
+    column: bool
+    venous: bool
+    fraction: bool
+
+    def unsettled(self, text: str) -> str:
+        """The text without the words that are settled."""
+        known = {"venous", "vein"} if self.venous else set()
+        if self.decay:
+            known |= _OF_DECAY
+        return re.sub(r"[^\W_]+", lambda word: "" if word[0].lower() in known else word[0], text)
+
+
+def doubt_the_rest(table: Table, used: Sequence[Column], settled: Settled, notes: Notes) -> None:
+    for text, seen in _remarks(table, used, settled):
+        if _DECAY.search(words(text)) and not settled.decay:
+            effect = "The values are taken as decay-corrected; if they are not, Ki is too high, by about 20% for FDG."
+            notes.warn(Doubt("input", seen, effect, "Say which is true with --blood-decay."))
+        elif not settled.column:
+            effect = "If it means that the input needs a correction, Ki is wrong by as much."
+            remedy = "Correct the table, or, if the column is as it should be, name it with --blood-column."
+            notes.warn(Doubt("input", seen, effect, remedy))
 
 
 def record_the_rest(table: Table, used: Sequence[Column], notes: Notes) -> None:
@@ -92,70 +121,123 @@ def record_the_rest(table: Table, used: Sequence[Column], notes: Notes) -> None:
 
 
 def decay_reference(text: str) -> str | None:
-    """'injection' or 'zero', if the text says that values are decay-corrected to that moment."""
+    """'injection', 'scan' or 'zero', if the text says that values are decay-corrected to that moment."""
     found = re.search(rf"\bcorr\w*(?: for decay)?{_REFERENCE}", words(text))
-    if not found or re.search(r"\b(not|no|un|non)\b", words(text)):
+    if not found or _doubts_decay(text):
         return None
-    return "injection" if "injection" in found[0] else "zero"
+    if "injection" in found[1]:
+        return "injection"
+    return "scan" if "start" in found[1] else "zero"
+
+
+def _remarks(table: Table, used: Sequence[Column], settled: Settled) -> Iterator[tuple[str, str]]:
+    """Each text that may bear on Ki, with a sentence that points to it."""
+    name = table.path.name
+    unnamed = any(column.role in (headings.ACTIVITY, headings.INPUT) for column in used)
+    for column in used:
+        if unknown := " ".join(_unknown_in_heading(column, settled)):
+            heading = column.heading
+            yield heading, f"The heading '{heading}' in {name} has words that were not understood: {unknown}."
+    for line in _in_sidecar(table, used, settled):
+        yield line, f"The sidecar of {name} says '{line[:150]}', which is not acted on."
+    for line in table.text:
+        if _may_bear(settled.unsettled(line), settled, unnamed):
+            yield line, f"The line '{line[:150]}' in {name} was not understood, and is not acted on."
+    for line in table.summaries:
+        if _alarms(settled.unsettled(line)):
+            yield line, f"The line '{line[:150]}' in {name} was not understood, and is not acted on."
+    stem = words(settled.unsettled(table.path.stem))
+    if (
+        re.search(r"\b(un|not? |non )(decay )?corr|\bndc\b", stem)
+        or unnamed
+        and re.search(r"whole ?blood|\bwb\b", stem)
+    ):
+        yield stem, f"The name of {name} suggests that it is not decay-corrected plasma, as which it is taken."
+    for column in table.columns:
+        if column not in used and column.filled.any() and (remark := _remark_on(column, settled, unnamed)):
+            yield remark, f"In {name}, {remark}"
 
 
 def _without_known_statements(text: str) -> str:
     return _CORRECTED.sub(" ", words(units.symbols(text)))
 
 
-def _unknown_in_heading(column: Column) -> list[str]:
-    text = _without_known_statements(_METABOLITES.sub(" ", words(units.symbols(column.heading))))
+def _doubts_decay(line: str) -> bool:
+    """Whether a line says anything of decay but that it was corrected."""
+    for clause in re.split(r"[,;]|\. ", line):
+        text = words(units.symbols(clause))
+        if _DECAY.search(text):
+            before, after = _CORRECTED.sub("|", text).partition("|")[::2]
+            others = [word for word in before.split() if not re.search(r"\d", word)] + after.replace("|", " ").split()
+            if "?" in clause or not set(others) <= _AFFIRMING:
+                return True
+    return False
+
+
+def _alarms(text: str) -> bool:
+    return bool(_ALARM.search(_without_known_statements(text)) or _MULTIPLIER.search(text) or _doubts_decay(text))
+
+
+def _unknown_in_heading(column: Column, settled: Settled) -> list[str]:
+    heading = re.sub(r"(?i)\b(subject|patient|sub|id)\W*\d+", " ", settled.unsettled(column.heading))
+    text = _without_known_statements(_METABOLITES.sub(" ", words(units.symbols(heading))))
     known = _PLAIN
-    if column.role not in (*headings.CURVES, headings.FRACTION, headings.RATIO, headings.INVERSE_RATIO):
+    if column.role in ("time", "start", "end", "duration"):
         known = _PLAIN | _OF_TIME | ({"scan", "pet"} if "start" in text.split() else set())
-    unknown = [word for word in text.split() if word not in known and not re.search(r"\d", word)]
-    return unknown + [found[0] for found in _MULTIPLIER.finditer(column.heading)]
+    unknown = [word for word in text.split() if word not in known and not _CODE.fullmatch(word)]
+    return unknown + [found[0] for found in _MULTIPLIER.finditer(heading)]
 
 
-def _described(table: Table, used: Sequence[Column], settled: set[str]) -> Iterator[str]:
-    """Descriptions in the table's sidecar that contradict how a column is read."""
-    has_fraction = any(column.role == headings.FRACTION for column in used)
+def _in_sidecar(table: Table, used: Sequence[Column], settled: Settled) -> Iterator[str]:
+    """What the table's sidecar says against how its columns are read."""
+    for key, value in bids.read_json(bids.sidecars(table.path)).items():
+        if "decay" in key.lower() and str(value).lower() in _DENYING and not settled.decay:
+            yield f"{key}: {value}"
     for column in used:
         if column.role in headings.CURVES:
             text = bids.about_column(table.path, column.heading, "Description")
-            undecayed = headings.says(text, "decay") is False and "decay" not in settled
-            if undecayed or (has_fraction and headings.says(text, "metab|parent")):
-                yield text[:150]
+            said = settled.unsettled(text).lower()
+            is_parent = settled.fraction and headings.says(text, "metab|parent") and column.role != headings.PARENT
+            if is_parent or ("decay" in said and _doubts_decay(said)) or re.search(r"(?<!ed )\b(venous|raw)\b", said):
+                yield text
 
 
-def _may_bear(line: str, roles: set[str]) -> bool:
-    """Whether a line of text might change what the values mean."""
-    text = _without_known_statements(line)
-    if headings.FRACTION not in roles or not headings.says(line, "metab|parent"):
-        text = re.sub(r"\bparent fractions?\b", " ", _METABOLITES.sub(" ", text))
-    said = set(text.split())
-    if _ALARM.search(text) or _MULTIPLIER.search(line) or headings.says(line, "decay") is False:
+def _may_bear(line: str, settled: Settled, unnamed: bool) -> bool:
+    """Whether a line of text might change what the values mean. `unnamed` activity is being taken for plasma."""
+    if settled.fraction and headings.says(line, "metab|parent"):
         return True
-    if headings.ACTIVITY in roles and said & {"blood", "wb", "wholeblood"} and "plasma" not in said:
-        return True  # a column of unnamed activity is taken for plasma
-    if _CORRECTED.search(words(line)) and said & {"no", "false", "0"}:
-        return True  # as in 'decay corrected: no'
+    text = re.sub(r"\bparent fractions?\b", " ", _METABOLITES.sub(" ", _without_known_statements(line)))
+    if _DECAY.search(words(line)):
+        text = text.replace("corrected", "")  # as in 'Decay correction: corrected'
+    said = set(text.split())
+    if _ALARM.search(text) or _MULTIPLIER.search(line) or _doubts_decay(line):
+        return True
+    if unnamed and said & _BLOOD and "plasma" not in said:
+        return True
     if said & {"time", "times", "clock"} and said & {"from", "since", "after", "before"} and "injection" not in said:
         return True
-    # Names and codes are harmless. A sentence in words that we do not know may not be.
+    # Names and codes are harmless. A sentence in words or a script that we do not know may not be.
     ordinary = re.findall(r"(?<![\w./\\-])[^\W\dA-Z_]{3,}(?![\w/\\-]|\.\w)", line)
-    unknown = [word for word in ordinary if word in said - _PLAIN - _OF_TIME - _OF_TITLES]
+    unknown = [word for word in ordinary if word in said - _AFFIRMING - _OF_TIME]
     return len(unknown) >= (2 if said & _ABOUT_VALUES else 3) or bool(re.search(r"[^\x00-\u024f\W\u03bc]{4}", line))
 
 
-def _remark_on(column: Column, roles: set[str]) -> str:
+def _remark_on(column: Column, settled: Settled, unnamed: bool) -> str:
     """Why a column that is not used might matter, if it might."""
+    heading = words(column.heading)
     if not column.is_numeric:
-        for row, cell in enumerate(column.cells):
-            if _ALARM.search(_without_known_statements(cell)) or _MULTIPLIER.search(cell):
-                return f"line {column.lines[row]} says '{cell[:80]}' under '{column.heading}', which is not acted on."
-        denied = {cell.lower() for cell in column.cells} & {"no", "n", "false", "none"}
-        if denied and _ALARM.search(words(column.heading)):
-            return f"the column '{column.heading}' says no, which is not acted on."
+        is_verdict = _ALARM.search(heading) or re.search(
+            r"decay|\b(dc|used?|valid|include|ok|qc|flag|quality)\b", heading
+        )
+        for line, cell in zip(column.lines, column.cells, strict=True):
+            is_blood = unnamed and set(words(cell).split()) & _BLOOD
+            if _alarms(settled.unsettled(cell)) or is_blood or (is_verdict and cell.lower() in _DENYING):
+                return f"line {line} says '{cell[:80]}' under '{column.heading}', which is not acted on."
         return ""
     understood = column.role not in ("", "unknown share", headings.ACTIVITY)
-    is_other_metabolite = headings.FRACTION in roles and "metabolite" in words(column.heading)
-    if understood or is_other_metabolite or _is_serial(column):
+    if column.role == headings.UNNEEDED and not headings.is_spread(heading):
+        understood = not _ALARM.search(_without_known_statements(heading))
+    if understood or (settled.fraction and "metabolite" in heading) or _is_serial(column):
         return ""
     return f"the numeric column '{column.heading}' was not understood, and is not used."
 
@@ -167,13 +249,3 @@ def _is_serial(column: Column) -> bool:
         return False
     values = values[np.isfinite(values) & (values != 0)]
     return len(values) > 2 and bool(np.all(np.diff(values) == 1))
-
-
-def _effect(text: str) -> str:
-    if re.search(r"decay|zerfall|croiss|uncorr", text.lower()):
-        return "The values are taken as decay-corrected; if they are not, Ki is too high, by about 20% for FDG."
-    return "If it means that the input needs a correction, Ki is wrong by as much."
-
-
-def _remedy(text: str) -> str:
-    return f"If decay is not corrected, give --blood-decay none. {REMEDY}" if "decay" in _effect(text) else REMEDY

@@ -25,7 +25,8 @@ def read_sheets(path: Path) -> list[list[Row]]:
 
     data = read_bytes(path)
     try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise _too_large(path)
         with warnings.catch_warnings(action="ignore"):
             values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
@@ -47,13 +48,22 @@ def read_sheets(path: Path) -> list[list[Row]]:
                     if line > MAX_ROWS or any(texts[MAX_COLUMNS:]):
                         raise _too_large(path)
                     rows.append((line, texts[:MAX_COLUMNS]))
-                sheets.append(rows)
+                sheets.append([*rows, *((LAST_ROW, [f"# {note}"]) for note in _notes(shown.title, archive))])
             return sheets
     except InputError:
         raise
     except Exception as error:  # openpyxl lets every kind of zip and XML error through
         cause = str(error) or type(error).__name__
         raise InputError(f"{path} is not a readable xlsx file ({cause}). Save it again as xlsx or CSV.") from None
+
+
+def _notes(title: str, archive: zipfile.ZipFile) -> list[str]:
+    """A sheet's name and the comments on cells, where they speak of a correction."""
+    parts = [archive.read(name).decode(errors="replace") for name in archive.namelist() if "comment" in name.lower()]
+    comments = [
+        re.sub(r"<[^>]*>", "", text) for part in parts for text in re.findall(r"<text>(.*?)</text>", part, re.S)
+    ]
+    return [text for text in (title, *comments) if re.search("decay|correct|dilut", text.lower())]
 
 
 def _too_large(path: Path) -> InputError:

@@ -20,8 +20,8 @@ class Fields:
     def of(cls, image: Image) -> "Fields":
         """A sidecar beside a DICOM folder corrects its headers."""
         paths = bids.Lineage.of(image.path).sidecars if image.on_disk else []
-        merged = image.fields | bids.read_json(paths)
-        values = {key: value for key, value in merged.items() if value not in (None, "", "n/a")}
+        layers = [image.fields, *(bids.read_json([path]) for path in paths)]
+        values = {key: value for layer in layers for key, value in layer.items() if value not in (None, "", "n/a")}
         return cls(values, " with ".join(map(str, paths[::-1])) or str(image.path))
 
     def __contains__(self, key: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +54,7 @@ class _Layout:
     above: list[Row]
     header: list[str]
     below: list[Row]
+    has_unknown_header: bool = False
 
     @property
     def body(self) -> list[Row]:
@@ -81,6 +82,7 @@ def read_table(
     found: list[_Layout] = []
     fallbacks: list[_Layout] = []
     first_row: list[str] = []
+    asides: list[str] = []  # what other sheets say of corrections
     for separator, raw in readings(path):
         rows = formats.with_headings(path, raw)
         first_row = max(first_row, raw[0][1] if raw else [], key=len)
@@ -89,18 +91,22 @@ def read_table(
             found.append(layout)
             if separator != SHEET:
                 break
+        elif separator == SHEET and not layout and not _bare(separator, rows, bare or {}):
+            asides += [line for _, cells in rows if re.search("decay|corrected", (line := " ".join(cells)).lower())]
         elif unheaded := _bare(separator, rows, bare or {}):
             fallbacks.insert(0, unheaded)
         elif layout:
             fallbacks.append(layout)
-    found = found or fallbacks[:1]
+    # Headings that were not understood must not be passed over as a title.
+    found = found or [layout for layout in fallbacks[:1] if not any(other.has_unknown_header for other in fallbacks)]
     if not found:
         seen = f"Its first row is '{', '.join(first_row)[:120]}'." if first_row else "It is empty."
         raise InputError(f"{path} does not have the columns needed. {seen} {wanted}")
     filled = [layout for layout in found if layout.body]
     if len(filled) > 1:
         raise InputError(f"{path} has several sheets that could be the table. Save the right one as its own file.")
-    return _build(path, (filled or found)[0], role_of, labelled_rows)
+    table = _build(path, (filled or found)[0], role_of, labelled_rows)
+    return replace(table, text=[*table.text, *asides])
 
 
 def _by_pattern(roles: Mapping[str, str]) -> RoleOf:
@@ -148,9 +154,9 @@ def _bare(separator: str, rows: list[Row], headings: Mapping[int, list[str]]) ->
         if not all(map(is_value, filled)):
             continue
         titles = [row for _, row in rows[:index] if not is_comment(row)]
-        has_header = titles and sum(map(bool, titles[-1])) == len(filled)
-        if len(filled) in headings and not has_header and all(cells[: len(filled)]):
-            return _Layout(separator, rows[:index], headings[len(filled)], rows[index:])
+        has_header = bool(titles) and sum(map(bool, titles[-1])) == len(filled)
+        if len(filled) in headings and all(cells[: len(filled)]):
+            return _Layout(separator, rows[:index], headings[len(filled)], rows[index:], has_header)
         return None
     return None
 
@@ -165,8 +171,11 @@ def _build(path: Path, layout: _Layout, role_of: RoleOf, labelled_rows: bool) ->
     around = [*layout.above, *(row for row in layout.below if is_comment(row[1]))]
     summaries = []
     if not labelled_rows:
-        summaries = [label for _, cells in body if (label := _summary_label(cells, roles))]
-        body = [row for row in body if not _summary_label(row[1], roles)]
+        samples = [line for line, cells in body if not _summary_label(cells)]
+        if any(_is_timed(cells, roles) for line, cells in body if line in samples[:3]):
+            summed = [row for row in body if _is_summary(row, roles, samples[-1])]
+            summaries = [_summary_label(cells) for _, cells in summed]
+            body = [row for row in body if row not in summed]
         while body and _is_footnote(body[-1][1]):
             around.append(body.pop())
     if not body:
@@ -182,13 +191,21 @@ def _build(path: Path, layout: _Layout, role_of: RoleOf, labelled_rows: bool) ->
     return Table(path, columns, [line for line in text if line], summaries)
 
 
-def _summary_label(cells: list[str], roles: list[str]) -> str:
-    """The label of a row such as 'Total', which stands first and leaves the row no time of its own."""
+def _summary_label(cells: list[str]) -> str:
+    """The first cell of a row, if it begins with a word such as 'Total'."""
     label = next(cell for cell in cells if cell)
-    timed = any(is_value(cell) for cell, role in zip(cells, roles, strict=False) if role in ("time", "start"))
-    first_word = words(label).partition(" ")[0]
-    is_aggregate = first_word in SUMMARIES - {"peak", "max", "min"}  # those could be notes on a sample
-    return label if first_word in SUMMARIES and (is_aggregate or not timed) and not is_value(label) else ""
+    return label if label[0].isalpha() and words(label).partition(" ")[0] in SUMMARIES else ""
+
+
+def _is_timed(cells: list[str], roles: list[str]) -> bool:
+    return any(is_value(cell) for cell, role in zip(cells, roles, strict=False) if role in ("time", "start"))
+
+
+def _is_summary(row: Row, roles: list[str], last_sample: int) -> bool:
+    """A row with a time is a sample with a note, such as 'mean of 2', unless it ends the table under a bare label."""
+    line, cells = row
+    label = _summary_label(cells)
+    return bool(label) and (not _is_timed(cells, roles) or (line > last_sample and not re.search(r"\d", label)))
 
 
 def _is_footnote(cells: list[str]) -> bool:

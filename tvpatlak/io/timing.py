@@ -77,6 +77,7 @@ def read_timing(image: Image, options: TimingOptions, notes: Notes) -> Timing:
     scale, rivals = image_decay(fields, frames, decay, options.image_decay, image.on_disk, notes)
     scale = scale * _unit(fields, options, notes)
     _doubt_tracer(fields, notes)
+    _doubt_attenuation(fields, notes)
 
     used = _frames_in_use(frames, options, image)
     rivals = [replace(rival, factors=rival.factors[used]) for rival in rivals]
@@ -193,6 +194,14 @@ def _doubt_tracer(fields: Fields, notes: Notes) -> None:
     if not re.search("fdg|glucos|glukos", tracer.lower()):
         effect = "Ki has a meaning only if it is trapped irreversibly."
         notes.warn(Doubt("curve", f"The tracer is {tracer}, not FDG.", effect, "If a little escapes, give --kloss."))
+
+
+def _doubt_attenuation(fields: Fields, notes: Notes) -> None:
+    corrections = fields.text("CorrectedImage").upper()
+    if corrections and "ATTN" not in corrections:
+        seen = f"CorrectedImage in {fields.source} does not list ATTN."
+        effect = "Without a correction for attenuation, Ki is several times too low."
+        notes.warn(Doubt("decay", seen, effect, "No flag can mend that: give the corrected series."))
 
 
 def _frames_in_use(frames: Frames, options: TimingOptions, image: Image) -> np.ndarray:

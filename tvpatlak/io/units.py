@@ -42,6 +42,7 @@ _HALF_LIVES = {
 def symbols(text: str) -> str:
     """Units in words as their symbols: 'kilobecquerels per millilitre' becomes 'kBq per mL'."""
     text = unicodedata.normalize("NFKC", text).replace("μ", "u").replace("Μ", "u").replace("^", "").replace("−", "-")
+    text = re.sub(r"\b([kKM]) (?=[Bb][Qq])", r"\1", re.sub(r"(?<=[a-z]{2})(?=[kM]?BqPer)", " ", text))
     text = re.sub(r"cubic[ _]centimet(re|er)s?", "cc", text, flags=re.IGNORECASE)
 
     def symbol(found: re.Match[str]) -> str:
@@ -96,7 +97,7 @@ def activity_in_text(lines: Iterable[str]) -> str:
 
 def glucose(text: str) -> float | None:
     """To mmol/L."""
-    text = words(symbols(text))
+    text = words(symbols(text).replace("mg%", "mg/dL"))
     for spelling, factor in _GLUCOSE.items():
         if re.search(rf"\b{spelling}\b", text):
             return factor

@@ -13,6 +13,7 @@ OF_FRAMES = (
     dropouts.empty_voxels,
     curve.steps,
     blood.arrival,
+    curve.wild,
 )
 OTHERS = (
     decay.rivals,

@@ -91,7 +91,7 @@ def steps(scan: Scan) -> Iterator[Doubt]:
     if len(settled(scan)) < LEAST_FRAMES:
         return
     kinetics, curve = Kinetics(scan), scan.steady_mean
-    residuals, misfit, _ = kinetics.fit(curve)
+    misfit = kinetics.misfit(curve)
     mended = _best_mending(scan, kinetics, misfit) if misfit > SIGNIFICANT else None
     if mended := mended or _break_near_an_end(scan, kinetics):
         ratio = scan.ki_ratio(mended.curve)
@@ -106,7 +106,14 @@ def steps(scan: Scan) -> Iterator[Doubt]:
             if max(mended.frames, default=np.inf) < scan.fitted.start and ratio == 1:
                 effect = "That comes before t*, so it does not enter Ki, but the conversion is in doubt."
             yield Doubt("curve", seen, effect, mended.remedy, tuple(scan.frames.middle[list(mended.frames)]))
+
+
+def wild(scan: Scan) -> Iterator[Doubt]:
+    """A misfit that no known fault explains."""
+    if len(settled(scan)) < LEAST_FRAMES:
         return
+    kinetics = Kinetics(scan)
+    residuals = kinetics.fit(scan.steady_mean)[0]
     scatter, expected = (np.sqrt(np.average(e**2, weights=kinetics.errors**-2)) for e in (residuals, kinetics.errors))
     if scatter > max(WILD, 3 * expected):
         seen = (
