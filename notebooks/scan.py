@@ -26,8 +26,9 @@ from pathlib import Path
 import numpy as np
 
 import tvpatlak
-from tvpatlak.report import page, quality
+from tvpatlak.report import page, plots, quality
 from tvpatlak.report.prose import methods_paragraph
+from tvpatlak.report.viewer import viewer_data
 
 # %%
 if _fitted:
@@ -97,6 +98,23 @@ page.figure(
 )
 
 # %% [markdown]
+# ## Motion
+#
+# Each frame is matched to the mean of the fitted ones. A millimetre of drift is enough to harm Ki at edges. Motion
+# within a frame, and a mismatch with the attenuation map, can be neither seen nor corrected here.
+
+# %%
+quality.doubts(scan, "motion")
+page.say(quality.motion_sentence(scan))
+if scan.motion:
+    page.figure(
+        plots.poses(scan.frames.middle, scan.motion.poses, scan.motion.displacements),
+        "motion",
+        "The head's position in each frame, from its mean position in the fitted ones. Early frames are less certain.",
+        "Shifts, turns and displacement against time.",
+    )
+
+# %% [markdown]
 # ## The map
 
 # %%
@@ -107,6 +125,7 @@ page.figure(
     "Three views, on one scale. The subject's left is on the left, and black is outside the mask.",
     "Axial, coronal and sagittal views of Ki, before and after regularisation.",
 )
+page.viewer(viewer_data(scan))
 
 # %%
 removed = scan.fields["unregularised"] - scan.fields["ki"]
@@ -128,6 +147,15 @@ if "spread" in scan.fields:
         "leaves out the bias of smoothing, and errors of the input.",
         "Three views of the bootstrap standard deviation of Ki.",
     )
+
+# %% [markdown]
+# ## Which method suits this scan?
+#
+# Each method is given every other fitted frame, and its map is compared with the Ki of the frames that it did not get.
+# That needs no truth. It measures the typical voxel, not a rare lesion, and cannot judge deblurring.
+
+# %%
+quality.scores_table(scan)
 
 # %% [markdown]
 # ## The strength

@@ -119,3 +119,38 @@ def test_make_lab_opens_a_chapter_as_a_notebook_with_its_slider(root, browser, t
             server.wait(20)
         with suppress(ProcessLookupError):
             os.killpg(server.pid, signal.SIGKILL)
+
+
+def test_the_slice_viewer_by_mouse_and_keyboard(browser, command, tmp_path):
+    command("example", tmp_path / "demo")
+    labels = tmp_path / "demo/derivatives/truth/sub-01/pet/sub-01_dseg.nii.gz"
+    command("fit", tmp_path / "demo/sub-01/pet/sub-01_pet.nii.gz", "--labels", labels, "--out", tmp_path)
+    tab = check_page(browser, next(tmp_path.glob("*report.html")))
+    tab.set_viewport_size({"width": 1000, "height": 800})
+    axial, seen = tab.locator(".viewer canvas").first, set()
+
+    def state():
+        picture = axial.evaluate("canvas => canvas.toDataURL()")
+        assert picture not in seen
+        seen.add(picture)
+        return [int(n) for n in re.findall(r"\d+", tab.inner_text(".viewer output").partition(":")[0])]
+
+    axial.wait_for()
+    x, y, z = state()
+    axial.click(position={"x": 80, "y": 100})
+    left, front, same = state()
+    assert (left < x, front > y, same) == (True, True, z)
+    assert re.search(r"0\.0[123]\d\d/min, in \w", tab.inner_text(".viewer output"))
+    tab.mouse.wheel(0, 100)
+    tab.wait_for_timeout(300)
+    assert state()[2] == z - 1
+    tab.keyboard.press("PageUp")
+    assert state()[2] == z + 4
+    for key in "1345":
+        tab.keyboard.press(key)
+        state()
+    tab.get_by_label("Result").check()
+    state()
+    tab.emulate_media(media="print")
+    assert axial.is_visible()
+    assert not tab.get_by_label("Axial position").is_visible()

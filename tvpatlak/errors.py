@@ -68,6 +68,12 @@ class Notes:
         if text not in self.assumptions:
             self.assumptions.append(text)
 
+    def include(self, other: "Notes") -> None:
+        for text in other.assumptions:
+            self.assume(text)
+        for doubt in other.doubts:
+            self.warn(doubt)
+
     def warn(self, doubt: Doubt | str) -> None:
         if isinstance(doubt, str):
             doubt = Doubt("fit", doubt, "", "")

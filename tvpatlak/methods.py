@@ -1,6 +1,6 @@
-"""The paper's four estimators of Ki, under one signature."""
+"""The paper's four estimators of Ki under one signature, and those for real scans."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,12 +9,14 @@ from scipy import ndimage
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.composite import Borrowed
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
+from tvpatlak.tv.joint import Joint
 from tvpatlak.tv.lcurve import corner_alpha
 from tvpatlak.tv.smoother import Smoother, Spatial
 from tvpatlak.tv.strength import Search, choose_alpha, noise_fields
 from tvpatlak.tv.uncertainty import bootstrap_spread
 
 METHODS = ("patlak", "tv", "gaussian", "median")
+SCAN_METHODS = (*METHODS, "joint")
 
 
 def paper_estimate(fit: PatlakFit, grid: Grid, method: str, alpha: float) -> np.ndarray:
@@ -52,13 +54,37 @@ def tv_patlak(
     """TV-Patlak at a given α, at the one that the data suggest ('auto'), or at the L-curve's corner ('lcurve')."""
     spatial = spatial or Spatial()
     borrowed = Borrowed(fit, grid, spatial.brain) if spatial.composite else None
-    plain, (fit, probes) = fit, (borrowed.fit, borrowed.probes) if borrowed else (fit, None)
-    search = choose_alpha(fit, grid, probes, spatial) if alpha == "auto" else None
-    value = search.alpha if search else corner_alpha(fit, grid) if alpha == "lcurve" else float(alpha)
+    return _after(borrowed, fit, grid, alpha, spatial, draws)
+
+
+def joint_patlak(
+    fit: PatlakFit, grid: Grid, early: np.ndarray, alpha: float | str, spatial: Spatial, draws: int = 0
+) -> Regularised:
+    """The joint estimate, deblurred if there is a PSF. `alpha` is that of its last TV step, or 'auto'."""
+    given = None if alpha == "auto" else float(alpha)
+    expected = Smoother(fit, grid, spatial).expected
+    joint = Joint(fit, grid, early, expected, spatial.brain, None if spatial.psf_fwhm else given)
+    if spatial.psf_fwhm:
+        return _after(joint, fit, grid, alpha, replace(spatial, joint=True), draws)
+    ki, smoother = joint.fit.ki, Smoother(fit, grid, Spatial())
+    spread = bootstrap_spread(smoother, joint, noise_fields(fit, 4), ki, np.inf, draws) if draws else None
+    return Regularised(ki, ki, joint.alpha, joint.search if given is None else None, True, spread)
+
+
+def _after(
+    borrowed: Borrowed | Joint | None, plain: PatlakFit, grid: Grid, alpha: float | str, spatial: Spatial, draws: int
+) -> Regularised:
+    """TV-Patlak of the slopes, once any precision has been borrowed for them."""
+    fit, search = borrowed.fit if borrowed else plain, None
+    if alpha == "auto":
+        search = choose_alpha(fit, grid, borrowed.probes if borrowed else None, spatial)
+        strength = search.alpha
+    else:
+        strength = corner_alpha(fit, grid) if alpha == "lcurve" else float(alpha)
     smoother = Smoother(fit, grid, spatial)
-    ki = fit.ki if value == np.inf else smoother(fit.ki, value)
-    spread = bootstrap_spread(smoother, borrowed, noise_fields(plain, 4), ki, value, draws) if draws else None
-    return Regularised(ki, smoother.predict(ki), value, search, smoother.converged, spread)
+    ki = fit.ki if strength == np.inf else smoother(fit.ki, strength)
+    spread = bootstrap_spread(smoother, borrowed, noise_fields(plain, 4), ki, strength, draws) if draws else None
+    return Regularised(ki, smoother.predict(ki), strength, search, smoother.converged, spread)
 
 
 def filtered(fit: PatlakFit, grid: Grid, method: str, fwhm: float) -> Regularised:

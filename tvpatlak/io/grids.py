@@ -1,6 +1,6 @@
 """Masks, labels and guides, brought onto the PET's grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -27,11 +27,16 @@ def resample(
 
 @dataclass
 class PetGrid:
-    """Reads volumes onto the grid of `pet`. `find_uptake` gives the voxels that took up tracer, if it is needed."""
+    """Reads volumes onto the grid of `pet`. `find_uptake` gives the voxels that took up tracer, if it is needed.
+
+    The volumes named in `followers` are first moved by `motion`.
+    """
 
     pet: Image
     find_uptake: Callable[[], np.ndarray]
     notes: Notes
+    motion: np.ndarray | None = None
+    followers: Collection[str] = ()
 
     @cached_property
     def uptake(self) -> np.ndarray:
@@ -47,16 +52,17 @@ class PetGrid:
     def guide(self, given: ImageLike, mask: np.ndarray) -> tuple[np.ndarray, bool]:
         """A registered image, and whether it holds labels."""
         image, pet = as_image(given, "guide"), self.pet
-        volume = image.volume() if is_placed(given) else self._read(given, "guide", Image.volume, on_uptake=False)
+        affine = self._affine(given, image, "guide")
+        volume = image.volume()
         known = np.isfinite(volume)
         volume = np.where(known, volume, 0)
         labelled = holds_labels(volume)
-        if is_placed(given):
-            known = resample(known.view(np.uint8), image.affine, pet.shape, pet.affine, 0)
+        if is_placed(given) or self.motion is not None:
+            known = resample(known.view(np.uint8), affine, pet.shape, pet.affine, 0)
             if not labelled:  # average over a PET voxel, whose variance is a twelfth of its side squared
-                sides = np.linalg.norm(np.linalg.solve(image.affine, pet.affine)[:3, :3], axis=1)
+                sides = np.linalg.norm(np.linalg.solve(affine, pet.affine)[:3, :3], axis=1)
                 volume = ndimage.gaussian_filter(volume, np.sqrt(np.maximum(sides**2 - 1, 0) / 12))
-            volume = resample(volume, image.affine, pet.shape, pet.affine, 0 if labelled else 1)
+            volume = resample(volume, affine, pet.shape, pet.affine, 0 if labelled else 1)
         covered = known[mask].mean()
         if covered < LEAST_COVER:
             raise InputError(
@@ -75,6 +81,8 @@ class PetGrid:
 
     def _read(self, given: ImageLike, name: str, read: Callable[[Image], np.ndarray], on_uptake: bool) -> np.ndarray:
         image, pet = as_image(given, name), self.pet
+        if name in self.followers:
+            return _nearest(read(image), self._affine(given, image, name), pet)
         affine, shape, turn = pet.affine, image.shape, np.column_stack([range(3), np.ones(3)])
         if is_placed(given):  # its axes may be in another order
             turn = nib.orientations.io_orientation(np.linalg.solve(pet.affine, image.affine))
@@ -104,6 +112,13 @@ class PetGrid:
                 "when a header is lost. Give it the PET's header, or resample it to the PET by nearest neighbour."
             )
         return np.ascontiguousarray(nib.orientations.apply_orientation(read(image), turn))
+
+    def _affine(self, given: ImageLike, image: Image, name: str) -> np.ndarray:
+        """An array lies on the PET's grid."""
+        if not is_placed(given) and image.shape != self.pet.shape:
+            raise InputError(f"{name} has the shape {image.shape} but the image {self.pet.shape}. Give it an affine.")
+        affine = image.affine if is_placed(given) else self.pet.affine
+        return self.motion @ affine if self.motion is not None and name in self.followers else affine
 
     def _check_overlap(self, marked: np.ndarray, size: float, image: Image, name: str, on_uptake: bool) -> None:
         """`size` is what the image marks in all, in voxels of the PET."""

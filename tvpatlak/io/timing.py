@@ -1,7 +1,7 @@
 """A scan's clock and scale: frame times, injection, decay and activity unit, from its sidecar or from options."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -51,14 +51,6 @@ class Timing:
     scale: np.ndarray
     decay: Decay
     rivals: list[Rival]
-
-    def volumes(self, image: Image, first: int = 0) -> Iterator[tuple[int, np.ndarray]]:
-        """Each frame in use from `first` on, unscaled. The file is read to its end, where any damage shows."""
-        places = {int(number): index for index, number in enumerate(self.numbers)}
-        start = int(self.numbers[first])
-        for number, volume in enumerate(image.volumes(start - 1), start):
-            if number in places:
-                yield places[number], volume
 
 
 def read_timing(image: Image, options: TimingOptions, notes: Notes) -> Timing:

@@ -82,6 +82,11 @@ def table(
     _emit({"text/html": html}, kind="table", name=name, caption=_minus(caption), html=html, csv=csv, front=front)
 
 
+def viewer(data: Mapping[str, object]) -> None:
+    """Slices to scroll through, on the page only. `report.viewer` makes the data."""
+    _emit({"text/markdown": "*The saved report has a slice viewer here.*"}, kind="viewer", data=data)
+
+
 def claim(rank: int, statement: str, paper: str, ours: str, checks: Iterable[Any], see: str) -> None:
     """One of the paper's claims. It holds if all `checks` are true, and in part if some are."""
     passed = [bool(check) for check in checks]

@@ -16,8 +16,8 @@ from tvpatlak.tv.grid import Grid, bounding_box
 
 WIDTH = 7.6  # inches
 KI = "Ki (1/min)"
-NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF"}
-COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73"}
+NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF", "joint": "Joint"}
+COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73", "joint": "#332288"}
 OTHERS = ["#332288", "#cc6677", "#44aa99", "#b8a132", "#882255", "#6699cc", "#117733"]  # for what is not a method
 
 sns.set_theme(
@@ -162,4 +162,20 @@ def three_views(
             drawn = show(ax, cut, title if ax in axes[0] else "", top, aspect=aspect, **options)
         row[0].set_ylabel(name)
     fig.colorbar(drawn, ax=axes, label=label, shrink=0.85 / len(volumes) ** 0.5, aspect=18)
+    return fig
+
+
+def poses(minutes: np.ndarray, found: np.ndarray, displacements: np.ndarray, true: np.ndarray | None = None) -> Figure:
+    """Six parameters and a displacement for each frame. The `true` ones, if known, are drawn as lines."""
+    fig, (shifts, turns, total) = panels(1, 3, 2.6, sharex=True)
+    for axis, (name, colour) in enumerate(zip("xyz", OTHERS, strict=False)):
+        for ax, column, unit in ((shifts, axis, 1), (turns, axis + 3, 180 / np.pi)):
+            ax.plot(minutes, unit * found[:, column], ".-" if true is None else "o", color=colour, label=name)
+            if true is not None:
+                ax.plot(minutes, unit * true[:, column], color=colour, linewidth=0.8)
+    total.plot(minutes, displacements, ".-", color="black")
+    for ax, label in ((shifts, "Shift (mm)"), (turns, "Turn (°)"), (total, "Displacement (mm)")):
+        reach = max(1, *np.abs(ax.get_ylim()))
+        ax.set(xlabel="Minutes since injection", ylabel=label, ylim=(0 if ax is total else -reach, reach))
+    shifts.legend(ncols=3, columnspacing=0.8, handlelength=1)
     return fig

@@ -127,6 +127,33 @@ def slices_plot(scan: "ScanResult") -> Figure:
     return fig
 
 
+def motion_sentence(scan: "ScanResult") -> str:
+    if scan.motion is None:
+        reasons = [text for text in scan.notes.assumptions if text.startswith("Motion is not estimated")]
+        return page.literal(reasons[0]) if reasons else "Motion was not estimated."
+    done = "It was corrected." if scan.motion.corrected else "It was not corrected."
+    return f"Between the fitted frames the head moved by up to {scan.motion.span(scan.fitted):.1f} mm. {done}"
+
+
+def scores_table(scan: "ScanResult") -> None:
+    if not scan.scores or scan.holdout is None:
+        page.say("This scan has too few fitted frames or voxels, or too little noise, for methods to be compared.")
+        return
+    names = plots.NAMES | {"gaussian": f"Gaussian, {scan.settings['fwhm']:g} mm", "median": "Median"}
+    rows = [(names[method], f"--method {method}", score) for method, score in scan.scores.items()]
+    best = min(scan.scores, key=scan.scores.__getitem__)
+    page.say(f"On this scan the lowest error is that of `--method {best}`.")
+    page.table(
+        pd.DataFrame(rows, columns=["Method", "Option", "Error, over plain Patlak's"]).sort_values(
+            "Error, over plain Patlak's"
+        ),
+        "scores",
+        f"RMS distance to the held-out Ki, in {scan.holdout.curves.shape[1]:,} voxels. The held-out frames are noisy "
+        f"too, so even a perfect method would score about {scan.holdout.floor:.2f}.",
+        ".3f",
+    )
+
+
 def strength_plot(scan: "ScanResult") -> Figure:
     assert scan.search is not None
     fig, ax = plots.panels(height=2.5)
@@ -145,11 +172,15 @@ def strength_sentence(scan: "ScanResult") -> str:
     if scan.search is None:
         how = "at the corner of the L-curve" if scan.settings["alpha"] == "lcurve" else "as given"
         return f"α = {scan.alpha:.3g}, {how}."
-    whose = "left by the composite step" if scan.composite else "of plain Patlak"
+    whose = (
+        "left by the first step"
+        if scan.composite or scan.settings["psf_fwhm"] and scan.settings["method"] == "joint"
+        else "of plain Patlak"
+    )
     noise = f"The residuals put the noise {whose} at {scan.search.noise / abs(scan.regions.Ki[0]):.1%} of the mean."
     if not np.isfinite(scan.alpha):
         return f"{noise} Smoothing would gain nothing, so none was done."
-    if scan.settings["psf_fwhm"]:
+    if scan.settings["psf_fwhm"] and scan.settings["method"] == "tv":
         return f"{noise} α = {scan.alpha:.3g} is set below the least estimated error, since blur hides part of it."
     return f"{noise} α = {scan.alpha:.3g} follows from the estimated error."
 

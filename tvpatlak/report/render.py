@@ -73,7 +73,10 @@ class Document:
             columns = ["statement", "paper", "ours", "verdict"]
             self.files["tables/claims.csv"] = pd.DataFrame(claims)[columns].to_csv(index=False).encode()
         known = tomllib.loads((files("tvpatlak.report") / "references.toml").read_text(encoding="utf-8"))
-        cited = {"guo2009", *re.findall(r"#ref-(\w+)", repr(blocks))} & known.keys()  # users' text cites nothing
+        cited = {
+            "guo2009",
+            *re.findall(r"#ref-(\w+)", repr([block for block in blocks if block["kind"] != "viewer"])),
+        } & known.keys()  # users' text cites nothing
 
         environment = jinja2.Environment(loader=_TEMPLATES, autoescape=True)
         environment.filters["md"] = lambda text: Markup(self._markdown.renderInline(text))

@@ -9,7 +9,9 @@ import numpy as np
 
 from tvpatlak.frames import Frames, Rival
 from tvpatlak.input_function import InputFunction, Recording
+from tvpatlak.motion import Motion
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
+from tvpatlak.registration import Volume
 from tvpatlak.scan.survey import Survey
 from tvpatlak.tv.guide import Guide
 
@@ -52,9 +54,12 @@ class Scan:
     Attributes:
         numbers: each frame's number in the file, counted from 1.
         curves: the fitted frames of the `domain`, which is the `mask` and any margin that blurs into it.
+        early: sums of earlier frames, in the `early_mask`. That is the domain if `early_is_used`, and else a sample.
         mean: the mask's mean in every frame.
         steady_mean: the same, over voxels that no frame lacks. Only it can show a step or a bend.
         rivals: other decay corrections that the scan's own fields would allow.
+        uptake: a coarse mean of the fitted frames, if the image is large enough.
+        registration: the motion that took the guide to the PET, if it was registered.
         sources: the SHA-256 of each file that was read.
     """
 
@@ -68,6 +73,9 @@ class Scan:
     mask_is_automatic: bool
     domain: np.ndarray
     curves: np.ndarray
+    early: np.ndarray
+    early_mask: np.ndarray
+    early_is_used: bool
     mean: np.ndarray
     steady_mean: np.ndarray
     survey: Survey
@@ -75,6 +83,9 @@ class Scan:
     input: Input
     atlas: Atlas | None
     guide: Guide | None
+    motion: Motion | None
+    uptake: Volume | None
+    registration: np.ndarray | None
     sources: dict[str, str]
 
     @property

@@ -132,7 +132,8 @@ def _fit_one(pet: Path, job: Job) -> str:
     if record and record.get("GlucoseLookup") == lookup and _is_current(record, path, pet, settings, job.report):
         failure_log(pet, job.out).unlink(missing_ok=True)
         return "\n    warning: ".join(["up to date, skipped", *record["Warnings"]])
-    result = replace(fit_scan(open_image(pet), settings, notes), provenance={"GlucoseLookup": lookup})
+    result = fit_scan(open_image(pet), settings, notes)
+    result.provenance["GlucoseLookup"] = lookup
     failure_log(pet, job.out).unlink(missing_ok=True)
     result.save(path.parent, report=job.report, command=job.command)
     return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *result.notes.warnings])

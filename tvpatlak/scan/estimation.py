@@ -11,7 +11,8 @@ from tvpatlak.loss import Loss, estimate_loss
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
 from tvpatlak.scan import regions
 from tvpatlak.scan.data import Scan
-from tvpatlak.tv.grid import Grid
+from tvpatlak.scan.holdout import Holdout, sample_of
+from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.smoother import Spatial
 from tvpatlak.tv.strength import Search
 
@@ -33,6 +34,8 @@ class Estimator:
     @property
     def needs_three(self) -> str:
         """Why two fitted frames will not do, and the remedy; empty if they will."""
+        if self.method == "joint":
+            return "but --method joint needs three, to measure the noise by. Give an earlier --t-star."
         if self.method == "tv" and self.alpha == "auto":
             return "which leave no residual to measure the noise by. Give a number for --alpha, or an earlier --t-star."
         if self.bootstrap or self.composite == "yes":
@@ -50,6 +53,7 @@ class Estimate:
     search: Search | None
     kloss: float
     composite: bool
+    holdout: Holdout
 
 
 def estimate(scan: Scan, options: Estimator, notes: Notes) -> Estimate:
@@ -61,19 +65,19 @@ def estimate(scan: Scan, options: Estimator, notes: Notes) -> Estimate:
 
     composite = options.composite == "yes"
     if options.composite == "auto":
-        composite = options.psf_fwhm > 0 and len(scan.curves) > 2
+        composite = options.method == "tv" and options.psf_fwhm > 0 and len(scan.curves) > 2
     smoothed = _smooth(scan, line, options, composite, notes)
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.seen)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
     fields |= {name: values.astype(np.float32)[scan.inside] for name, values in maps.items()}
-    return Estimate(fields, table, smoothed.alpha, smoothed.search, loss.rate, composite)
+    return Estimate(fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, _holdout(scan, line))
 
 
 def _doubt_options(options: Estimator, notes: Notes) -> None:
-    for name, method in (("alpha", "tv"), ("fwhm", "gaussian")):
-        if options.method != method and getattr(options, name) != getattr(Estimator, name):
-            seen = f"--{name} has no effect, because it belongs to --method {method}."
+    for name, owners in (("alpha", ("tv", "joint")), ("fwhm", ("gaussian",))):
+        if options.method not in owners and getattr(options, name) != getattr(Estimator, name):
+            seen = f"--{name} has no effect, because it belongs to --method {owners[0]}."
             notes.warn(Doubt("fit", seen, "Ki is not affected.", "Leave it out."))
 
 
@@ -97,6 +101,15 @@ def _line(scan: Scan, weights: str, loss: float) -> PatlakFit:
     return fit_patlak(scan.curves, Design.of(scan.input.plasma, frames, loss), measured_weights(levels, frames))
 
 
+def _holdout(scan: Scan, line: PatlakFit) -> Holdout:
+    sample = sample_of(scan.mask) if scan.early_is_used else scan.early_mask
+    weights = measured_weights(scan.mean[scan.fitted, None], scan.frames[scan.fitted])
+    curves, early = scan.curves[:, sample[scan.domain]], scan.early[:, sample[scan.early_mask]]
+    return Holdout(
+        curves, early, sample[bounding_box(sample)] if sample.any() else sample, scan.spacing, line.design, weights
+    )
+
+
 def _unsmoothed(scan: Scan, line: PatlakFit, notes: Notes) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
     own = line if scan.inside.all() else line.subset(scan.inside)
     fields = {"unregularised": own.ki.astype(np.float32)}
@@ -109,11 +122,14 @@ def _unsmoothed(scan: Scan, line: PatlakFit, notes: Notes) -> tuple[dict[str, np
 
 def _smooth(scan: Scan, line: PatlakFit, options: Estimator, composite: bool, notes: Notes) -> methods.Regularised:
     grid = Grid(scan.domain, scan.spacing)
-    if options.method != "tv":
+    if options.method not in ("tv", "joint"):
         return methods.filtered(line, grid, options.method, options.fwhm)
     brain = None if scan.inside.all() else scan.mask
     spatial = Spatial(options.psf_fwhm, brain, scan.guide, options.refit, composite)
-    smoothed = methods.tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
+    if options.method == "joint":
+        smoothed = methods.joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap)
+    else:
+        smoothed = methods.tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
     if not smoothed.converged:
         seen = "The solver stopped before it reached its tolerance."
         notes.warn(Doubt("fit", seen, "The map of Ki is approximate.", "Try another --alpha."))

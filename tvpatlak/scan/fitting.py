@@ -11,6 +11,7 @@ from tvpatlak.errors import Notes
 from tvpatlak.io.images import Image, ImageLike, as_image
 from tvpatlak.io.recordings import BloodOptions
 from tvpatlak.io.timing import TimingOptions
+from tvpatlak.scan.anatomy import AnatomyOptions
 from tvpatlak.scan.checks import doubts
 from tvpatlak.scan.estimation import Estimator, estimate
 from tvpatlak.scan.inputs import InputOptions
@@ -18,7 +19,7 @@ from tvpatlak.scan.reading import Request, read_scan
 from tvpatlak.scan.result import ScanResult
 from tvpatlak.scan.settings import Settings
 
-T = TypeVar("T", Estimator, Request, TimingOptions, InputOptions, BloodOptions)
+T = TypeVar("T", Estimator, Request, TimingOptions, InputOptions, BloodOptions, AnatomyOptions)
 
 
 def fit(pet: ImageLike, *, spacing: ArrayLike | None = None, **options: Any) -> ScanResult:
@@ -61,6 +62,8 @@ def request(settings: Settings, on_disk: bool = True) -> Request:
         settings,
         timing=_part(TimingOptions, settings, shares_unit=settings.blood_mask is not None or not blood_has_unit),
         input=_part(InputOptions, settings, tables=tables, has_unit=blood_has_unit or bool(settings.units)),
+        anatomy=_part(AnatomyOptions, settings),
+        needs_early=settings.method == "joint",
         files=list(settings.files()),
         margin=settings.psf_fwhm,
         needs_three=_part(Estimator, settings).needs_three,

@@ -1,24 +1,26 @@
 """Read: from paths, and the options that say what files mean, to one frozen scan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from tvpatlak.errors import InputError, Notes
+from tvpatlak.errors import Doubt, InputError, Notes
 from tvpatlak.io import derivatives
-from tvpatlak.io.grids import PetGrid
-from tvpatlak.io.images import Image, ImageLike
-from tvpatlak.io.labels import read_label_names, table_beside
+from tvpatlak.io.images import Image
 from tvpatlak.io.timing import Timing, TimingOptions, read_timing
+from tvpatlak.motion import Motion, Thumbnails, estimate_motion
+from tvpatlak.registration import Volume
 from tvpatlak.scan import inputs, voxels, window
-from tvpatlak.scan.data import Atlas, Input, Scan
-from tvpatlak.tv.guide import Guide
+from tvpatlak.scan.anatomy import AnatomyOptions, read_anatomy
+from tvpatlak.scan.data import Input, Scan
+from tvpatlak.scan.holdout import sample_of
+from tvpatlak.scan.series import Series
 from tvpatlak.tv.smoother import with_margin
 
-BOOTSTRAP_VOXELS = 100
 NEGLIGIBLE_STEP = 0.002  # in the mean curve, for the checks
+ROUGH_MOTION = 3.0  # mm: less than this hardly blurs the frames' mean, for a mere check
 
 
 @dataclass(frozen=True)
@@ -27,80 +29,96 @@ class Request:
 
     Attributes:
         files: every path among the options.
+        kloss: the loss under which t* is chosen, or 'auto' if it is yet to be estimated from the mean curve.
         margin: the width, in mm, of a blur whose reach around the mask is read too.
         needs_three: why two fitted frames will not do, if they will not.
-        kloss: the loss under which t* is chosen, or 'auto' if it is yet to be estimated from the mean curve.
+        needs_early: the frames before t* are wanted in every voxel.
     """
 
     timing: TimingOptions
     input: inputs.InputOptions
+    anatomy: AnatomyOptions
     files: Sequence[Path] = ()
-    mask: ImageLike | None = None
-    blood_mask: ImageLike | None = None
-    labels: ImageLike | None = None
-    label_names: Path | Mapping[int, str] | None = None
-    guide: ImageLike | None = None
     t_star: float | str = "auto"
     kloss: float | str = 0.0
+    motion: str = "check"
     margin: float = 0.0
     needs_three: str = ""
-    bootstrap: int = 0
+    needs_early: bool = False
 
     def sources(self, pet: Path | None) -> dict[str, str]:
         """The SHA-256 of every file that is read."""
-        names = _names_of_labels(self)
+        names = self.anatomy.names
         files = [*self.files, names] if isinstance(names, Path) else self.files
-        own_blood = self.input.blood is None and self.blood_mask is None
+        own_blood = self.input.blood is None and self.anatomy.blood_mask is None
         return derivatives.digests(derivatives.sources(pet, files, own_blood))
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """What one pass through the frames gives."""
+
+    series: Series
+    wanted: voxels.Wanted
+    curves: voxels.Curves
+    domain: np.ndarray
+    fitted: slice
+    input: Input
+    notes: Notes
 
 
 def read_scan(image: Image, request: Request, notes: Notes) -> Scan:
     _check_image(image, notes)
     timing = read_timing(image, request.timing, notes)
-    frames = timing.frames
+    series, frames = Series(image, timing), timing.frames
     late = window.candidates(frames, request.t_star, request.needs_three, image.path)
 
-    grid = PetGrid(image, lambda: voxels.automatic_mask(image, timing, late), notes)
-
     # Everything that can be refused without the voxels is read before them.
-    pool = None
-    if request.blood_mask is None:
+    sampled = None
+    if request.anatomy.blood_mask is None:
         blood = inputs.sampled_input(image, request.input, timing.decay, notes)
-        plasma = inputs.complete(blood, frames, request.input, False, notes)
-    else:
-        pool = grid.mask(request.blood_mask, "blood_mask", on_uptake=False)
-    atlas = _atlas(request, grid, notes)
-    mask = _mask(request, grid, atlas, notes)
-    guide = None if request.guide is None else Guide(*grid.guide(request.guide, mask))
+        sampled = inputs.complete(blood, frames, request.input, False, notes)
+    anatomy = read_anatomy(series, late, request.anatomy, notes)
+    domain = with_margin(anatomy.mask, image.spacing, request.margin)
+    wanted = voxels.Wanted(
+        late, domain, anatomy.mask, domain if request.needs_early else sample_of(anatomy.mask), anatomy.pool
+    )
 
-    domain = with_margin(mask, image.spacing, request.margin)
-    read = voxels.read_curves(image, timing, late, domain, mask, pool)
-    if pool is not None:
-        blood = inputs.pool_input(read.pool, frames, image, request.input.tables.plasma_ratio, notes)
-        plasma = inputs.complete(blood, frames, request.input, True, notes)
-    read, domain = voxels.sound_voxels(read, timing, domain, mask, image, notes)
-    mask = mask & domain
-    fitted, plasma = _fitted_frames(read, plasma, timing, late, request)
-    is_steady = read.unevenness <= (0 if request.kloss == "auto" else NEGLIGIBLE_STEP)
+    thumbnails = Thumbnails(image.shape, image.affine, frames)
+    needs_thumbnails = request.motion != "off" or anatomy.guide or anatomy.atlas
+    read = _read_once(series, wanted, sampled, request, thumbnails if needs_thumbnails else None)
+    motion = _motion(thumbnails, timing, read.fitted, request.motion, notes)
+    if motion and request.motion == "correct":
+        read = _read_aligned(read, motion, sampled, request, notes)
+        motion = read.series.motion
+    notes.include(read.notes)
 
+    mask = read.wanted.mask & read.domain
+    is_steady = read.curves.unevenness <= (0 if request.kloss == "auto" else NEGLIGIBLE_STEP)
     return Scan(
         name=derivatives.source_name(image.path) if image.on_disk else "scan",
         header=image.header,
         affine=image.affine,
         frames=frames,
         numbers=timing.numbers,
-        fitted=fitted,
+        fitted=read.fitted,
         mask=mask,
-        mask_is_automatic=request.mask is None,
-        domain=domain,
-        curves=read.voxels[fitted.start - late.start :],
-        mean=read.mean,
-        steady_mean=read.mean if is_steady else voxels.common_mean(image, timing, mask),
-        survey=read.survey,
+        mask_is_automatic=request.anatomy.mask is None,
+        domain=read.domain,
+        curves=read.curves.voxels[read.fitted.start - late.start :],
+        early=_early_sums(read),
+        early_mask=wanted.early_mask & read.domain,
+        early_is_used=request.needs_early,
+        mean=read.curves.mean,
+        steady_mean=read.curves.mean if is_steady else voxels.common_mean(read.series, mask),
+        survey=read.curves.survey,
         rivals=timing.rivals,
-        input=plasma,
-        atlas=atlas,
-        guide=guide,
+        input=read.input,
+        atlas=anatomy.atlas,
+        guide=anatomy.guide,
+        motion=motion,
+        uptake=Volume(thumbnails.mean(read.fitted), thumbnails.affine) if thumbnails.images else None,
+        registration=anatomy.registration,
         sources=request.sources(image.path if image.on_disk else None),
     )
 
@@ -121,33 +139,64 @@ def _check_image(image: Image, notes: Notes) -> None:
         )
 
 
-def _names_of_labels(request: Request) -> Path | Mapping[int, str]:
-    if request.label_names:
-        return request.label_names
-    return (table_beside(request.labels) if isinstance(request.labels, Path) else None) or {}
+def _read_once(
+    series: Series, wanted: voxels.Wanted, plasma: Input | None, request: Request, thumbnails: Thumbnails | None = None
+) -> _Pass:
+    """Without `plasma`, the input comes from the blood pool."""
+    notes, frames = Notes(), series.timing.frames
+    curves = voxels.read_curves(series, wanted, thumbnails)
+    if plasma is None:
+        blood = inputs.pool_input(curves.pool, frames, series.image, request.input.tables.plasma_ratio, notes)
+        plasma = inputs.complete(blood, frames, request.input, True, notes)
+    curves, domain = voxels.sound_voxels(curves, series, wanted, notes)
+    fitted, plasma = _fitted_frames(curves, plasma, series.timing, wanted.late, request)
+    return _Pass(series, wanted, curves, domain, fitted, plasma, notes)
 
 
-def _atlas(request: Request, grid: PetGrid, notes: Notes) -> Atlas | None:
-    if request.labels is None:
+def _motion(thumbnails: Thumbnails, timing: Timing, fitted: slice, mode: str, notes: Notes) -> Motion | None:
+    if mode == "off":
         return None
-    names = _names_of_labels(request)
-    if not isinstance(names, Path | Mapping):
-        raise InputError("label_names must be the path of a table, or a dictionary from label to name.")
-    return Atlas(grid.labels(request.labels), read_label_names(names, notes) if isinstance(names, Path) else names)
-
-
-def _mask(request: Request, grid: PetGrid, atlas: Atlas | None, notes: Notes) -> np.ndarray:
-    if request.mask is not None:
-        mask = grid.mask(request.mask, "mask")
+    if mode == "check":
+        motion = estimate_motion(thumbnails, fitted, ROUGH_MOTION)
     else:
-        notes.assume("The mask is automatic: it holds all tissue with uptake, which may include scalp and glands.")
-        mask = grid.uptake | (atlas.labels != 0) if atlas else grid.uptake
-    if request.bootstrap and np.count_nonzero(mask) < BOOTSTRAP_VOXELS:
-        raise InputError(
-            f"The mask for {grid.pet.path} has fewer than {BOOTSTRAP_VOXELS} voxels, too few to show the texture of "
-            "the noise. Leave out --bootstrap, and use the map of standard errors."
+        motion = estimate_motion(thumbnails, fitted)
+    if isinstance(motion, str):
+        notes.assume(f"Motion is not estimated, because {motion}. The subject is taken to have kept still.")
+        return None
+    if mode == "correct" and not motion.estimated[fitted].all():
+        numbers = ",".join(map(str, timing.numbers[fitted][~motion.estimated[fitted]]))
+        seen = f"The motion of frames {numbers} cannot be estimated, so each is placed as the next one is."
+        notes.warn(
+            Doubt("motion", seen, "If the head moved then, Ki is wrong at edges.", f"Give --drop-frames {numbers}.")
         )
-    return mask
+    return motion
+
+
+def _read_aligned(read: _Pass, motion: Motion, plasma: Input | None, request: Request, notes: Notes) -> _Pass:
+    """The frames again, aligned to the mean position of the fitted ones. Aligning may change which those are."""
+    wanted, frames = read.wanted, read.series.timing.frames
+    for _ in range(2):
+        fitted = read.fitted
+        series = replace(read.series, motion=replace(motion.about(frames, fitted), corrected=True))
+        domain = series.in_view(wanted.domain, fitted)
+        series = replace(series, wanted=domain if wanted.pool is None else domain | wanted.pool)
+        seen = replace(wanted, domain=domain, mask=wanted.mask & domain, early_mask=wanted.early_mask & domain)
+        read = _read_once(series, seen, plasma, request)
+        if read.fitted == fitted:
+            break
+    notes.assume("Frames are aligned rigidly. Motion within a frame, and against the attenuation map, remains.")
+    if lost := np.count_nonzero(wanted.mask & ~domain):
+        notes.assume(f"{lost:,} voxels leave the field of view in a fitted frame, and get no Ki.")
+    return read
+
+
+def _early_sums(read: _Pass) -> np.ndarray:
+    """Those that were read, and one of any frames that the automatic t* passed over."""
+    passed = slice(read.wanted.late.start, read.fitted.start)
+    if passed.start == passed.stop:
+        return read.curves.early
+    values = read.curves.voxels[: passed.stop - passed.start, read.wanted.early_mask[read.domain]]
+    return np.vstack([read.curves.early, read.series.timing.frames.exposure[passed].astype(np.float32) @ values])
 
 
 def _fitted_frames(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,10 @@ from tvpatlak.errors import Notes
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction, Recording
 from tvpatlak.io.text import user_path
+from tvpatlak.motion import Motion
 from tvpatlak.scan.data import Scan
 from tvpatlak.scan.estimation import Estimate
+from tvpatlak.scan.holdout import Holdout
 from tvpatlak.scan.survey import Parts
 from tvpatlak.tv.grid import bounding_box
 from tvpatlak.tv.strength import Search
@@ -40,6 +43,8 @@ class ScanResult:
         notes: assumptions and warnings.
         frame_numbers: each frame's number in the file, counted from 1.
         recordings, slices: the series of blood samples and the sums of slices, for the quality report.
+        motion: of the head in each frame, if it could be estimated.
+        labels: the label of each voxel of the mask, if there are any.
         provenance: further fields for the record.
     """
 
@@ -64,6 +69,9 @@ class ScanResult:
     frame_numbers: np.ndarray
     recordings: Sequence[Recording] = ()
     slices: Sequence[Parts] = ()
+    motion: Motion | None = None
+    labels: np.ndarray | None = None
+    holdout: Holdout | None = None
     provenance: dict[str, object] = field(default_factory=dict)
 
     @classmethod
@@ -93,6 +101,10 @@ class ScanResult:
             frame_numbers=scan.numbers,
             recordings=scan.input.recordings,
             slices=scan.survey.slices,
+            motion=scan.motion,
+            labels=scan.atlas.labels[scan.mask] if scan.atlas else None,
+            holdout=estimate.holdout,
+            provenance={} if scan.registration is None else {"GuideToPET": scan.registration.tolist()},
         )
 
     ki = property(lambda self: self.map("ki"))
@@ -117,6 +129,11 @@ class ScanResult:
     @property
     def quantity(self) -> str:
         return "relative Ki" if self.settings["relative"] else "Ki"
+
+    @cached_property
+    def scores(self) -> dict[str, float]:
+        """Each method's error on frames that it was not given, as a share of plain Patlak's."""
+        return self.holdout.scores(self.settings["fwhm"]) if self.holdout else {}
 
     def map(self, name: str, fill: float = 0.0) -> np.ndarray | None:
         values = self.fields.get(name)

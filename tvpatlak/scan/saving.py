@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tvpatlak import __version__
+from tvpatlak import __version__, rigid
 from tvpatlak.errors import ReportError
 from tvpatlak.io import derivatives
 from tvpatlak.io.atomic import check_folder
@@ -23,6 +23,15 @@ MAPS = {
     "standard_error": ("meas-{ki}SE_desc-unregularised", "1/min", "Standard error of that slope, from its residuals"),
     "spread": ("meas-{ki}SD", "1/min", "Bootstrap standard deviation of the Ki map; it leaves out smoothing bias"),
     "cmrglc": ("meas-CMRGlc", "umol/100g/min", "Metabolic rate of glucose"),
+}
+HEAD_RADIUS = 50  # mm, as fMRIPrep takes it
+MOTION_COLUMNS = {
+    **{name: {"Description": "Shift of the brain's centre", "Units": "mm"} for name in rigid.NAMES[:3]},
+    **{name: {"Description": "Turn about it: x first, z last", "Units": "rad"} for name in rigid.NAMES[3:]},
+    "framewise_displacement": {"Description": "Since the frame before, as fMRIPrep has it", "Units": "mm"},
+    "displacement": {"Description": "RMS over the brain, from the fitted frames' mean position", "Units": "mm"},
+    "standard_error": {"Description": "Of that; n/a if the frame takes the next one's pose", "Units": "mm"},
+    "frame": {"Description": "Its number in the image, from 1"},
 }
 
 
@@ -59,12 +68,27 @@ def save(result: ScanResult, folder: Path, report: bool, command: str) -> Path:
                     outputs.json(name(f"{entities}_mimap.json"), {"Description": description, "Units": unit} | about)
         outputs.image(name("mask.nii.gz"), result.mask.astype(np.uint8), result.header)
         outputs.stage(name("kinpar.tsv")).write_bytes(derivatives.tsv(table))
+        if result.motion:
+            outputs.stage(name("desc-motion_timeseries.tsv")).write_bytes(derivatives.tsv(_motion_table(result)))
+            outputs.json(name("desc-motion_timeseries.json"), MOTION_COLUMNS | {"Corrected": result.motion.corrected})
         if page:
             outputs.stage(name("report.html")).write_bytes(page)
         outputs.finish(record_name(result.name, relative), _record(result, about, table))
     if failure:
         raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failure}")
     return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")
+
+
+def _motion_table(result: ScanResult) -> pd.DataFrame:
+    assert result.motion is not None
+    poses = result.motion.poses
+    steps = np.abs(np.diff(poses, axis=0)) @ np.repeat([1, HEAD_RADIUS], 3)
+    return pd.DataFrame(poses, columns=rigid.NAMES).assign(
+        framewise_displacement=np.append(np.nan, steps),
+        displacement=result.motion.displacements,
+        standard_error=result.motion.errors,
+        frame=result.frame_numbers,
+    )
 
 
 def _about(result: ScanResult, command: str) -> dict[str, object]:

@@ -10,7 +10,7 @@ from tvpatlak.errors import InputError, number, suggest
 from tvpatlak.io.bids import normal
 from tvpatlak.io.text import user_path
 from tvpatlak.loss import MAX_RATE
-from tvpatlak.methods import METHODS
+from tvpatlak.methods import SCAN_METHODS
 from tvpatlak.patlak import LUMPED_CONSTANT, TISSUE_DENSITY
 
 _DAY = 86_400
@@ -67,7 +67,10 @@ class Settings:
         "fit", "auto|MIN", "fit frames that start from here on", "auto", low=0, high=10_000, words=("auto",)
     )
     t_end: float | None = _option("fit", "MIN", "leave out frames that end later", low=1, high=10_000)
-    method: str = _option("fit", "|".join(METHODS), "the estimator", "tv", choices=METHODS)
+    method: str = _option("fit", "|".join(SCAN_METHODS), "the estimator", "tv", choices=SCAN_METHODS)
+    motion: str = _option(
+        "fit", "check|correct|off", "head motion between frames", "check", choices=("check", "correct", "off")
+    )
     alpha: float | str = _option(
         "fit",
         "auto|lcurve|NUMBER",
@@ -99,6 +102,9 @@ class Settings:
     )
     guide: Any = _option(
         "beyond the paper", "FILE", "registered MR image or segmentation that shows where edges may lie"
+    )
+    register: bool = _option(
+        "beyond the paper", "", "align the guide, and masks or labels in its space, to the PET", False
     )
     refit: bool = _option("beyond the paper", "", "restore the contrast that TV takes", False)
     bootstrap: int = _option(
@@ -152,12 +158,16 @@ class Settings:
         used = {"psf_fwhm": self.psf_fwhm, "guide": self.guide is not None, "composite": self.composite == "yes"}
         used |= {"refit": self.refit, "bootstrap": self.bootstrap}
         for name in (name for name, value in used.items() if value):
-            if self.method != "tv":
+            if self.method != "tv" and not (self.method == "joint" and name in ("psf_fwhm", "guide", "bootstrap")):
                 raise InputError(f"{flag(name)} belongs to --method tv, not {self.method}. Leave out one of them.")
             if self.alpha == "lcurve" and name != "bootstrap":
                 raise InputError(
                     f"The L-curve is for the paper's penalty. With {flag(name)}, give --alpha auto or a number."
                 )
+        if self.method == "joint" and self.alpha == "lcurve":
+            raise InputError("The L-curve is for the paper's penalty. With --method joint, leave out --alpha.")
+        if self.register and self.guide is None:
+            raise InputError("--register aligns a guide, and none is given. Give the MR image with --guide.")
         if 0 < self.bootstrap < 5:
             raise InputError(
                 f"--bootstrap is {self.bootstrap}, too few draws for a spread. Give 5 or more, such as 20."

@@ -1,33 +1,39 @@
 """Which voxels are fitted, and their curves. Frames pass through memory one at a time."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from tvpatlak.errors import Doubt, InputError, Notes
-from tvpatlak.io.images import Image
-from tvpatlak.io.timing import Timing
+from tvpatlak.frames import Frames
+from tvpatlak.motion import Thumbnails
+from tvpatlak.scan.series import Series
 from tvpatlak.scan.survey import Survey, Surveyor
 from tvpatlak.tv.grid import bounding_box
 
 MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
 OUTLIER_SIGMAS = 6
+BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the first in minutes
 
 
-def automatic_mask(image: Image, timing: Timing, late: slice) -> np.ndarray:
-    """Voxels with uptake in the late frames, with holes filled and specks dropped."""
-    total = np.zeros(image.shape, dtype=np.float32, order="F")
-    for index, volume in timing.volumes(image, late.start):
-        share = timing.frames.duration[index] / timing.frames.duration[late].sum()
+def late_mean(series: Series, late: slice) -> np.ndarray:
+    total, durations = np.zeros(series.image.shape, dtype=np.float32, order="F"), series.timing.frames.duration
+    for index, volume in series.volumes(late.start):
+        share = durations[index] / durations[late].sum()
         np.add(total, np.float32(share) * volume, out=total, where=np.isfinite(volume))
+    return total
+
+
+def automatic_mask(total: np.ndarray, source: Path) -> np.ndarray:
+    """Voxels with uptake in the mean of the late frames, with holes filled and specks dropped."""
     # A few wild voxels must not set the scale.
     sample = np.maximum(total.ravel(order="F")[:: 1 + total.size // 200_003], 0)
     if not sample.any():
-        raise InputError(f"{image.path} has no positive activity in the fitted frames. Check the conversion.")
+        raise InputError(f"{source} has no positive activity in the fitted frames. Check the conversion.")
     sample = np.minimum(sample, np.percentile(sample[sample > 0], 99.5, method="lower")).astype(float)
     mask = np.ascontiguousarray(total > MASK_THRESHOLD * sample[sample >= 0.999 * sample.mean()].mean())
-    del total
     box = bounding_box(mask)
     parts, _ = ndimage.label(mask[box])
     sizes = np.bincount(parts[mask[box]])
@@ -38,53 +44,83 @@ def automatic_mask(image: Image, timing: Timing, late: slice) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """What to keep of the frames.
+
+    Attributes:
+        late: the frames that are kept whole, in the `domain`.
+        early_mask: the voxels in which earlier frames are summed, in a few groups.
+        pool: the voxels that are kept in every frame.
+    """
+
+    late: slice
+    domain: np.ndarray
+    mask: np.ndarray
+    early_mask: np.ndarray
+    pool: np.ndarray | None
+
+
+@dataclass(frozen=True)
 class Curves:
-    """The kept frames of the domain's voxels, the mask's mean in every frame, and every frame of the pool's voxels.
+    """What was wanted, with the mask's mean in every frame.
 
     `unevenness` is the share by which the means may differ between frames, merely because some lack voxels.
     """
 
     voxels: np.ndarray
+    early: np.ndarray
     mean: np.ndarray
     pool: np.ndarray
     survey: Survey
     unevenness: float
 
 
-def read_curves(
-    image: Image, timing: Timing, kept: slice, domain: np.ndarray, mask: np.ndarray, pool: np.ndarray | None
-) -> Curves:
-    voxels = np.empty((kept.stop - kept.start, np.count_nonzero(domain)), dtype=np.float32)
-    mean, inside = np.full(kept.stop, np.nan), mask[domain]
+def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = None) -> Curves:
+    frames, late, inside = series.timing.frames, wanted.late, wanted.mask[wanted.domain]
+    groups, summed = early_groups(frames[: late.start]), np.flatnonzero(wanted.early_mask[wanted.domain])
+    voxels = np.empty((late.stop - late.start, len(inside)), dtype=np.float32)
+    early = np.zeros((groups.max(initial=-1) + 1, len(summed)), dtype=np.float32)
+    mean, surveyor, blood = np.full(len(frames), np.nan), Surveyor(wanted.mask, frames.middle), []
     size = fewest = np.count_nonzero(inside)
-    surveyor, blood = Surveyor(mask, timing.frames.middle), []
-    for index, volume in timing.volumes(image):
-        scale, values = timing.scale[index], volume[domain]
+    for index, volume in series.volumes():
+        scale, values = series.timing.scale[index], volume[wanted.domain]
         surveyor.add(index, volume, scale)
+        if thumbnails:
+            thumbnails.add(index, volume)
         usable = inside & np.isfinite(values)
         fewest = min(fewest, np.count_nonzero(usable))
         if usable.any():
             mean[index] = scale * values.mean(dtype=float, where=usable)
-        if pool is not None:
-            blood.append(scale * volume[pool])
-        if index >= kept.start:
-            with np.errstate(over="ignore"):
-                np.multiply(values, scale, out=voxels[index - kept.start], casting="unsafe")
-    return Curves(voxels, mean, np.array(blood), surveyor.survey(), 1 - fewest / size)
+        if wanted.pool is not None:
+            blood.append(scale * volume[wanted.pool])
+        with np.errstate(over="ignore", invalid="ignore"):
+            if index >= late.start:
+                np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")
+            else:
+                early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
+    return Curves(voxels, early, mean, np.array(blood), surveyor.survey(), 1 - fewest / size)
 
 
-def common_mean(image: Image, timing: Timing, mask: np.ndarray) -> np.ndarray:
+def early_groups(frames: Frames) -> np.ndarray:
+    """A group for each frame: the bolus, and then spans that each last a few times longer than the one before."""
+    end = max(frames.end.max(initial=0), BOLUS)
+    count = min(round(np.log(end / BOLUS) / np.log(GROUP_RATIO)), MOST_GROUPS - 1)
+    edges = np.geomspace(BOLUS, end, count + 1)[:-1]
+    return np.unique(np.searchsorted(edges, frames.middle), return_inverse=True)[1]
+
+
+def common_mean(series: Series, mask: np.ndarray) -> np.ndarray:
     """Each frame's mean over those voxels of the mask that all have. A frame that lacks most is NaN."""
     common, sound = mask.copy(), []
-    for index, volume in timing.volumes(image):
+    for index, volume in series.volumes():
         kept = common & np.isfinite(volume)
         if 2 * np.count_nonzero(kept) >= np.count_nonzero(common):
             common = kept
             sound.append(index)
-    mean = np.full(len(timing.frames), np.nan)
-    for index, volume in timing.volumes(image):
+    mean = np.full(len(series.timing.frames), np.nan)
+    for index, volume in series.volumes():
         if index in sound:
-            mean[index] = timing.scale[index] * volume[common].mean(dtype=float)
+            mean[index] = series.timing.scale[index] * volume[common].mean(dtype=float)
     return mean
 
 
@@ -115,11 +151,10 @@ def faulty_voxels(curves: np.ndarray) -> np.ndarray:
     return faulty
 
 
-def sound_voxels(
-    read: Curves, timing: Timing, domain: np.ndarray, mask: np.ndarray, image: Image, notes: Notes
-) -> tuple[Curves, np.ndarray]:
+def sound_voxels(read: Curves, series: Series, wanted: Wanted, notes: Notes) -> tuple[Curves, np.ndarray]:
     """The curves and the domain without faulty voxels. The curves are moved in place, so they are never held twice."""
-    curves, inside = read.voxels, mask[domain]
+    image, domain, mask = series.image, wanted.domain, wanted.mask
+    curves, early, inside = read.voxels, read.early, mask[domain]
     first = len(read.mean) - len(curves)
     faulty = faulty_voxels(curves)
     lost, size = np.count_nonzero(faulty & inside), np.count_nonzero(inside)
@@ -134,6 +169,7 @@ def sound_voxels(
         effect = "If it was masked beforehand, --psf-fwhm makes the rim of the map wrong."
         notes.warn(Doubt("mask", "The image is zero or NaN around the mask.", effect, "Give the unmasked image."))
     if faulty.any():
+        early = early[:, ~faulty[wanted.early_mask[domain]]]
         domain, count = domain.copy(), np.count_nonzero(~faulty)
         domain[domain] = ~faulty
         for frame in curves:
@@ -141,7 +177,7 @@ def sound_voxels(
         curves = curves[:, :count]
     late = curves.mean(axis=1, dtype=float, where=mask[domain])
     if (late <= 0).any():
-        number = timing.numbers[first + np.argmax(late <= 0)]
+        number = series.timing.numbers[first + np.argmax(late <= 0)]
         raise InputError(
             f"Frame {number} of {image.path} has no activity in the mask. Check the mask, or leave the frame out with "
             f"--drop-frames {number}."
@@ -149,4 +185,6 @@ def sound_voxels(
     unevenness = read.unevenness
     if lost:
         unevenness = max(unevenness, lost / size, np.abs(read.mean[first:] / late - 1).max())
-    return replace(read, voxels=curves, mean=np.append(read.mean[:first], late), unevenness=unevenness), domain
+    return replace(
+        read, voxels=curves, early=early, mean=np.append(read.mean[:first], late), unevenness=unevenness
+    ), domain

@@ -4,6 +4,7 @@ That image is far less noisy than the slope, its noise is uncorrelated with the 
 with Ki. So only the part of Ki that it does not explain is smoothed, as hard as the data allow, and the rest is kept.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -40,8 +41,9 @@ class Borrowed:
             remaining.append(borrowed + (self._smooth(rest + PROBE_SIZE * (own - borrowed)) - smooth) / PROBE_SIZE)
         self.probes = np.array(remaining)
 
-    def response(self, noise: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """What the step leaves of new noise: two independent fields at the slope's level, one for the composite."""
+    def response(self, fields: Iterator[np.ndarray]) -> np.ndarray:
+        """What the step leaves of new noise. It draws two fields at the slope's level, one for the composite."""
+        noise, other = next(fields), next(fields)
         if self._alpha == np.inf:
             return noise
         ki, composite = self.fit.ki + noise, self._composite + self._level * other

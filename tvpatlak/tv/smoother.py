@@ -23,6 +23,7 @@ class Spatial:
         guide: anatomy that says where edges may lie.
         refit: solve again with the residual added back (one Bregman step), which restores contrast.
         composite: first borrow precision from the sum of the frames, as `composite.Borrowed` does.
+        joint: the slopes are the joint estimate already.
     """
 
     psf_fwhm: float = 0.0
@@ -30,6 +31,7 @@ class Spatial:
     guide: Guide | None = None
     refit: bool = False
     composite: bool = False
+    joint: bool = False
 
 
 def with_margin(mask: np.ndarray, spacing: np.ndarray, psf_fwhm: float) -> np.ndarray:
@@ -47,12 +49,13 @@ class Smoother:
 
     def __init__(self, fit: PatlakFit, grid: Grid, spatial: Spatial) -> None:
         self.fit, self.converged = fit, True
+        self.expected: np.ndarray | None = None  # what the guide suggests
         self.blur = deblur.Blur(grid, spatial.psf_fwhm) if spatial.psf_fwhm else None
         if spatial.guide or spatial.brain is not None:
             inside = np.ones(grid.size, dtype=bool) if spatial.brain is None else spatial.brain[grid.mask]
             weights = (inside[grid.neighbours] == inside).astype(np.float32)
             if spatial.guide and inside.any():
-                expected = spatial.guide.expected(
+                self.expected = expected = spatial.guide.expected(
                     fit.ki, grid, inside, self.predict, self.blur.adjoint if self.blur else self.predict
                 )
                 weights *= edge_weights(expected, grid, np.abs(expected[inside]).mean())

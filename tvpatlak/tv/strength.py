@@ -83,13 +83,13 @@ def choose_alpha(
         fit, grid, probes = fit.subset(kept), Grid(sample, grid.spacing), None if probes is None else probes[:, kept]
     if probes is None:
         probes = noise_fields(fit, probe_count(grid))
-    noise, level = _rms(probes), _rms(fit.ki)
+    noise, level = rms(probes), rms(fit.ki)
     unit = 1 / (np.mean(fit.precision) * grid.pitch)  # α times the Ki by which TV flattens a small feature
-    caution = DEBLUR_CAUTION ** (2 if spatial.guide and spatial.composite else 1) if spatial.psf_fwhm else 1
+    caution = _caution(spatial)
     highest = np.inf
     if spatial.psf_fwhm:
         brain = fit.ki if spatial.brain is None else fit.ki[spatial.brain[grid.mask]]
-        highest = unit / (DEBLUR_FLOOR * _rms(brain if brain.any() else fit.ki) + 1e-100)
+        highest = unit / (DEBLUR_FLOOR * rms(brain if brain.any() else fit.ki) + 1e-100)
     if noise <= NEGLIGIBLE * level:
         return Search(float(highest / caution), np.empty(0), np.empty(0), noise)
     smoother, tol = Smoother(fit, grid, spatial), (0.06 if spatial.psf_fwhm else 0.03) * noise / level
@@ -100,12 +100,18 @@ def choose_alpha(
 
         smooth = seen(fit.ki)
         response = [np.mean(e * (seen(fit.ki + PROBE_SIZE * e) - smooth)) for e in probes]
-        return float((_rms(smooth - fit.ki) ** 2 + 2 * np.mean(response) / PROBE_SIZE) / noise**2 - 1)
+        return float((rms(smooth - fit.ki) ** 2 + 2 * np.mean(response) / PROBE_SIZE) / noise**2 - 1)
 
     search = _descend(risk, min(unit / noise * (0.5 if spatial.refit else 2), highest), highest, noise)
     if spatial.psf_fwhm or search.risks.min() < 1 - LEAST_GAIN:
         return replace(search, alpha=search.alpha / caution)
     return replace(search, alpha=np.inf)
+
+
+def _caution(spatial: Spatial) -> float:
+    if not spatial.psf_fwhm or spatial.joint:  # the joint estimate has little fine noise left to hide
+        return 1
+    return DEBLUR_CAUTION**2 if spatial.guide and spatial.composite else DEBLUR_CAUTION
 
 
 def _sample(grid: Grid) -> np.ndarray:
@@ -133,5 +139,5 @@ def _descend(risk: Callable[[float], float], start: float, highest: float, noise
     )
 
 
-def _rms(values: np.ndarray) -> float:
+def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from tvpatlak.tv.composite import Borrowed
 from tvpatlak.tv.deblur import Blur
 from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.joint import Joint
 from tvpatlak.tv.smoother import Smoother
 
 VARIANCE_FWHM = 6  # voxels
@@ -15,7 +16,12 @@ SPECTRUM_BINS = 5
 
 
 def bootstrap_spread(
-    smoother: Smoother, borrowed: Borrowed | None, residuals: np.ndarray, ki: np.ndarray, alpha: float, draws: int
+    smoother: Smoother,
+    borrowed: Borrowed | Joint | None,
+    residuals: np.ndarray,
+    ki: np.ndarray,
+    alpha: float,
+    draws: int,
 ) -> np.ndarray:
     """The standard deviation of the map over scans simulated around the solution `ki`, with α and the guide fixed."""
     if not residuals.any():
@@ -24,7 +30,7 @@ def bootstrap_spread(
     tol = 0.1 * (borrowed.probes if borrowed else residuals).std() / np.sqrt(np.mean(smoother.fit.ki**2))
     total, squares = np.zeros((2, len(ki)))
     for _ in range(draws):
-        change = borrowed.response(next(noise), next(noise)) if borrowed else next(noise)
+        change = borrowed.response(noise) if borrowed else next(noise)
         if alpha < np.inf:
             change = smoother(centre + change, alpha, max(tol, 1e-5)) - ki
         total, squares = total + change, squares + change**2

@@ -1,7 +1,7 @@
 """Check: the scan against itself, whatever the options. Each check is a function of the scan that yields doubts."""
 
 from tvpatlak.errors import Doubt
-from tvpatlak.scan.checks import blood, curve, decay, dropouts, mask
+from tvpatlak.scan.checks import blood, curve, decay, dropouts, mask, movement
 from tvpatlak.scan.data import Scan
 
 # These look for faults of the frames, which confuse each other. The first that finds any names the cause.
@@ -23,6 +23,8 @@ OTHERS = (
     blood.gaps,
     blood.stray_samples,
     blood.relative,
+    movement.head_motion,
+    movement.misalignment,
     mask.background,
     mask.cut_regions,
 )

@@ -13,6 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from tvpatlak.errors import Doubt, ki_effect
 from tvpatlak.scan.checks.bolus import TRANSIT, bolus_time, settled
+from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.checks.responses import bases, positive_fit
 from tvpatlak.scan.data import Scan
 
@@ -22,6 +23,7 @@ SIGNIFICANT, INDISTINCT = 18, 3  # gains in χ², over the scatter that remains
 KI_MATTERS, PLAIN_FAULT = 0.02, 0.05  # a fault is reported if it moves Ki this much, or a frame this much
 LEAST_FAULT = 0.025  # measured curves step by nearly this much with no fault
 EARLY_MINUTES, GROSS_FAULT = 8, 0.45  # early frames are short and noisy, and must stray further
+BY_MOTION = 0.1  # a head that moves out of its mask makes steps up to this
 WILD = 0.03  # RMS scatter of a curve that no single fault explains
 MOST_SUSPECTS, MOST_FAULTS = 8, 3
 CONVERT_AGAIN = "No flag can mend that: convert the image again, or give the folder of its frames."
@@ -97,6 +99,8 @@ def steps(scan: Scan) -> Iterator[Doubt]:
         ratio = scan.ki_ratio(mended.curve)
         with np.errstate(all="ignore"):
             largest = np.nanmax(np.abs(curve / mended.curve - 1)[kinetics.used])
+        if largest < BY_MOTION and harmful_motion(scan):
+            return
         is_early = all(scan.frames.start[frame] < EARLY_MINUTES for frame in mended.frames)
         if largest > (GROSS_FAULT if is_early else PLAIN_FAULT) or (
             largest > LEAST_FAULT and abs(ratio - 1) > KI_MATTERS

@@ -10,6 +10,7 @@ import numpy as np
 from tvpatlak.errors import Doubt, ki_effect
 from tvpatlak.patlak import Design
 from tvpatlak.scan.checks.bolus import settled
+from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.data import Scan
 from tvpatlak.scan.survey import SIGMA_PER_MEDIAN, Parts
 
@@ -71,6 +72,8 @@ def _jumps(scan: Scan, parts: Parts, limit: np.ndarray, falls_only: bool = False
     design = Design.of(scan.input.plasma, scan.frames)
     plasma, integral = design.plasma[:, 0], design.integral[:, 0]
     jumps = np.zeros(parts.sums.shape, dtype=np.float32)
+    if harmful_motion(scan):  # which empties and fills parts too, and is reported as what it is
+        return jumps
     for frame in settled(scan)[1:]:
         before, after, growth = parts.sums[frame - 1], parts.sums[frame], scan.survey.growth[frame - 1]
         if not (growth > 0 and plasma[frame - 1] > 0 and integral[frame - 1] > 0):

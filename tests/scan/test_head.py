@@ -1,0 +1,166 @@
+"""Motion, registration and the joint estimate, on a coarse head."""
+
+import re
+import tracemalloc
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+import tvpatlak
+from tvpatlak import rigid
+from tvpatlak.kinetics import Rates, curves
+from tvpatlak.simulation import head as phantom
+from tvpatlak.simulation.head import FITTED, FRAMES, PLASMA, Head
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+HEAD = Head(7, voxel=4)
+
+
+@pytest.fixture(scope="module")
+def still():
+    return HEAD.scan(0.1)
+
+
+def fit(image, frames=FRAMES, **options):
+    given = {"frames": (frames.start, frames.duration), "blood": (PLASMA.time, PLASMA.activity), "t_star": 10}
+    return tvpatlak.fit(image, spacing=HEAD.voxel, **given | {"mask": HEAD.mask} | options)
+
+
+def error(result, truth=HEAD.truth):
+    return np.sqrt(np.mean((result.ki[HEAD.mask] - truth) ** 2)) / truth.mean()
+
+
+def test_curves_of_many_voxels_are_those_of_each():
+    rates = np.array([0.1, 0.13, 0.06, 0.007])[:, None] * np.random.default_rng(0).uniform(0.5, 2, (4, 20))
+    expected = np.transpose([Rates(*own).curve(PLASMA, FRAMES) for own in rates.T])
+    assert curves(*rates, PLASMA, FRAMES) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_lesion_of_slope_alone_is_in_no_other_image():
+    lesion = next(one for one in HEAD.lesions if one.kind == "slope alone")
+    change = (HEAD.sharp - Head(7, voxel=4, with_lesions=False).sharp)[:, HEAD.inside(lesion) == 1].mean(axis=1)
+    assert np.abs(change[: FITTED.start]).max() < 1e-3 * change[-1]
+    assert change[FITTED.start] < 0 < change[-1]
+    assert abs(change.sum()) < 0.4 * np.abs(change).sum()
+
+
+def test_a_still_head_raises_no_doubt_and_is_not_harmed(still):
+    checked = fit(still)
+    assert checked.notes.warnings == []
+    assert np.array_equal(checked.ki, fit(still, motion="off").ki)
+    assert error(fit(still, motion="correct")) < 1.03 * error(checked)
+    assert fit(HEAD.scan(0.0)).motion.displacements[FITTED].max() < 0.25  # by changing contrast alone
+
+
+def test_a_known_shift_of_whole_voxels_is_found_and_undone(still, tmp_path):
+    """The frames are moved by slicing, so nothing here depends on the phantom's own interpolation."""
+    moved = still.copy()
+    moved[..., -5:] = np.roll(still[..., -5:], 2, axis=1)
+    (warning,) = fit(moved).notes.warnings
+    assert float(re.search(r"motion of (\S+) mm.*--motion correct", warning)[1]) == pytest.approx(8, abs=0.4)
+    result = fit(moved, motion="correct", method="patlak")
+    assert result.notes.warnings == []
+    halfway = np.roll(fit(still, method="patlak", mask=np.ones(HEAD.mask.shape)).ki, 1, axis=1)
+    assert np.std((result.ki - halfway)[HEAD.mask]) < 0.04 * HEAD.truth.mean()
+    result.save(tmp_path, report=False)
+    table = pd.read_csv(next(tmp_path.glob("*_desc-motion_timeseries.tsv")), sep="\t")
+    assert table.trans_y[6:].to_numpy() == pytest.approx(np.repeat([-4, 4], [11, 5]), abs=0.5)
+    assert table.framewise_displacement[17] == pytest.approx(8, abs=1)
+    assert table[["rot_x", "rot_y", "rot_z"]][12:].abs().max().max() < 0.005
+
+
+@pytest.mark.parametrize("poses", [phantom.drift(3, 2, 5), phantom.jump(5, 30, 6)])
+def test_motion_is_corrected_and_alpha_stays_right(still, poses):
+    moved = HEAD.scan(0.1, poses=poses)
+    assert "head motion" in fit(moved).notes.warnings[0]
+    result = fit(moved, motion="correct")
+    assert result.motion.poses[FITTED, 3:] == pytest.approx(poses[FITTED, 3:], abs=np.radians(0.3))
+    assert error(result) < 1.2 * error(fit(still))
+    assert error(result) < 1.03 * min(error(fit(moved, motion="correct", alpha=f * result.alpha)) for f in (0.5, 2))
+
+
+def test_where_motion_cannot_be_estimated_the_record_says_so(still, scan):
+    for result in (
+        fit(still[:, :, 20:21], mask=HEAD.mask[:, :, 20:21], motion="correct"),
+        tvpatlak.fit(scan.write().pet),
+    ):
+        assert result.notes.warnings == []
+        assert result.motion is None
+        assert "Motion is not estimated" in " ".join(result.notes.assumptions)
+
+
+def test_registration_takes_the_labels_along(still):
+    pose, t1 = phantom.random_pose(5, 5, 3), phantom.t1_image(HEAD)
+    wrong = rigid.matrix(pose, HEAD.centre)
+    guide = nib.Nifti1Image(np.asarray(t1.dataobj), wrong @ t1.affine)
+    assert fit(still, guide=t1).notes.warnings == []
+    assert "--register" in fit(still, guide=guide).notes.warnings[0]
+    tissue = np.digitize(phantom.anatomy(4).grey, [-1, 0.5]) * HEAD.mask
+    labels = nib.Nifti1Image(tissue.astype(np.uint8), wrong @ HEAD.affine)
+    result = fit(still, guide=guide, register=True, labels=labels)
+    assert result.notes.warnings == []
+    assert rigid.displacement(np.array(result.provenance["GuideToPET"]) @ wrong, 4 * np.argwhere(HEAD.mask)) < 0.6
+    assert np.mean(result.labels == tissue[HEAD.mask]) > 0.99
+    assert "labels look misaligned" in fit(still, labels=np.roll(tissue, 1, axis=1)).notes.warnings[0]
+    with pytest.raises(tvpatlak.InputError, match="none is given"):
+        fit(still, register=True)
+
+
+def test_joint_beats_the_others_and_the_held_out_score_knows_it(still):
+    results = {method: fit(still, method=method) for method in ("patlak", "tv", "joint")}
+    assert error(results["joint"]) < 0.6 * error(results["tv"])
+    assert error(results["joint"]) < error(fit(still, composite="yes"))
+    scores = results["patlak"].scores
+    assert scores["joint"] < scores["tv"] < scores["patlak"] == 1
+    assert scores == pytest.approx(results["joint"].scores, rel=1e-3)
+
+
+def test_joint_leaves_clean_data_and_follows_their_scale(still):
+    assert error(fit(HEAD.scan(0.0), method="joint")) < 0.005
+    assert fit(3 * still, method="joint").ki / 3 == pytest.approx(fit(still, method="joint").ki, abs=4e-4)
+
+
+def test_joint_on_a_late_start_a_slice_and_small_masks(still):
+    late = fit(still[..., FITTED], FRAMES[FITTED], method="joint")
+    assert error(late) < 0.7 * error(fit(still))
+    truth = np.zeros(HEAD.mask.shape)
+    truth[HEAD.mask] = HEAD.truth
+    for box in (np.s_[:, :, 22:23], np.s_[14:18, 24:28, 24:28], np.s_[12:22, 22:32, 22:30], np.s_[20:22, 24:26, 24:26]):
+        misses = [
+            np.std((fit(still[box], mask=HEAD.mask[box], method=method).ki - truth[box])[HEAD.mask[box]])
+            for method in ("joint", "tv")
+        ]
+        assert misses[0] < 1.1 * misses[1]
+
+
+def test_joint_with_every_option(still):
+    sharp = phantom.patlak_slopes(HEAD.sharp[FITTED][:, HEAD.mask])
+    assert error(fit(still, method="joint", psf_fwhm=5), sharp) < 0.9 * error(fit(still, method="joint"), sharp)
+    holed = still.copy()
+    holed[20, 25, 25, 2] = holed[21, 25, 25, -1] = np.nan
+    options = {"kloss": "auto", "psf_fwhm": 5, "guide": phantom.t1_image(HEAD), "bootstrap": 5, "motion": "correct"}
+    result = fit(holed, method="joint", **options)
+    assert result.kloss > 0
+    assert np.isfinite(result.ki).all() and np.isfinite(result.spread).all()
+
+
+def test_joints_bootstrap_matches_repeated_scans(still):
+    repeats = np.var([fit(HEAD.scan(0.1, seed), method="joint").ki[HEAD.mask] for seed in range(4)], axis=0, ddof=1)
+    spread = fit(still, method="joint", bootstrap=8).spread[HEAD.mask]
+    assert np.sqrt(np.mean(spread**2)) == pytest.approx(np.sqrt(repeats.mean()), rel=0.2)
+
+
+def test_joints_memory_does_not_follow_the_early_frames(still):
+    def peak(split):
+        parts = np.where(np.arange(len(FRAMES)) < FITTED.start, split, 1)
+        durations = np.repeat(FRAMES.duration / parts, parts)
+        image, frames = np.repeat(still, parts, axis=-1), type(FRAMES)(np.cumsum(durations) - durations, durations)
+        tracemalloc.start()
+        fit(image, frames, method="joint")
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    assert peak(12) < 1.1 * peak(4)

@@ -1,0 +1,67 @@
+"""Whether the head kept still, and whether the anatomy lies where the head does."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tvpatlak import rigid
+from tvpatlak.errors import Doubt
+from tvpatlak.registration import Volume, register
+from tvpatlak.scan.data import Scan
+
+HARMFUL, HARMFUL_EARLY = 0.8, 2.0  # mm between two fitted frames, and for earlier ones if they are used
+MISALIGNED = 1.2  # mm
+LEAST_COVER = 0.5  # of the uptake, by labels that can be judged
+
+
+def harmful_motion(scan: Scan) -> float:
+    """How far the head moved, in mm, if that is uncorrected, beyond chance, and enough to harm Ki. Otherwise 0."""
+    motion = scan.motion
+    if motion is None or motion.corrected:
+        return 0.0
+    spans = [(scan.fitted, HARMFUL)]
+    if scan.early_is_used:
+        spans.append((slice(0, len(scan.frames)), HARMFUL_EARLY))
+    for frames, harmful in spans:
+        errors = motion.errors[frames][motion.estimated[frames]]
+        by_chance = np.percentile(errors, 75) * np.sqrt(2 * np.log(len(errors) + 1)) if errors.size else np.inf
+        if motion.span(frames) > harmful + by_chance:
+            return motion.span(frames)
+    return 0.0
+
+
+def head_motion(scan: Scan) -> Iterator[Doubt]:
+    if scan.motion is None or not (span := harmful_motion(scan)):
+        return
+    # At an edge, a shift changes each frame in proportion to its activity, and so tilts the line.
+    points = scan.motion.points[::50]
+    shifts = np.array([rigid.apply(matrix, points) - points for matrix in scan.motion.matrices])
+    tilt = [scan.slope(scan.mean * shift) for shift in shifts.reshape(len(shifts), -1).T]
+    error = np.sqrt(np.mean(np.square(tilt))) * scan.motion.steepness / abs(scan.slope(scan.mean))
+    effect = f"It moves a typical voxel's Ki by about {error:.0%} of the mean, and more at edges."
+    if error < 0.01:
+        effect = "The early frames then mislead the joint estimate of Ki."
+    yield Doubt("motion", f"There is head motion of {span:.1f} mm between frames.", effect, "Give --motion correct.")
+
+
+def misalignment(scan: Scan) -> Iterator[Doubt]:
+    if scan.uptake is None:
+        return
+    if scan.guide is not None and scan.registration is None:
+        effect = "A guide that is a voxel off makes Ki worse than no guide does."
+        yield from _offset(scan, scan.guide.image, scan.guide.labelled, "The guide looks", effect, "Give --register.")
+    if scan.atlas is not None:
+        labelled = np.count_nonzero(scan.atlas.labels) * scan.spacing.prod()
+        bright = np.count_nonzero(scan.uptake.data > 0.4 * np.percentile(scan.uptake.data, 99.5))
+        if labelled > LEAST_COVER * bright * abs(np.linalg.det(scan.uptake.affine)):
+            effect = "Each region's Ki then takes in its neighbours'."
+            remedy = "Give the image that they were drawn on as --guide, with --register."
+            yield from _offset(scan, scan.atlas.labels, True, "The labels look", effect, remedy)
+
+
+def _offset(scan: Scan, image: np.ndarray, labelled: bool, subject: str, effect: str, remedy: str) -> Iterator[Doubt]:
+    assert scan.uptake is not None
+    found = register(Volume(image, scan.affine), labelled, scan.uptake, search=False)
+    found = found or register(Volume(image, scan.affine), labelled, scan.uptake)
+    if found and found.distance > max(MISALIGNED, 0.5 * scan.spacing.min()) + found.error:
+        yield Doubt("mask", f"{subject} misaligned with the PET, by {found.distance:.1f} mm.", effect, remedy)
