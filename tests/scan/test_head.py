@@ -43,7 +43,9 @@ def test_a_lesion_of_slope_alone_is_in_no_other_image():
     change = (HEAD.sharp - Head(7, voxel=4, with_lesions=False).sharp)[:, HEAD.inside(lesion) == 1].mean(axis=1)
     assert np.abs(change[: FITTED.start]).max() < 1e-3 * change[-1]
     assert change[FITTED.start] < 0 < change[-1]
-    assert abs(change.sum()) < 0.4 * np.abs(change).sum()
+    mean = HEAD.clean[FITTED][:, HEAD.mask].mean(axis=1)
+    weights = FRAMES.exposure[FITTED] * PLASMA.means(FRAMES[FITTED]) / mean
+    assert abs(weights @ change[FITTED]) < 0.02 * weights @ np.abs(change[FITTED])
 
 
 def test_a_still_head_raises_no_doubt_and_is_not_harmed(still):

@@ -13,7 +13,7 @@ from scipy.special import kl_div
 from tvpatlak.simd import COMPILED, LANES, kernel, load, store
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
-ANGLES = 128
+ANGLES = 128  # enough to sample an image of 128 pixels well
 
 
 class Projector:
@@ -42,13 +42,13 @@ class Projector:
         return _apply(self._back, sinograms, (self.size, self.size))
 
 
-def projector(size: int) -> Projector:
-    return _subset(size, 0, 1)
+def projector(size: int, angles: int = ANGLES) -> Projector:
+    return _subset(size, angles, 0, 1)
 
 
 @lru_cache(maxsize=32)
-def _subset(size: int, subset: int, subsets: int) -> Projector:
-    return Projector(size, np.pi * np.arange(subset, ANGLES, subsets) / ANGLES)
+def _subset(size: int, angles: int, subset: int, subsets: int) -> Projector:
+    return Projector(size, np.pi * np.arange(subset, angles, subsets) / angles)
 
 
 def mlem_iterates(
@@ -60,7 +60,7 @@ def mlem_iterates(
     """
     parts: list[tuple] = []
     for n in range(subsets):
-        system, counts = _subset(size, n, subsets), _interleave(sinograms[..., n::subsets, :])
+        system, counts = _subset(size, sinograms.shape[-2], n, subsets), _interleave(sinograms[..., n::subsets, :])
         if survival is None:
             parts.append((system, counts, np.float32(1e-20), np.float32(len(system.angles))))
         else:
@@ -86,7 +86,8 @@ def fbp(sinograms: np.ndarray, size: int) -> np.ndarray:
     ramp = np.where(lag == 0, 0.25, -(lag % 2) / np.maximum(np.pi * np.abs(lag), 1) ** 2)
     response = np.fft.rfft(ramp).real * np.cos(np.pi * np.fft.rfftfreq(2 * bins)) ** 2
     filtered = np.fft.irfft(np.fft.rfft(sinograms, 2 * bins) * response)[..., :bins]
-    return projector(size).back(filtered) * (np.pi / ANGLES)
+    angles = sinograms.shape[-2]
+    return projector(size, angles).back(filtered) * (np.pi / angles)
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ class Reconstruction:
 
 def log_likelihood(sinograms: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Poisson log-likelihood of each sinogram, less that of a perfect fit."""
-    return -kl_div(sinograms, projector(images.shape[-1]).forward(images).astype(float)).sum(axis=(-2, -1))
+    system = projector(images.shape[-1], sinograms.shape[-2])
+    return -kl_div(sinograms, system.forward(images).astype(float)).sum(axis=(-2, -1))
 
 
 def _interleave(stack: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from tvpatlak.tv.strength import choose_alpha
 from tvpatlak.workers import connect
 
 T = TypeVar("T")
+Weights = Callable[[np.ndarray, Frames], np.ndarray]
 TUNING_REALIZATIONS = 4
 SINOGRAM_NOISE, INPUT_NOISE = range(2)
 
@@ -115,13 +116,16 @@ class Study(Parameters):
         size = max(LANES // len(self.frames), 1) if self.slices == 1 else 1
         method = self.reconstruction or scanner.Reconstruction(self.em_iterations)
         shared = (self.activity(code), self.count_scale * self.frames.duration, method, self.grid.mask)
-        tasks = [(*shared, seeds[first : first + size]) for first in range(0, len(seeds), size)]
+        tasks = [(*shared, seeds[first : first + size], self.angles) for first in range(0, len(seeds), size)]
         return np.concatenate(self.map(reconstruct, tasks, f"Reconstructing {code}"))
 
-    def fits(self, code: str, weights: Callable[..., np.ndarray] = measured_weights) -> list[PatlakFit]:
+    def fits(self, code: str, weights: Weights = measured_weights) -> list[PatlakFit]:
         """The voxel-wise fit of each realization, by default with the paper's weights."""
-        case, curves = Case.of(code), self.curves(code)
-        fits = []
+        return self.fits_of(self.curves(code), code, weights)
+
+    def fits_of(self, curves: np.ndarray, code: str, weights: Weights = measured_weights) -> list[PatlakFit]:
+        """The same for reconstructed curves that are at hand."""
+        case, fits = Case.of(code), []
         for index, seed in enumerate(self.seeds(INPUT_NOISE)[: None if case.random else 1]):
             rng = np.random.default_rng(seed)
             design = noisy_design(FRAMES.after(self.t_star), case.input_cv, self.input_noise, self.grid.size, rng)
@@ -147,21 +151,34 @@ class Study(Parameters):
         return self.map(match_alpha, [(fits, self.grid.mask, paper["tv"] / paper["patlak"])], "Matching α")[0]
 
 
-def sinograms(activity: np.ndarray, gain: np.ndarray, seed: np.random.SeedSequence | None) -> np.ndarray:
+def sinograms(
+    activity: np.ndarray, gain: np.ndarray, seed: np.random.SeedSequence | None, angles: int = scanner.ANGLES
+) -> np.ndarray:
     """Counts for frames of activity: `gain` per kBq/mL and pixel along a ray, with Poisson noise if there is a seed."""
-    counts = scanner.projector(activity.shape[-1]).forward(activity.astype(np.float32))
-    rng = np.random.default_rng(seed)
-    for frame, factor in zip(counts, gain, strict=True):  # in place, since a whole brain's are large
-        frame[:] = factor * frame if seed is None else rng.poisson(factor * frame)
-    return counts
+    return _counted(scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32)), gain, seed)
 
 
 def reconstruct(
-    activity: np.ndarray, gain: np.ndarray, method: scanner.Reconstruction, mask: np.ndarray, seeds: list
+    activity: np.ndarray,
+    gain: np.ndarray,
+    method: scanner.Reconstruction,
+    mask: np.ndarray,
+    seeds: list[np.random.SeedSequence | None],
+    angles: int = scanner.ANGLES,
 ) -> np.ndarray:
-    counts = np.concatenate([sinograms(activity, gain, seed) for seed in seeds])
+    """Curves of shape (seeds, frames, voxels). One projection serves all seeds."""
+    sums = scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32))
+    counts = np.concatenate([_counted(sums, gain, seed) for seed in seeds])
+    del sums
     images = method(counts, activity.shape[-1]).reshape(len(seeds), *activity.shape)
     return np.ascontiguousarray(images[..., mask] / gain[:, None], dtype=np.float32)
+
+
+def _counted(sums: np.ndarray, gain: np.ndarray, seed: np.random.SeedSequence | None) -> np.ndarray:
+    rng, counts = np.random.default_rng(seed), np.empty(sums.shape, dtype=np.float32)
+    for index, factor in enumerate(gain):  # one at a time, since a whole brain's are large
+        counts[index] = factor * sums[index] if seed is None else rng.poisson(factor * sums[index])
+    return counts
 
 
 def estimate(fits: list[PatlakFit], mask: np.ndarray, methods: Sequence[str], alpha: float) -> np.ndarray:

@@ -17,6 +17,7 @@ from functools import cached_property
 from itertools import cycle, islice
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
@@ -101,17 +102,19 @@ class Joint:
         return self._combine(maps, self._terms(self._plain.ki + noise, self._apply(self._first, maps))) - self.fit.ki
 
     def _terms(self, ki: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-        """What the prediction leaves of `ki`: as it is, under TV, and blurred as an offset and as a gain."""
+        """What the prediction leaves of `ki`: as it is, under TV, and blurred as an offset and as a gain.
+
+        The prediction's own blurs come last.
+        """
         remainder = ki - prediction
         terms = [remainder]
         if self.alpha < np.inf:
             terms.append(self._smoother(remainder, self.alpha, self._tol))
         level = np.abs(prediction) + 0.05 * np.abs(prediction).mean() + 1e-30
-        for index, blur in enumerate(self._predictors.blurs):
-            terms += [blur(remainder), blur(prediction)]
-            if index > 1:
-                terms.append(level * terms[-2] / blur(level))
-        return np.array(terms, dtype=np.float32)
+        blurs = self._predictors.blurs
+        offsets = [blur(remainder) for blur in blurs]
+        gains = [level * offset / blur(level) for offset, blur in zip(offsets[2:], blurs[2:], strict=True)]
+        return np.array([*terms, *offsets, *gains, *(blur(prediction) for blur in blurs)], dtype=np.float32)
 
     def _regress(self, columns: np.ndarray, own_noise: np.ndarray | None = None) -> np.ndarray:
         """Coefficients for the slope, under the ridge whose estimated error is least.
@@ -137,7 +140,12 @@ class Joint:
             gain = 1 / (strengths + ridge)
             return np.sum(signal**2 * (strengths * gain**2 - 2 * gain) + 2 * chance * gain)
 
-        coefficients = axes @ (signal / (strengths + min(RIDGES[RIDGES * len(ki) > LEAST_RIDGE], key=risk))) / scale
+        root = np.sqrt(strengths + min(RIDGES[RIDGES * len(ki) > LEAST_RIDGE], key=risk))
+        lowest = np.full(len(columns), -np.inf)
+        if own_noise is not None:
+            # If the residuals overstate the noise, as with motion, a negative weight would turn noise into a pattern.
+            lowest[-own_noise.shape[1] : -len(self._predictors.blurs)] = 0
+        coefficients = lsq_linear(root[:, None] * axes.T, signal / root, (lowest, np.inf), method="bvls").x / scale
         coefficients[0] = ki.mean() - coefficients @ means
         return coefficients
 

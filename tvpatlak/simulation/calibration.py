@@ -1,0 +1,46 @@
+"""Scanners against the paper's figures for plain Patlak. No result of TV-Patlak or of a filter enters here."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from tvpatlak.metrics import abs_error
+from tvpatlak.simulation import scanner
+from tvpatlak.simulation.protocol import published
+from tvpatlak.simulation.study import SINOGRAM_NOISE, Study, sinograms
+
+CASES = ("000", "040", "00+")  # no noise, input noise, and Poisson noise: one source each
+SETTINGS = ["angles", "em_iterations", "count_scale"]
+
+
+def plain_figures(study: Study, iterations: Sequence[int], count_scales: Sequence[float]) -> pd.DataFrame:
+    """For one sampling: plain Patlak's error and total variation in `CASES`, by iterations and counts."""
+    study = study.vary(realizations=1, input_noise="per_voxel")
+    activity, grid, (seed,) = study.activity("000"), study.grid, study.seeds(SINOGRAM_NOISE, False)
+    gains = np.outer([1, *count_scales], study.frames.duration)
+    counts = [sinograms(activity, gain, seed if index else None, study.angles) for index, gain in enumerate(gains)]
+    rows = []
+    for done, images in enumerate(islice(scanner.mlem_iterates(np.array(counts), len(grid.mask)), max(iterations)), 1):
+        if done in iterations:
+            clean, *noisy = images[..., grid.mask] / gains[..., None]
+            for scale, curves in zip(count_scales, noisy, strict=True):
+                row = {"angles": study.angles, "em_iterations": done, "count_scale": scale}
+                for code, own in zip(CASES, (clean, clean, curves), strict=True):
+                    ki = study.fits_of(own[None], code)[0].ki
+                    row |= {f"error {code}": abs_error(ki, study.truth), f"tv {code}": grid.total_variation(ki)}
+                rows.append(row)
+    return comparable(pd.DataFrame(rows).set_index(SETTINGS))
+
+
+def published_figures() -> pd.Series:
+    plain = published().xs("patlak", level="method").loc[list(CASES)]
+    figures = pd.concat([plain.abs_error.add_prefix("error "), plain.tv_mean.add_prefix("tv ")])
+    return comparable(figures.to_frame().T).iloc[0]
+
+
+def comparable(figures: pd.DataFrame) -> pd.DataFrame:
+    """Total variation grows with a slice's size and folding, so only its rise over case 000 can be compared."""
+    rises = {f"tv rise {code}": figures[f"tv {code}"] / figures["tv 000"] for code in CASES[1:]}
+    return figures.filter(like="error").assign(**rises)
