@@ -23,50 +23,29 @@ phantom_slice = "auto"
 import numpy as np
 import pandas as pd
 
-from tvpatlak.report import page, plots
-from tvpatlak.simulation.regions import NAMES, REGIONS, TRUE_KI, blocks
+from tvpatlak.report import figures, page, plots
+from tvpatlak.simulation.protocol import PAPER_VOXELS
+from tvpatlak.simulation.regions import NAMES, REGIONS, blocks, coarsen
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import bounding_box
-
-study = Study.of(globals())
-anatomy = study.anatomy
-fine, coarse = anatomy.labels[anatomy.working_slice], study.labels
-box = bounding_box(coarse > 0, 2)
-fine_box = tuple(slice(2 * side.start, 2 * side.stop) for side in box)
 
 # %% [markdown]
 # ## Anatomy
 #
-# In the shipped phantom each voxel is grey matter, white matter or neither, whichever the template finds most
-# probable. The template names no regions, so they are model-labelled by rules in MNI coordinates
-# in `scripts/make_phantom.py`. They place the paper's kinetics on real anatomy, and are no atlas. The default working
-# slice, at z = +6 mm, cuts the deep nuclei, as the paper's does.
+# In the shipped phantom each voxel is grey matter, white matter or neither, whichever the template finds most probable.
+# The template names no regions, so they are model-labelled by rules in MNI coordinates in `scripts/make_phantom.py`.
+# They place the paper's kinetics on real anatomy, and are no atlas. The default working slice, at z = +6 mm, cuts the
+# deep nuclei, as the paper's does.
 
 # %%
-column = bounding_box(fine > 0)[1]
-volumes = {"True Ki": (TRUE_KI[anatomy.labels], 1.3 * TRUE_KI.max(), {})}
-if anatomy.t1 is not None:
-    volumes = {"T1": (anatomy.t1, anatomy.t1.max(), {"cmap": "gray"})} | volumes
-fig, axes = plots.panels(len(volumes), 3, 2.3 * len(volumes), width_ratios=[0.85, 1, 1.2], squeeze=False)
-for row, (name, (volume, top, colours)) in zip(axes, volumes.items(), strict=True):
-    upright = {"aspect": anatomy.thickness / 1.1} | colours
-    plots.show(row[0], volume[anatomy.working_slice][fine_box], "Working slice", top, **colours)
-    plots.show(row[1], volume[::-1, 128, fine_box[1]], "Coronal", top, **upright)
-    drawn = plots.show(
-        row[2], volume[::-1, fine_box[0], (column.start + column.stop) // 2 + 20], "Sagittal", top, **upright
-    )
-    fig.colorbar(drawn, ax=row, label=plots.KI if name == "True Ki" else "T1 (arbitrary units)", shrink=0.8)
+anatomy = Study.of(globals()).anatomy
+fine = anatomy.labels[anatomy.working_slice]
 page.figure(
-    fig,
+    figures.anatomy(anatomy),
     "anatomy",
     f"The {page.literal(anatomy.name)} phantom. Its working slice has {np.count_nonzero(fine):,} brain voxels; the "
     "paper's has 13,708.",
     "Axial, coronal and sagittal views of the phantom.",
-)
-page.choice(
-    "Phantom",
-    f"{page.literal(anatomy.name)}, in a slice of {study.grid.size:,} voxels after coarsening.",
-    "The paper's Zubal slice has 3,536. Voxel counts and total variation scale with that size; relative errors do not.",
 )
 
 # %% [markdown]
@@ -79,17 +58,13 @@ page.choice(
 
 # %%
 rows = [
-    (name, r.k1, r.k2, r.k3, r.k4, r.ki, np.sum(fine == label), np.sum(coarse == label))
-    for label, (name, r) in enumerate(REGIONS.items(), start=1)
-    if label in fine or label in coarse
+    (name, rates.k1, rates.k2, rates.k3, rates.k4, rates.ki, np.sum(fine == label))
+    for label, (name, rates) in enumerate(REGIONS.items(), start=1)
+    if label in fine
 ]
-page.table(
-    pd.DataFrame(rows, columns=["Region", "K₁", "k₂", "k₃", "k₄", "Ki", "Voxels at 256²", "Voxels at 128²"]),
-    "regions",
-    "Regions of the working slice and their rate constants (the paper's Table 1). K₁ is in mL/min/g, the others in "
-    "1/min.",
-    {"K₁": ".3f", "k₂": ".3f", "k₃": ".3f", "k₄": ".4f", "Ki": ".4f"},
-)
+regions = pd.DataFrame(rows, columns=["Region", "K₁", "k₂", "k₃", "k₄", "Ki", "Voxels"])
+caption = "Regions of the working slice (the paper's Table 1). K₁ is in mL/min/g, the other rates in 1/min."
+page.table(regions, "regions", caption, dict.fromkeys(regions, ".3f") | {"k₄": ".4f", "Ki": ".4f"})
 
 # %% [markdown]
 # ## From 256 to 128 pixels
@@ -98,19 +73,32 @@ page.table(
 # to the region whose Ki is nearest. We follow it, side effects included.
 
 # %%
-foreign = ~np.any(blocks(fine) == coarse, axis=0) & (coarse > 0)
+coarse = coarsen(fine)
+box = bounding_box(coarse > 0, 2)
+fine_box = tuple(slice(2 * side.start, 2 * side.stop) for side in box)
 page.figure(
     plots.regions({"256 × 256": fine[fine_box], "128 × 128": coarse[box]}, NAMES),
     "relabelling",
     "The working slice before and after the paper's relabelling.",
     "Two maps of labelled regions. The coarse one has a rim of white matter and specks of thalamus along the cortex.",
 )
+
+# %%
+size = np.count_nonzero(coarse)
+foreign = ~np.any(blocks(fine) == coarse, axis=0) & (coarse > 0)
 rim, specks = (np.sum(foreign & (coarse == NAMES.index(name))) for name in ("other white matter", "thalamus"))
 page.say(
-    f"""In [Figure](#fig-relabelling), {foreign.sum()} voxels ({foreign.sum() / study.grid.size:.0%} of the brain) go to
-    a region that none of their four parts belonged to. Cortex and background average to a rim of white matter ({rim}
-    voxels), and mixtures rich in grey matter come nearest to the thalamus ({specks}). These one-voxel structures are
-    finer than the reconstruction can resolve, so they add to the error of every method."""
+    f"""In [Figure](#fig-relabelling), {foreign.sum()} voxels ({foreign.sum() / size:.0%} of the brain) go to a region
+    that none of their four parts belonged to. Cortex and background average to a rim of white matter ({rim} voxels),
+    and mixtures rich in grey matter come nearest to the thalamus ({specks}). These one-voxel structures are finer than
+    the reconstruction can resolve, so they add to the error of every method."""
+)
+
+# %%
+page.choice(
+    "Phantom",
+    f"{page.literal(anatomy.name)}, in a slice of {size:,} voxels after coarsening.",
+    f"The paper's has {PAPER_VOXELS:,}. Voxel counts and total variation scale with that; relative errors do not.",
 )
 page.choice(
     "Ties in relabelling",

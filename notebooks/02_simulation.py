@@ -20,8 +20,10 @@ realizations = 100
 seed = 1983
 t_star = 10.0
 alpha = "matched"
-em_iterations = 50
-count_scale = 0.17
+matching_realizations = 12
+angles = 35
+em_iterations = 100
+count_scale = 0.9
 input_noise = "per_voxel"
 case = "+4+"
 quick = False
@@ -35,19 +37,18 @@ from scipy.integrate import solve_ivp
 
 from tvpatlak.metrics import measures
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.report import page, plots
-from tvpatlak.simulation.protocol import ALL_CASES, FRAMES, PLASMA, TABLE_CASES, Case, noisy_design, region_curves
-from tvpatlak.simulation.regions import GREY, REGIONS, TISSUES
+from tvpatlak.report import figures, page, plots
+from tvpatlak.simulation.protocol import FRAMES, PLASMA, noisy_design
+from tvpatlak.simulation.regions import GREY, TISSUES
 from tvpatlak.simulation.study import Study
 
 study = Study.of(globals())
-fitted = FRAMES.after(study.t_star)
 
 # %% [markdown]
 # ## The input function
 #
-# Plasma activity $C_P$, in kBq/mL at $t$ minutes after injection, is a fit to a healthy subject
-# ([Guo et al. 2007](#ref-guo2007)):
+# Plasma activity $C_P$, in kBq/mL at $t$ minutes after injection, is a fit to a healthy subject ([Guo et al.
+# 2007](#ref-guo2007)):
 #
 # $$ C_P(t) = \begin{cases}
 # 0 & t \le 0.25 \\
@@ -59,18 +60,10 @@ fitted = FRAMES.after(study.t_star)
 # The scan lasts an hour. Its 22 frames run from 2 s, across the peak, to 30 min.
 
 # %%
-fig, axes = plots.panels(1, 2)
-for ax, end, top in zip(axes, (1.5, 60), (70, 14), strict=True):
-    ax.plot(PLASMA.time, PLASMA.activity, label="Plasma")
-    ax.stairs(PLASMA.means(FRAMES), [*FRAMES.start, 60], color=plots.OTHERS[1], label="Frame means", baseline=None)
-    ax.set(xlim=(0, end), ylim=(0, top), xlabel="Time (min)", ylabel="Activity (kBq/mL)")
-axes[1].axvspan(study.frames.start[0], 60, facecolor="0.93", edgecolor="0.7", zorder=0, label="Fitted frames")
-axes[1].legend()
 page.figure(
-    fig,
+    figures.input_function(study.frames),
     "input",
-    f"The input function of [Equation](#eq-input): its peak, and its tail. The last {len(study.frames)} frames are "
-    "fitted.",
+    f"The input of [Equation](#eq-input): its peak, and its tail. The last {len(study.frames)} frames are fitted.",
     "A sharp peak at half a minute, followed by a slow decline over an hour.",
 )
 
@@ -87,16 +80,10 @@ page.figure(
 # The scanner sees $C_T = C_1 + C_2$, averaged over each frame. We compute those averages in closed form.
 
 # %%
-columns = [1 + list(REGIONS.values()).index(rates) for rates in TISSUES.values()]
-curves = {reversible: region_curves(FRAMES, reversible)[:, columns] for reversible in (False, True)}
-fig, ax = plots.panels()
-for index, name in enumerate(TISSUES):
-    ax.plot(FRAMES.middle, curves[True][:, index], "o-", color=plots.OTHERS[index], label=name)
-    ax.plot(FRAMES.middle, curves[False][:, index], "--", color=plots.OTHERS[index])
-ax.set(xlabel="Middle of frame (min)", ylabel="Activity (kBq/mL)")
-fig.legend(loc="outside right center")
+leaking = {name: rates.curve(PLASMA, FRAMES) for name, rates in TISSUES.items()}
+trapping = {name: rates.without_loss().curve(PLASMA, FRAMES) for name, rates in TISSUES.items()}
 page.figure(
-    fig,
+    figures.tissue_curves(leaking, trapping),
     "tissue",
     "Tissue curves with k₄ > 0 (solid) and k₄ = 0 (dashed).",
     "Four pairs of rising curves. In each pair the curve with k4 ends lower.",
@@ -111,11 +98,8 @@ def two_tissue(t, y, r=GREY):
 
 edges = [*FRAMES.start, FRAMES.end[-1]]
 area = solve_ivp(two_tissue, (0, edges[-1]), [0, 0, 0], t_eval=edges, rtol=1e-9, atol=1e-11, first_step=0.01).y[2]
-difference = np.abs(np.diff(area) / FRAMES.duration - curves[True][:, 0]).max()
-page.say(
-    f"""As a check, a Runge–Kutta solution of [Equation](#eq-model) for grey matter differs from the closed form by at
-    most {difference:.0e} kBq/mL in any frame."""
-)
+difference = np.abs(np.diff(area) / FRAMES.duration - leaking["grey matter"]).max()
+page.say(f"As a check, a Runge–Kutta solution for grey matter differs from this by {difference:.0e} kBq/mL at most.")
 
 # %% [markdown]
 # ## Which frames to fit, and what k₄ costs
@@ -124,21 +108,26 @@ page.say(
 # paper does not give its t\*. Noise-free curves show both sources of bias alone: fitting too early overstates the
 # slope, and with $k_4 > 0$ late points sag, so that it comes out low.
 
+
 # %%
-true_ki = np.array([rates.ki for rates in TISSUES.values()])
-rows = []
-for start in (5, 6.5, 10, 15, 20):
-    late = FRAMES.after(start)
-    for reversible, tissue in curves.items():
-        fit = fit_patlak(tissue[late], Design.of(PLASMA, FRAMES[late]), measured_weights(tissue[late], FRAMES[late]))
-        rows.append(("k₄ > 0" if reversible else "k₄ = 0", start, len(FRAMES[late]), *(fit.ki / true_ki - 1)))
-page.table(
-    pd.DataFrame(sorted(rows), columns=["Model", "t* (min)", "Frames", *TISSUES]),
-    "t_star",
-    "Relative bias of Patlak's slope on exact curves. Over its whole slice, the paper finds -0.009 with k₄ = 0 and "
-    "-0.105 with k₄ > 0.",
-    dict.fromkeys(TISSUES, "+.3f"),
-)
+def patlak_bias(curves, t_star):
+    late = FRAMES.after(t_star)
+    tissue = np.column_stack(list(curves.values()))[late]
+    fit = fit_patlak(tissue, Design.of(PLASMA, FRAMES[late]), measured_weights(tissue, FRAMES[late]))
+    return fit.ki / [rates.ki for rates in TISSUES.values()] - 1
+
+
+# %%
+rows = [
+    (model, start, len(FRAMES[FRAMES.after(start)]), *patlak_bias(curves, start))
+    for model, curves in (("k₄ = 0", trapping), ("k₄ > 0", leaking))
+    for start in (5, 6.5, 10, 15, 20)
+]
+bias = pd.DataFrame(rows, columns=["Model", "t* (min)", "Frames", *TISSUES])
+caption = "Relative bias of Patlak's slope on exact curves. Over its slice, the paper finds -0.009 and -0.105."
+page.table(bias, "t_star", caption, dict.fromkeys(TISSUES, "+.3f"))
+
+# %%
 page.choice(
     "Fitted frames",
     f"The last {len(study.frames)} (t\\* = {study.t_star:g} min).",
@@ -159,37 +148,33 @@ page.choice(
 # that takes a fresh draw `per_voxel`. This is our inference, so [Chapter](#results) runs both.
 
 # %%
-rng = np.random.default_rng(study.seed)
-exact = curves[False][fitted, :1].repeat(500, axis=1)
-weights = measured_weights(exact, study.frames)
-fig, (left, right) = plots.panels(1, 2)
-for _ in range(12):
-    left.plot(FRAMES.middle, noisy_design(slice(None), 0.2, "per_scan", 1, rng).plasma, color="0.75", linewidth=0.7)
-left.plot(FRAMES.middle, PLASMA.means(FRAMES), "o-")
-left.set(xlabel="Middle of frame (min)", ylabel="Plasma (kBq/mL)", ylim=(0, 14))
-levels = np.array([0, 5, 10, 15, 20])
-for mode in ("per_voxel", "per_scan"):
-    designs = [[noisy_design(fitted, cv / 100, mode, 500, rng) for _ in range(200)] for cv in levels]
-    ratio = np.array([[fit_patlak(exact, design, weights).ki for design in row] for row in designs]) / GREY.ki
-    (line,) = right.plot(levels, 100 * ratio.std(axis=2).mean(axis=1), "o-", label=f"{mode}: between voxels")
-    right.plot(
-        levels, 100 * ratio.mean(axis=2).std(axis=1), "s--", color=line.get_color(), label=f"{mode}: between scans"
-    )
-right.set(xlabel="CV of the input (%)", ylabel="Spread of Ki (%)", xticks=levels, ylim=(-0.5, 20))
-right.legend()
+rng, fitted = np.random.default_rng(study.seed), FRAMES.after(study.t_star)
+exact = np.repeat(trapping["grey matter"][fitted, None], 300, axis=1)
+
+
+def noisy_ki(cv, mode):
+    """In 300 voxels of grey matter, over the truth."""
+    design = noisy_design(fitted, cv, mode, 300, rng)
+    return fit_patlak(exact, design, measured_weights(exact, study.frames)).ki / GREY.ki
+
+
+# %%
+levels, modes = np.linspace(0, 0.2, 5), ("per_voxel", "per_scan")
+ratios = {mode: np.array([[noisy_ki(cv, mode) for _ in range(100)] for cv in levels]) for mode in modes}
+inputs = [noisy_design(slice(None), 0.2, "per_scan", 1, rng).plasma for _ in range(12)]
 page.figure(
-    fig,
+    figures.input_noise(inputs, levels, ratios),
     "input_noise",
     "Left: twelve inputs with 20% noise. Right: the spread that input noise alone causes in grey matter. Only "
     "per-voxel noise is spatial, and so within reach of a spatial penalty.",
     "Noisy plasma curves, and the spread of Ki rising with the noise level either between voxels or between scans.",
 )
+
+# %%
+drawn = {"per_voxel": "Drawn afresh for each voxel, in the plasma column only.", "per_scan": "One curve for each scan."}
 page.choice(
     "Input noise",
-    {
-        "per_voxel": "Drawn afresh for each voxel, in the plasma column only.",
-        "per_scan": "One noisy curve for each scan.",
-    }[study.input_noise],
+    drawn[study.input_noise],
     "Per-voxel noise is inferred from the published total variation of case 040, which rises with almost no spread. "
     "[Table](#tab-per_scan) shows the clinical alternative.",
 )
@@ -197,29 +182,17 @@ page.choice(
 # %% [markdown]
 # ## The test cases
 #
-# Three characters name a case: whether $k_4 > 0$, the input noise in steps of 5%, and whether the sinograms are noisy.
+# Three characters name each of the paper's 20 cases. The first is + if $k_4 > 0$. The second is the input noise, from 0
+# to 4 in steps of 5%. The third is + if the sinograms have Poisson noise. So 000 has no fault at all, and +4+ has every
+# one. The `case` parameter runs any of them.
 
 # %%
-rows = [
-    (code, "> 0" if c.reversible else "0", f"{c.input_cv:.0%}", "Poisson" if c.poisson else "none", code in TABLE_CASES)
-    for code in ALL_CASES
-    for c in [Case.of(code)]
-]
-cases = pd.DataFrame(rows, columns=["Code", "k₄", "Input noise", "Sinogram noise", "In the paper's Table 3"])
+rows = {plots.NAMES[method]: measures(ki, study.truth, study.grid) for method, ki in study.maps(study.case).items()}
+headings = {"index": "Method", "bias": "Bias", "abs_error": "Mean absolute error", "tv_mean": "Total variation"}
 page.table(
-    cases.replace({True: "yes", False: ""}),
-    "cases",
-    "The 20 test cases (the paper's Table 2). The `case` parameter runs any of them.",
-)
-
-# %%
-maps = study.maps(study.case)
-rows = [{"Method": plots.NAMES[name]} | measures(ki, study.truth, study.grid) for name, ki in maps.items()]
-headings = {"Method": "Method", "bias": "Bias", "abs_error": "Mean absolute error", "tv_mean": "Total variation"}
-page.table(
-    pd.DataFrame(rows)[list(headings)].rename(columns=headings),
+    pd.DataFrame(rows).T.reset_index()[list(headings)].rename(columns=headings),
     "chosen_case",
-    f"Relative errors of Ki in the chosen case, {study.case}, after the reconstruction of [Chapter](#reconstruction) "
-    "and the methods of [Chapter](#methods).",
+    f"Relative errors of Ki in case {study.case}, after the reconstruction of [Chapter](#reconstruction) and the "
+    "methods of [Chapter](#methods).",
     ".3f",
 )

@@ -9,9 +9,9 @@
 # %% [markdown]
 # # Methods
 #
-# Four estimators turn reconstructed frames into a map of Ki: Patlak's line in each voxel, that map under either of
-# two filters, and TV-Patlak, which fits all voxels at once. We solve TV-Patlak twice: by the paper's algorithm, and by
-# a shorter route to the same answer.
+# Four estimators turn reconstructed frames into a map of Ki: Patlak's line in each voxel, that map under either of two
+# filters, and TV-Patlak, which fits all voxels at once. We solve TV-Patlak twice: by the paper's algorithm, and by a
+# shorter route to the same answer.
 
 # %% tags=["parameters"]
 phantom = "icbm152"
@@ -20,8 +20,10 @@ phantom_slice = "auto"
 seed = 1983
 t_star = 10.0
 alpha = "matched"
-em_iterations = 50
-count_scale = 0.17
+matching_realizations = 12
+angles = 35
+em_iterations = 100
+count_scale = 0.9
 input_noise = "per_voxel"
 quick = False
 jobs = 0
@@ -35,17 +37,17 @@ import pandas as pd
 
 from tvpatlak import denoise
 from tvpatlak.methods import METHODS, paper_estimate
-from tvpatlak.patlak import GLUCOSE_MG_PER_MMOL, LUMPED_CONSTANT, TISSUE_DENSITY, WEIGHT_FLOOR, Design, cmrglc
-from tvpatlak.report import page, plots
+from tvpatlak.patlak import LUMPED_CONSTANT, TISSUE_DENSITY, WEIGHT_FLOOR, Design, cmrglc
+from tvpatlak.report import figures, page, plots
 from tvpatlak.simulation.protocol import FRAMES, PAPER_ALPHA, PLASMA, region_curves
 from tvpatlak.simulation.regions import NAMES
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.newton import Objective, newton
 
+# %%
 study = Study.of(globals()).vary(realizations=4)
-grid, truth = study.grid, study.truth
-fits = study.fits("+4+")
-fit = fits[0]
+grid, truth, strength = study.grid, study.truth, study.strength
+fit = study.fits("+4+")[0]
 
 # %% [markdown]
 # ## The Patlak plot
@@ -62,38 +64,23 @@ fit = fits[0]
 
 # %%
 injected = FRAMES[3:]  # plasma is zero in the first three
-design = Design.of(PLASMA, injected)
-stretched = (design.integral / design.plasma)[:, 0]
-late = slice(-min(len(study.frames), len(injected)), None)
-noisy = study.fits("+0+")[0].curves[late]
-labels = study.labels[grid.mask]
-fig, ax = plots.panels()
-for colour, label in zip(plots.OTHERS, map(NAMES.index, ("frontal lobes", "other white matter")), strict=False):
-    if label in labels:
-        voxels = np.random.default_rng(study.seed).choice(np.flatnonzero(labels == label), 8)
-        ax.plot(stretched[late], noisy[:, voxels] / design.plasma[late], "-", color=colour, lw=0.5, alpha=0.5)
-        ax.plot(
-            stretched,
-            region_curves(injected, True)[:, label] / design.plasma[:, 0],
-            "o",
-            color=colour,
-            label=NAMES[label],
-        )
-ax.set(xlabel="∫ plasma / plasma (min)", ylabel="Tissue / plasma")
-ax.legend()
+design, labels = Design.of(PLASMA, injected), study.labels[grid.mask]
+noisy = fit.curves[-len(injected) :] / design.plasma[-len(fit.curves) :]
+exact = region_curves(injected, reversible=True) / design.plasma
+chosen = [NAMES.index(name) for name in ("frontal lobes", "other white matter") if NAMES.index(name) in labels]
+regions = {NAMES[label]: exact[:, label] for label in chosen}
+voxels = {NAMES[label]: noisy[:, labels == label][:, :: 1 + np.sum(labels == label) // 8] for label in chosen}
+
+# %%
 page.figure(
-    fig,
+    figures.patlak_plots((design.integral / design.plasma)[:, 0], regions, voxels),
     "patlak_plot",
-    "Patlak plots of two regions (dots, noise-free), and the fitted frames of eight reconstructed voxels from each "
+    "Patlak plots of two regions (dots, noise-free), and the fitted frames of a few reconstructed voxels from each "
     "(lines). Single voxels scatter widely around the line of their region.",
     "Two rising sets of points, each surrounded by a fan of noisy lines.",
 )
-page.choice(
-    "Weights",
-    f"The measured value in [Equation](#eq-weights) is kept above {WEIGHT_FLOOR:.0%} of the mean activity, and λ is "
-    "that of fluorine-18 (109.77 min).",
-    "A reconstructed value can be zero.",
-)
+floor = f"The measured value in [Equation](#eq-weights) is kept above {WEIGHT_FLOOR:.0%} of the mean activity"
+page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstructed value can be zero.")
 
 # %% [markdown]
 # ## Filters and the TV penalty
@@ -109,19 +96,16 @@ page.choice(
 # *smaller* $\alpha$ smooths more.
 
 # %%
-maps = {plots.NAMES[method]: paper_estimate(fit, grid, method, study.strength) for method in METHODS}
+maps = {plots.NAMES[method]: paper_estimate(fit, grid, method, strength) for method in METHODS}
 page.figure(
     plots.maps_and_errors(grid, maps, truth),
     "estimators",
-    f"The four estimators on one realization of case +4+, with α = {study.strength:g}, and their relative errors. The "
-    "largest errors lie along tissue borders for all of them.",
+    f"The four estimators on one realization of case +4+, with α = {strength:g}, and their relative errors (the "
+    "paper's Figure 3). The largest errors lie along tissue borders for all of them.",
     "Maps of Ki by four methods above maps of their errors.",
 )
-page.choice(
-    "Filters at the rim",
-    "The map is zero outside the brain when it is filtered.",
-    "The paper fits only the voxels in its mask. [Table](#tab-gaussian) adds a filter without this handicap.",
-)
+basis = "The paper fits only the voxels in its mask. [Table](#tab-gaussian) adds a filter without this handicap."
+page.choice("Filters at the rim", "The map is zero outside the brain when it is filtered.", basis)
 
 # %% [markdown]
 # ## The paper's solver
@@ -144,9 +128,9 @@ page.choice(
 # \frac{H_{12}^2}{H_{22}}. $$ (reduced)
 #
 # So TV-Patlak is itself a filter of the Patlak map, one that knows the precision $w_i$ of each slope.
-# `tvpatlak.denoise` solves [Equation](#eq-reduced) in 2D or 3D by an accelerated primal-dual method
-# ([Chambolle and Pock 2011](#ref-chambolle2011)). It needs no $\beta$, and it can certify its answer: the duality gap
-# $G$ bounds the distance to the exact solution $K^\ast$,
+# `tvpatlak.denoise` solves [Equation](#eq-reduced) in 2D or 3D by an accelerated primal-dual method ([Chambolle and
+# Pock 2011](#ref-chambolle2011)). It needs no $\beta$, and it can certify its answer: the duality gap $G$ bounds the
+# distance to the exact solution $K^\ast$,
 #
 # $$ \alpha \sum_i w_i\,(K_i - K_i^\ast)^2 \le G. $$ (gap)
 #
@@ -158,101 +142,51 @@ def solve(alpha, tol):
     return denoise(grid.image(fit.ki), grid.image(alpha * fit.precision), mask=grid.mask, tol=tol)
 
 
-def timed(function, *args, **options):
-    start = perf_counter()
-    return function(*args, **options), 1000 * (perf_counter() - start)
-
-
 def distance(ki, reference):
     return 100 * np.sqrt(np.mean((ki - reference) ** 2)) / reference.mean()
 
 
-alphas, betas = list(dict.fromkeys([PAPER_ALPHA, study.strength])), (1e-8, 1e-6, 1e-4, 1e-3)
-limit = 25 if study.quick else 100
-exact = {a: solve(a, 1e-6).image[grid.mask] for a in alphas}
-runs, rows = {}, []
-for a in alphas:
-    solve(a, 1e-3)  # compiled before it is timed
-    fast, milliseconds = timed(solve, a, 1e-3)
-    rows.append(
-        (
-            f"{a:g}",
-            "denoise",
-            0.0,
-            fast.iterations,
-            fast.converged,
-            distance(fast.image[grid.mask], exact[a]),
-            milliseconds,
-        )
-    )
-    for beta in betas:
-        run, milliseconds = timed(newton, Objective(fit, grid, a, beta), max_steps=limit)
-        rows.append((f"{a:g}", "Algorithm 1", beta, run.steps, run.converged, distance(run.ki, exact[a]), milliseconds))
-        runs[a, beta] = run
-solvers = pd.DataFrame(rows, columns=["α", "Solver", "β", "Steps", "Converged", "Distance (%)", "Time (ms)"])
+solutions = {alpha: solve(alpha, 1e-6).image[grid.mask] for alpha in (PAPER_ALPHA, strength)}
+
+# %%
+rows, runs, limit = [], {}, 25 if study.quick else 50
+for alpha, solution in solutions.items():
+    start, fast = perf_counter(), solve(alpha, 1e-3)
+    miss = distance(fast.image[grid.mask], solution)
+    rows.append((f"{alpha:g}", "denoise", 0.0, fast.iterations, fast.converged, miss, perf_counter() - start))
+    for beta in (1e-8, 1e-4, 1e-3):
+        start, run = perf_counter(), newton(Objective(fit, grid, alpha, beta), max_steps=limit)
+        miss, runs[alpha, beta] = distance(run.ki, solution), run
+        rows.append((f"{alpha:g}", "Algorithm 1", beta, run.steps, run.converged, miss, perf_counter() - start))
+
+# %%
+solvers = pd.DataFrame(rows, columns=["α", "Solver", "β", "Steps", "Converged", "Distance (%)", "Time (s)"])
 page.table(
     solvers.replace({"Converged": {True: "yes", False: "no"}}),
     "solvers",
-    "The two solvers on one realization of case +4+. Distance is the RMS difference from the exact solution (certified "
-    "to 10⁻⁶), as a share of the mean Ki. For scale, plain Patlak lies "
-    f"{page.listing(f'{distance(fit.ki, exact[a]):.2f}% from it at α = {a:g}' for a in alphas)}. Times belong to the "
-    "machine that built this page, and are left out of the CSV file.",
-    {"β": ".0g", "Distance (%)": ".4f", "Time (ms)": ".1f"},
-    data=solvers.drop(columns="Time (ms)"),
+    "The two solvers on one realization of case +4+. Distance is the RMS difference from the exact solution, as a "
+    f"share of the mean Ki; plain Patlak lies {distance(fit.ki, solutions[strength]):.0f}% away at α = {strength:g}.",
+    {"β": ".0g", "Distance (%)": ".4f", "Time (s)": ".3f"},
+    data=solvers.drop(columns="Time (s)"),
 )
 
 # %% [markdown]
 # ## Does β matter?
 #
 # A small $\beta$ leaves the answer alone, but not the work. Where the solution is flat, the Hessian has entries of
-# order
-# $1/\beta$, the quadratic model is good only for tiny steps, and Newton's method crawls. A large $\beta$ is fast but
-# solves another problem.
+# order $1/\beta$, the quadratic model is good only for tiny steps, and Newton's method crawls. A large $\beta$ is fast
+# but solves another problem.
 
 # %%
-fig, axes = plots.panels(1, len(alphas), sharey=True, squeeze=False)
-for ax, a in zip(axes[0], alphas, strict=True):
-    for beta in betas:
-        history = runs[a, beta].objective
-        ax.semilogy(np.arange(1, len(history)), np.maximum(-np.diff(history), 1e-12), ".-", label=f"β = {beta:.0e}")
-    ax.set(xlabel="Newton step", title=f"α = {a:g}")
-    ax.locator_params("x", integer=True)
-axes[0, 0].set_ylabel("Fall of Φ in the step")
-fig.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
 page.figure(
-    fig,
+    figures.newton_progress(runs),
     "newton",
-    "Progress of Algorithm 1 for four values of β.",
+    "Progress of Algorithm 1 for three values of β. The paper reports eleven steps on average.",
     "Newton's method needs many more steps when beta is small and the smoothing is strong.",
 )
-
-ours = study.strength
-shift = distance(runs[ours, 1e-4].ki, runs[ours, 1e-8].ki)
-page.claim(
-    5,
-    "The result hardly depends on β",
-    "no number given; it recommends β = 10⁻⁸",
-    f"from β = 10⁻⁸ to 10⁻⁴ the map at α = {ours:g} moves by {shift:.2f}% RMS; the test is under 1%",
-    [shift < 1],
-    "[Table](#tab-solvers)",
-)
-printed = np.mean([newton(Objective(other, grid, PAPER_ALPHA), max_steps=limit).steps for other in fits])
-hard = runs[ours, 1e-8]
-page.claim(
-    6,
-    "Newton's method takes about eleven steps",
-    "11 on average",
-    f"with β = 10⁻⁸, {printed:.0f} on average at α = 0.2, and {'' if hard.converged else 'no convergence in '}"
-    f"{hard.steps} at α = {ours:g}; the test is within a factor of two, at each α",
-    [5.5 <= printed <= 22, hard.converged and 5.5 <= hard.steps <= 22],
-    "[Figure](#fig-newton)",
-)
-page.choice(
-    "Newton's method",
-    "It starts from the Patlak map, halves steps by Armijo's rule and stops at ε = 10⁻⁶. QMR has a diagonal "
-    "preconditioner and at most 200 iterations.",
-    "None is stated, and the number of steps depends on all of them. The appendix's φₖ is read as φᵢ.",
-)
+made = "It starts from the Patlak map, halves steps by Armijo's rule and stops at ε = 10⁻⁶."
+made += " QMR has a diagonal preconditioner and at most 200 iterations."
+page.choice("Newton's method", made, "None is stated, and the steps depend on all. The appendix's φₖ is read as φᵢ.")
 
 # %% [markdown]
 # ## The edge of the mask
@@ -262,18 +196,14 @@ page.choice(
 # well-posed problem.
 
 # %%
-with_rule = newton(Objective(fit, grid, ours, 1e-4, boundary_rule=True), max_steps=limit)
-change = with_rule.ki - runs[ours, 1e-4].ki
-page.say(
-    f"""With the paper's rule switched on (β = 10⁻⁴, α = {ours:g}), the map changes by
-    {distance(with_rule.ki, runs[ours, 1e-4].ki):.2f}% RMS. {np.mean(np.abs(change) > 0.01 * truth.mean()):.1%} of the
-    voxels move by more than 1% of the mean Ki."""
-)
+with_rule = newton(Objective(fit, grid, strength, 1e-4, boundary_rule=True), max_steps=limit)
+change = distance(with_rule.ki, runs[strength, 1e-4].ki)
 page.choice(
     "Boundary",
     "Differences that leave the mask are dropped, in the penalty and in the tabulated total variation.",
-    f"The paper's own rule changes the map by {distance(with_rule.ki, runs[ours, 1e-4].ki):.2f}% RMS.",
+    f"The paper's own rule changes the map by {change:.2f}% RMS.",
 )
+page.say(f"With the paper's rule switched on, at β = 10⁻⁴ and α = {strength:g}, the map changes by {change:.2f}% RMS.")
 
 # %% [markdown]
 # ## From Ki to glucose metabolism
@@ -285,13 +215,7 @@ page.choice(
 # This only rescales the map, so every relative error in this report applies to CMRGlc too.
 
 # %%
-rate = {"Truth": truth, "Patlak": maps["Patlak"], "TV-Patlak": maps["TV-Patlak"]}
-rate = {name: cmrglc(ki, glucose=5.0) for name, ki in rate.items()}
-top = rate["Truth"].max()
-page.figure(
-    plots.images({name: plots.picture(grid, v) for name, v in rate.items()}, "CMRGlc (µmol/100 g/min)", 1.3 * top),
-    "cmrglc",
-    f"CMRGlc for a plasma glucose of 5 mmol/L, LC = {LUMPED_CONSTANT} and ρ = {TISSUE_DENSITY} g/mL. The highest true "
-    f"value is {top:.1f} µmol/100 g/min, or {top * GLUCOSE_MG_PER_MMOL / 1000:.1f} mg/100 g/min in the paper's unit.",
-    "Three maps of glucose metabolism: true, by Patlak and by TV-Patlak.",
+page.say(
+    f"""At 5 mmol/L of glucose, with LC = {LUMPED_CONSTANT} and ρ = {TISSUE_DENSITY} g/mL, the phantom's highest Ki of
+    {truth.max():.4f}/min is a CMRGlc of {cmrglc(truth, glucose=5.0).max():.1f} µmol/100 g/min."""
 )

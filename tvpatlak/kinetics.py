@@ -22,6 +22,9 @@ class Rates:
     def ki(self) -> float:
         return self.k1 * self.k3 / (self.k2 + self.k3)
 
+    def without_loss(self) -> "Rates":
+        return Rates(self.k1, self.k2, self.k3)
+
     def curve(self, plasma: InputFunction, frames: Frames) -> np.ndarray:
         """Tissue activity averaged over each frame: the input convolved with two exponentials."""
         total = self.k2 + self.k3 + self.k4

@@ -11,7 +11,7 @@ from tvpatlak.errors import InputError, suggest
 from tvpatlak.io.atomic import check_folder, writing
 from tvpatlak.io.text import user_path
 from tvpatlak.report.execute import NOTEBOOKS, execute
-from tvpatlak.report.render import Document
+from tvpatlak.report.render import PARTS, Document, part_of
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
 
@@ -26,8 +26,8 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = ()) 
     check_names(given)
     paths = chapters()
     for name in only:
-        if name not in paths:
-            raise InputError(f"There is no chapter '{name}'. {suggest(name, paths)}")
+        if name not in paths and name not in PARTS:
+            raise InputError(f"There is no chapter '{name}'. {suggest(name, [*paths, *PARTS])}")
     study = Study(**given)
     if study.quick and "realizations" not in given:
         study = study.vary(realizations=QUICK_REALIZATIONS)
@@ -38,7 +38,7 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = ()) 
     for name in ("phantom", "phantom_table"):  # the kernels work in another folder
         if values[name] not in ("", Parameters.phantom):
             values[name] = str(user_path(values[name]).absolute())
-    selected = [path for name, path in paths.items() if not only or name in only]
+    selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
     # Much of a chapter is drawing, on one core, so two run at once. The late ones are the longest, and start first.
     executed = execute(selected[::-1], values, at_once=1 if study.jobs == 1 else 2, progress=True)
     notebooks = dict(sorted(executed.items()))

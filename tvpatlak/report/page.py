@@ -8,7 +8,7 @@ it and resolves references. In Markdown, `[Figure](#fig-name)`, `[Table](#tab-na
 import base64
 import io
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from typing import Any
 
@@ -19,7 +19,6 @@ from matplotlib.figure import Figure
 from tvpatlak.io.text import inert, printable
 
 MIME = "application/vnd.tvpatlak+json"
-VERDICTS = ("Does not hold", "Holds in part", "Holds")
 
 
 def literal(text: object) -> str:
@@ -38,13 +37,26 @@ def say(text: str, *, front: bool = False, kind: str = "text") -> None:
     _emit({"text/markdown": text}, kind=kind, text=text, front=front)
 
 
-def figure(fig: Figure, name: str, caption: str, alt: str, *, front: bool = False) -> None:
+def figure(fig: Figure, name: str, caption: str, alt: str, *, front: bool = False, **more: object) -> None:
     buffer = io.BytesIO()
     fig.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
     png, width = base64.b64encode(buffer.getvalue()).decode(), round(100 * fig.get_figwidth())
     content = {"kind": "figure", "name": name, "caption": _minus(caption), "alt": alt, "width": width, "front": front}
-    display({"image/png": png, MIME: content}, raw=True, metadata={"image/png": {"width": width, "alt": alt}})
+    display({"image/png": png, MIME: content | more}, raw=True, metadata={"image/png": {"width": width, "alt": alt}})
     _emit({"text/markdown": caption}, kind="repeat")
+
+
+def slider(fig: Figure, show: Callable[[int], str], count: int, start: int, name: str, caption: str, alt: str) -> None:
+    """A figure that the page can step through. `show` draws one of its `count` states, and returns a label for it."""
+    fig.draw_without_rendering()
+    fig.set_layout_engine("none")  # nothing may jump between states
+    states = []
+    for index in range(count):
+        label, buffer = show(index), io.BytesIO()
+        fig.savefig(buffer, format="webp", dpi=130, pil_kwargs={"lossless": True, "quality": 30, "method": 2})
+        states.append({"label": label, "image": base64.b64encode(buffer.getvalue()).decode()})
+    show(start)
+    figure(fig, name, caption, alt, states=states, start=start)
 
 
 def table(
@@ -87,10 +99,14 @@ def viewer(data: Mapping[str, object]) -> None:
     _emit({"text/markdown": "*The saved report has a slice viewer here.*"}, kind="viewer", data=data)
 
 
-def claim(rank: int, statement: str, paper: str, ours: str, checks: Iterable[Any], see: str) -> None:
-    """One of the paper's claims. It holds if all `checks` are true, and in part if some are."""
+def claim(
+    rank: int, statement: str, paper: str, ours: str, checks: Iterable[object], see: str, mixed: str = "Holds in part"
+) -> None:
+    """One of the paper's claims. It holds if all `checks` are true. If only some are, the verdict is `mixed`."""
     passed = [bool(check) for check in checks]
-    verdict = VERDICTS[any(passed) + all(passed)]
+    verdict = mixed if any(passed) else "Does not hold"
+    if all(passed):
+        verdict = "Holds"
     paper, ours = _minus(paper), _minus(ours)
     text = f"**{statement}: {verdict.lower()}.** Paper: {paper}. Here: {ours}."
     content = {"statement": statement, "paper": paper, "ours": ours, "verdict": verdict, "see": see}

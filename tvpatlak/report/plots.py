@@ -15,7 +15,7 @@ from matplotlib.ticker import PercentFormatter
 from tvpatlak.tv.grid import Grid, bounding_box
 
 WIDTH = 7.6  # inches
-KI = "Ki (1/min)"
+KI, MINUTES, ACTIVITY = "Ki (1/min)", "Minutes since injection", "Activity (kBq/mL)"
 NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF", "joint": "Joint"}
 COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73", "joint": "#332288"}
 OTHERS = ["#332288", "#cc6677", "#44aa99", "#b8a132", "#882255", "#6699cc", "#117733"]  # for what is not a method
@@ -165,17 +165,28 @@ def three_views(
     return fig
 
 
-def poses(minutes: np.ndarray, found: np.ndarray, displacements: np.ndarray, true: np.ndarray | None = None) -> Figure:
-    """Six parameters and a displacement for each frame. The `true` ones, if known, are drawn as lines."""
-    fig, (shifts, turns, total) = panels(1, 3, 2.6, sharex=True)
-    for axis, (name, colour) in enumerate(zip("xyz", OTHERS, strict=False)):
-        for ax, column, unit in ((shifts, axis, 1), (turns, axis + 3, 180 / np.pi)):
+def poses(
+    minutes: np.ndarray, found: np.ndarray, displacements: np.ndarray | None = None, true: np.ndarray | None = None
+) -> Figure:
+    """Six parameters for each frame, and perhaps its displacement. The `true` ones, if known, are drawn as lines."""
+    fig, (shifts, turns, *total) = panels(1, 2 if displacements is None else 3, 2.6, sharex=True)
+    for ax, columns, unit, label in (
+        (shifts, range(3), 1, "Shift (mm)"),
+        (turns, range(3, 6), 180 / np.pi, "Turn (°)"),
+    ):
+        for column, name, colour in zip(columns, "xyz", OTHERS, strict=False):
             ax.plot(minutes, unit * found[:, column], ".-" if true is None else "o", color=colour, label=name)
             if true is not None:
                 ax.plot(minutes, unit * true[:, column], color=colour, linewidth=0.8)
-    total.plot(minutes, displacements, ".-", color="black")
-    for ax, label in ((shifts, "Shift (mm)"), (turns, "Turn (°)"), (total, "Displacement (mm)")):
         reach = max(1, *np.abs(ax.get_ylim()))
-        ax.set(xlabel="Minutes since injection", ylabel=label, ylim=(0 if ax is total else -reach, reach))
+        ax.set(xlabel=MINUTES, ylabel=label, ylim=(-reach, reach))
+    for ax in total:
+        ax.plot(minutes, displacements, ".-", color="black")
+        ax.set(xlabel=MINUTES, ylabel="Displacement (mm)", ylim=(0, max(1, ax.get_ylim()[1])))
     shifts.legend(ncols=3, columnspacing=0.8, handlelength=1)
     return fig
+
+
+def maps(grid: Grid, named: Mapping[str, np.ndarray], top: float, label: str = KI, columns: int = 0) -> Figure:
+    """Fields on one scale, under their names."""
+    return images({name: picture(grid, values) for name, values in named.items()}, label, top, columns)

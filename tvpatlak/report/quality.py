@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from tvpatlak.io.text import printable
 from tvpatlak.patlak import Design
 from tvpatlak.report import page, plots
+from tvpatlak.report.plots import ACTIVITY, MINUTES
 
 if TYPE_CHECKING:
     from tvpatlak.scan.result import ScanResult
 
-MINUTES, ACTIVITY = "Minutes since injection", "Activity (kBq/mL)"
 ALERT = "#b3261e"
 SECTIONS = {
     "input": "[The input](#fig-input)",

@@ -26,6 +26,7 @@ from tvpatlak.io.text import printable
 from tvpatlak.report import typeset
 from tvpatlak.report.page import MIME
 
+PARTS, PAPER_CHAPTERS = {"paper": "Part I. The paper", "beyond": "Part II. Beyond the paper"}, 6
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "seaborn", "nibabel", "papermill", "jupytext")
 
 
@@ -38,6 +39,10 @@ def index_page(entries: Sequence[object]) -> bytes:
     return printable(template.render(entries=entries)).encode(errors="replace")
 
 
+def part_of(number: int) -> str:
+    return "paper" if number <= PAPER_CHAPTERS else "beyond"
+
+
 @dataclass
 class Chapter:
     name: str
@@ -45,6 +50,10 @@ class Chapter:
     title: str = ""
     sections: list[tuple[str, Markup]] = field(default_factory=list)
     blocks: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def part(self) -> str:
+        return part_of(int(self.number or 0))
 
 
 class Document:
@@ -82,6 +91,7 @@ class Document:
         environment.filters["md"] = lambda text: Markup(self._markdown.renderInline(text))
         page = environment.get_template("page.html").render(
             paper=paper,
+            parts=PARTS,
             chapters=self.chapters,
             front=[block for block in blocks if block.get("front")],
             claims=claims,

@@ -113,6 +113,19 @@ def best(tuning: Cohort, recipes: Sequence[Recipe]) -> Recipe:
     return min(recipes, key=tuning.error)
 
 
+def recovery(with_lesions: Cohort, without: Cohort, recipe: Recipe, diameter: float) -> float:
+    """The change that lesions of one size make in the map over that in the truth: the mean of a hot and a cold one."""
+    change = with_lesions.maps(recipe).mean(axis=0) - without.maps(recipe).mean(axis=0)
+    true = with_lesions.truth[0] - without.truth[0]
+    fine = without.study.select(without.study.anatomy.labels)
+    shares = []
+    for lesion in realistic.LESIONS:
+        area = blocks(realistic.lesion_area(fine, lesion)).mean(axis=0)[without.mask] > 0.5
+        if lesion.diameter == diameter and area.any():
+            shares.append(change[area].sum() / true[area].sum())
+    return float(np.mean(shares)) if shares else np.nan
+
+
 def estimate(images: np.ndarray, mask: np.ndarray, frames: Frames, options: dict[str, Any]) -> np.ndarray:
     if "rival" not in options:
         given = {"frames": (frames.start, frames.duration), "blood": (PLASMA.time, PLASMA.activity), "mask": mask}

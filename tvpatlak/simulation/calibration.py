@@ -9,10 +9,24 @@ import pandas as pd
 from tvpatlak.metrics import abs_error
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.protocol import published
-from tvpatlak.simulation.study import SINOGRAM_NOISE, Study, sinograms
+from tvpatlak.simulation.study import SINOGRAM_NOISE, WELL_SAMPLED, Study, sinograms
 
 CASES = ("000", "040", "00+")  # no noise, input noise, and Poisson noise: one source each
 SETTINGS = ["angles", "em_iterations", "count_scale"]
+# For several samplings, the iterations and counts that came nearest in a search with `plain_figures`. The first came
+# nearest of all, and is the default.
+FITTING = [(35, 100, 0.9), (32, 80, 0.8), (36, 160, 1.2), (40, 60, 0.56)]
+
+
+def scanners(study: Study) -> dict[str, Study]:
+    """The study on each scanner that fits, and last on a well-sampled one, which does not."""
+    settings = [*(dict(zip(SETTINGS, values, strict=True)) for values in FITTING), WELL_SAMPLED]
+    return {f"{one['angles']} angles, {one['em_iterations']} iterations": study.vary(**one) for one in settings}
+
+
+def misfit(figures: pd.DataFrame) -> pd.Series:
+    """The RMS relative difference from the published figures."""
+    return ((figures / published_figures() - 1) ** 2).mean(axis=1) ** 0.5
 
 
 def plain_figures(study: Study, iterations: Sequence[int], count_scales: Sequence[float]) -> pd.DataFrame:

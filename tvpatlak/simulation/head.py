@@ -4,7 +4,7 @@ K1, k2, k3 and k4 vary independently, so Ki is not proportional to any one image
 blur and correlated noise, and it can move. It is simulated in image space: there is no reconstruction.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 
@@ -34,6 +34,7 @@ SCALP = Rates(0.03, 0.2, 0.04)
 BLOOD_VOLUMES = {GREY: 0.05, WHITE: 0.025}
 KINDS = ("traps more", "traps less", "bright late", "slope alone")
 DIAMETERS = (6, 9, 12, 12, 12, 16, 20)  # mm, of each kind
+MORE_TRAPPING, LESS_TRAPPING = 1.0, 0.6  # changes in k3, as shares of it
 BRIGHT_LATE = Rates(0.3, 0.15, 0.004, 0.0068)  # much free tracer and little trapped, as in oedema or a cyst
 SLOPE_ALONE = 0.4  # the change in Ki, as a share of the brain's mean
 
@@ -87,21 +88,36 @@ class Head:
         return np.clip((lesion.diameter / 2 - np.sqrt(squares)) / self.voxel + 0.5, 0, 1).astype(np.float32)
 
     @cached_property
+    def tissues(self) -> list[tuple[np.ndarray, float, np.ndarray]]:
+        """For grey and for white matter: its share of each voxel with any brain, its blood volume, and its rates."""
+        parts, rng = anatomy(self.voxel), np.random.default_rng([self.seed, 1])
+        brain = parts.brain > 0
+        fields = [_smooth_noise(rng, brain.shape, VARIATION_FWHM / self.voxel)[brain] for _ in range(4)]
+        factors = np.exp(VARIATION * np.array(fields, dtype=float))
+        factors[2] *= (1 + MORE_TRAPPING * self._share("traps more") - LESS_TRAPPING * self._share("traps less"))[brain]
+        shares = {GREY: parts.grey[brain], WHITE: (parts.brain - parts.grey)[brain]}
+        return [
+            (share, BLOOD_VOLUMES[rates], np.array(astuple(rates))[:, None] * factors)
+            for rates, share in shares.items()
+        ]
+
+    @property
+    def true_mean(self) -> float:
+        """K1·k3/(k2 + k3) per volume, as blur leaves it in the brain. Lesions of the last two kinds are left out."""
+        ki = np.zeros(self.mask.shape)
+        for share, blood_volume, (k1, k2, k3, _) in self.tissues:
+            ki[anatomy(self.voxel).brain > 0] += share * (1 - blood_volume) * k1 * k3 / (k2 + k3)
+        return float(ndimage.gaussian_filter(ki, PSF_FWHM / FWHM_PER_SIGMA / self.voxel)[self.mask].mean())
+
+    @cached_property
     def sharp(self) -> np.ndarray:
         """Activity in kBq/mL before any blur, with time first."""
-        parts, rng = anatomy(self.voxel), np.random.default_rng([self.seed, 1])
+        parts = anatomy(self.voxel)
         brain, blood = parts.brain > 0, PLASMA.means(FRAMES)[:, None]
-        lesion = {kind: self._share(kind)[brain] for kind in KINDS}
-        varying = [
-            np.exp(VARIATION * _smooth_noise(rng, brain.shape, VARIATION_FWHM / self.voxel)[brain]) for _ in range(4)
-        ]
-        trapping = 1 + 1.0 * lesion["traps more"] - 0.6 * lesion["traps less"]
-
+        lesion = {kind: self._share(kind)[brain] for kind in KINDS[2:]}
         activity = np.zeros((len(FRAMES), np.count_nonzero(brain)))
-        for rates, share in ((GREY, parts.grey), (WHITE, parts.brain - parts.grey)):
-            k1, k2, k3, k4 = (rate * factor for rate, factor in zip(vars(rates).values(), varying, strict=True))
-            tissue = curves(k1, k2, k3 * trapping, k4, PLASMA, FRAMES)
-            activity += share[brain] * ((1 - BLOOD_VOLUMES[rates]) * tissue + BLOOD_VOLUMES[rates] * blood)
+        for share, blood_volume, (k1, k2, k3, k4) in self.tissues:
+            activity += share * ((1 - blood_volume) * curves(k1, k2, k3, k4, PLASMA, FRAMES) + blood_volume * blood)
         activity += lesion["bright late"] * (BRIGHT_LATE.curve(PLASMA, FRAMES)[:, None] - activity)
         activity[FITTED] += np.outer(_slope_alone(activity[FITTED]), lesion["slope alone"])
 

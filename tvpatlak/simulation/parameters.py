@@ -23,9 +23,10 @@ class Parameters:
     seed: int = _ranged(1983, 0, 2**128, whole=True)
     t_star: float = _ranged(10.0, 0, 20)  # the last two frames start at 20 min
     alpha: float | str = _ranged("matched", 1e-6, 1e6, words=("matched", "auto"))
-    angles: int = _ranged(128, 16, 256, whole=True)
-    em_iterations: int = _ranged(50, 1, 1000, whole=True)
-    count_scale: float = _ranged(0.17, 1e-4, 1e6)
+    matching_realizations: int = _ranged(12, 1, 2000, whole=True)
+    angles: int = _ranged(35, 16, 256, whole=True)
+    em_iterations: int = _ranged(100, 1, 1000, whole=True)
+    count_scale: float = _ranged(0.9, 1e-4, 1e6)
     input_noise: str = "per_voxel"
     case: str = "+4+"
     quick: bool = False

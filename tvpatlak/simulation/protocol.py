@@ -15,6 +15,7 @@ from tvpatlak.simulation.regions import REGIONS
 
 DATA = files("tvpatlak.simulation") / "data"
 PAPER_ALPHA = 0.2
+PAPER_VOXELS = 3536
 PAPER_ALPHA_RANGE = (0.0498, 0.8187)
 TABLE_CASES = ("000", "040", "00+", "+00", "+1+", "+2+", "+4+")
 ALL_CASES = tuple(k4 + level + sinogram for k4 in "0+" for level in "01234" for sinogram in "0+")

@@ -25,6 +25,7 @@ from tvpatlak.workers import connect
 T = TypeVar("T")
 Weights = Callable[[np.ndarray, Frames], np.ndarray]
 TUNING_REALIZATIONS = 4
+WELL_SAMPLED = {"angles": scanner.ANGLES, "em_iterations": 50, "count_scale": 0.17}
 SINOGRAM_NOISE, INPUT_NOISE = range(2)
 
 
@@ -46,7 +47,10 @@ class Study(Parameters):
     @classmethod
     def of(cls, namespace: Mapping[str, Any]) -> "Study":
         """The study that a notebook's parameters cell describes: pass `globals()`."""
-        return cls(**{item.name: namespace[item.name] for item in fields(Parameters) if item.name in namespace})
+        given = {item.name: namespace[item.name] for item in fields(Parameters) if item.name in namespace}
+        if "em_iterations" in given and "angles" not in given:  # the cell was written when these two were fixed
+            given |= {"angles": scanner.ANGLES, "matching_realizations": TUNING_REALIZATIONS}
+        return cls(**given)
 
     @cached_property
     def anatomy(self) -> Phantom:
@@ -91,6 +95,30 @@ class Study(Parameters):
         if not any(name.startswith("phantom") for name in changes):
             other.__dict__["anatomy"] = self.anatomy
         return other
+
+    def at_slice(self, offset: int) -> "Study":
+        """The same study, so many slices higher."""
+        other = self.vary()
+        working = int(np.clip(self.anatomy.working_slice + offset, 0, len(self.anatomy.labels) - 1))
+        other.__dict__["anatomy"] = replace(self.anatomy, working_slice=working)
+        return other
+
+    @cached_property
+    def well_sampled(self) -> "Study":
+        """A scanner with all the angles that the image needs, as a clinical one has, and as much blur and noise.
+
+        Iterations and counts keep their ratio to the defaults.
+        """
+        if self.angles >= scanner.ANGLES:
+            return self.vary(angles=scanner.ANGLES)
+        iterations = max(round(self.em_iterations * WELL_SAMPLED["em_iterations"] / Parameters.em_iterations), 1)
+        counts = max(round(self.count_scale * WELL_SAMPLED["count_scale"] / Parameters.count_scale, 12), 1e-4)
+        return self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts)
+
+    def at_most(self, realizations: int, quick: int) -> "Study":
+        """With no more realizations than these, and the three frames that an automatic α needs."""
+        count = quick if self.quick else max(min(self.realizations, realizations), quick)
+        return self.vary(realizations=count, t_star=min(self.t_star, 15))
 
     @cached_property
     def whole_brain(self) -> "Study":
@@ -145,7 +173,7 @@ class Study(Parameters):
         if not isinstance(self.alpha, str):
             return self.alpha
         paper = published().tv_mean["+4+"]
-        fits = self.tuning.vary(input_noise="per_voxel").fits("+4+")
+        fits = self.tuning.vary(input_noise="per_voxel", realizations=self.matching_realizations).fits("+4+")
         if self.alpha == "auto":
             return float(f"{np.median([choose_alpha(fit, self.grid).alpha for fit in fits]):.2g}")
         return self.map(match_alpha, [(fits, self.grid.mask, paper["tv"] / paper["patlak"])], "Matching α")[0]

@@ -1,0 +1,208 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Can blur be undone?
+#
+# What remains of the error lies along tissue borders, where the scanner mixes grey matter with its neighbours. If its
+# resolution is known, that can go into the model, and an MR image can say where edges lie.
+
+# %% tags=["parameters"]
+phantom = "icbm152"
+phantom_table = ""
+phantom_slice = "auto"
+realizations = 100
+seed = 1983
+t_star = 10.0
+angles = 35
+em_iterations = 100
+count_scale = 0.9
+quick = False
+jobs = 0
+scheduler = ""
+
+# %%
+import numpy as np
+import pandas as pd
+
+from tvpatlak.report import figures_beyond, page, plots
+from tvpatlak.simulation.beyond import best, harder_cohort, paper_cohort, recovery
+from tvpatlak.simulation.study import Study
+
+study = Study.of(globals()).well_sampled.at_most(8, quick=2)
+tuning = study.tuning.vary(realizations=1 if study.quick else 2)
+scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
+
+# %% [markdown]
+# ## The model
+#
+# `--psf-fwhm` puts the image's point-spread function $G$ in the data term, so that the solution is the map *before*
+# blur. `--guide` multiplies each difference in the penalty by a weight $e$:
+#
+# $$ \min_{K \ge 0}\; \sum_i |e \nabla K|_i + \alpha \sum_i w_i\,\big((GK)_i - \hat K_i\big)^2. $$ (full)
+#
+# The problem is solved on the mask and a margin around it, with no penalty across the border. Activity in the scalp
+# then has its own place, and is not pulled into the brain. The automatic α sees the map only through $G$, which hides
+# fine errors, so we halve it; with both a guide and the composite step, we quarter it. And since no PSF is known
+# exactly, it never lets the penalty fall below a floor set by the mean Ki.
+#
+# Deblurring amplifies noise, so it comes with a step that lowers noise first. The sum of the fitted frames, the
+# *composite*, is far less noisy than the slope and mostly follows it, as HYPR-LR also exploits ([Christian et al.
+# 2010](#ref-christian2010)). `--composite` regresses $\hat K$ on it, and smooths only the remainder.
+#
+# The weights $e$ do not follow the guide's own gradient, since an MR image has many edges that uptake lacks. We fit the
+# function $g$ of the guide's intensity, or label, that best explains the scan. Then $e = 1/(1 + (\Delta g/0.1\bar
+# g)^2)$ relaxes the penalty only where anatomy predicts a change in *uptake*.
+
+
+# %%
+def ladder(fwhm, guides):
+    """Our options, one on top of the other. All use the automatic α."""
+    sharp = {"kloss": "auto", "psf_fwhm": fwhm}
+    steps = {"+ PSF": sharp | {"composite": "no"}, "+ composite": sharp}
+    return steps | {f"+ {name}": sharp | {"guide": name} for name in ("T1", "segmentation") if name in guides}
+
+
+# %% [markdown]
+# The rivals get the estimated loss too, and their best settings, found with the truth on separate noise.
+
+
+# %%
+def rival(name, settings):
+    return [{"kloss": "auto", "rival": name, "setting": setting} for setting in settings]
+
+
+candidates = {
+    "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in np.geomspace(0.001, 0.016, 7)],
+    "Gaussian": rival("gaussian", np.geomspace(1, 11, 8)),
+    "HYPR-LR": rival("hypr_lr", np.geomspace(1.5, 24, 7)),
+}
+
+
+# %%
+def compare(cohort, trial, ours):
+    recipes = {name: best(trial, settings) for name, settings in candidates.items()} | ours
+    maps = {name: cohort.maps(recipe) for name, recipe in recipes.items()}
+    relative = {name: ki / cohort.truth - 1 for name, ki in maps.items()}
+    table = pd.DataFrame(
+        [(name, r.mean(), np.abs(r).mean()) for name, r in relative.items()], columns=["Method", "Bias", "Error"]
+    )
+    return maps, table.assign(**{"Share of TV-Patlak's": table.Error / table.Error[0]})
+
+
+formats = {"Bias": "+.3f", "Error": ".3f", "Share of TV-Patlak's": ".2f"}
+
+# %% [markdown]
+# ## On the paper's phantom
+
+# %%
+scans, trial = paper_cohort(study), paper_cohort(tuning)
+steps = ladder(trial.resolution(), scans.guides)
+maps, table = compare(scans, trial, steps)
+page.figure(
+    plots.maps_and_errors(
+        scans.grid, {name: maps[name][0] for name in ("TV-Patlak", *list(steps)[1:])}, scans.truth[0]
+    ),
+    "options",
+    "Deblurring, and then either guide. MLEM is sharper at the edge of the head than within it, so one PSF for the "
+    "whole image overshoots there.",
+    "Maps of Ki that come closer to the truth from left to right, above their fading errors.",
+)
+
+# %%
+page.table(
+    table,
+    "options",
+    f"Case +0+, over {study.realizations} scans. Each row with + adds to the one above, except that the segmentation "
+    f"replaces the T1. The PSF is {trial.resolution():g} mm wide, as measured on separate scans. The segmentation is "
+    "the one that defines the truth, so it is the best guide there could be.",
+    formats,
+)
+
+# %% [markdown]
+# ## When the assumptions are wrong
+#
+# The paper's phantom is piecewise constant, which is just what TV assumes, and it is projected with the matrix that
+# reconstructs it. A harder slice is simulated on a grid twice as fine, with a 5 mm PSF, attenuation, decay, and 30%
+# background counts. Uptake varies smoothly by 8% within regions, the tissue holds blood, and the scalp takes up tracer.
+# Hot and cold lesions (±50%) of 6 to 20 mm do not show in the guides, which are also shifted by 2.2 mm. And the PSF
+# that we assume is 20% wrong.
+
+# %%
+hard, hard_trial = harder_cohort(study, lesions=True), harder_cohort(tuning, lesions=True)
+width = hard_trial.resolution()
+wrong = ladder(round(0.8 * width, 1), hard.guides)
+others = {
+    f"No guide, PSF {name}": wrong["+ composite"] | {"psf_fwhm": round(f * width, 1)}
+    for name, f in (("right", 1), ("20% wide", 1.2))
+}
+hard_maps, hard_table = compare(hard, hard_trial, wrong | others)
+
+# %%
+named = {"Truth": hard.truth[0]} | {name: hard_maps[name][0] for name in (*candidates, *list(wrong)[1:3])}
+page.figure(
+    plots.maps(hard.grid, named, 0.05, columns=3),
+    "harder",
+    "One scan of the harder slice. Hot lesions run down the left of the image and cold ones down the right.",
+    "Six maps of Ki with bright and dark lesions, by the rivals and by our options.",
+)
+caption = f"The harder slice, whose images have a resolution of {width:g} mm. Rows with + assume 20% less."
+page.table(hard_table, "harder", caption, formats)
+
+# %%
+error = hard_table.set_index("Method").Error
+guided = page.listing(f"{error[name]:.3f} with the {name[2:]}" for name in wrong if "guide" in wrong[name])
+page.say(
+    f"""The error is {error["+ composite"]:.3f} without a guide, and {guided}, which are one voxel out of place.
+    [Chapter](#motion) registers them."""
+)
+
+# %% [markdown]
+# ## What smoothing costs in contrast
+#
+# Contrast recovery is the change that a lesion makes in the map, over the change that it makes in the truth. Noise is
+# the spread of a voxel between repeated scans, as a share of the mean Ki.
+
+# %%
+healthy = harder_cohort(study)
+sweeps = {
+    "Gaussian": rival("gaussian", [2, 3, 4.5, 7, 10]),
+    "HYPR-LR": rival("hypr_lr", [2, 3, 4.5, 8, 24]),
+    "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in (0.0005, 0.001, 0.002, 0.004, 0.01)],
+    "Loss, PSF and composite": [wrong["+ composite"] | {"alpha": scale * alpha} for alpha in (0.001, 0.005, 0.03)],
+}
+
+
+# %%
+def noise(recipe):
+    return 100 * np.sqrt(healthy.maps(recipe).var(axis=0, ddof=1).mean()) / healthy.truth.mean()
+
+
+curves = {
+    size: {name: [(noise(one), recovery(hard, healthy, one, size)) for one in sweep] for name, sweep in sweeps.items()}
+    for size in (6, 12, 20)
+}
+
+# %%
+page.figure(
+    figures_beyond.contrast_by_noise(curves),
+    "contrast",
+    "Contrast recovery against noise in the harder slice, as each method's strength varies. Upper left is better.",
+    "Curves of contrast recovery rising with noise for four methods and three lesion sizes.",
+)
+
+# %% [markdown]
+# A guide could erase what it does not show. And TV lowers every small feature, which `--refit` counters by solving
+# again with the residual added back ([Osher et al. 2005](#ref-osher2005)).
+
+# %%
+recipes = {"TV-Patlak": {"kloss": "auto"}, "TV-Patlak, refitted": {"kloss": "auto", "refit": True}} | wrong
+sizes = (6, 9, 12, 16, 20)
+rows = [(name, *(recovery(hard, healthy, recipe, size) for size in sizes)) for name, recipe in recipes.items()]
+table = pd.DataFrame(rows, columns=["Method", *(f"{size} mm" for size in sizes)])
+page.table(table, "lesions", "Contrast recovery at the automatic α, of lesions that no guide shows.", ".2f")

@@ -1,0 +1,193 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Can the whole scan inform Ki?
+#
+# TV sees only the slope map, the noisiest thing in a scan. That served on the paper's phantom, which is piecewise
+# constant. Does it serve on a real head, and can the rest of the scan do better?
+
+# %% tags=["parameters"]
+seed = 1983
+quick = False
+jobs = 0
+scheduler = ""
+
+# %%
+import numpy as np
+import pandas as pd
+
+from tvpatlak.report import figures_beyond, page
+from tvpatlak.simulation import head_study
+from tvpatlak.simulation.head import FRAMES, KINDS
+from tvpatlak.simulation.study import Study
+
+study = Study.of(globals())
+scans = [visit for noise in head_study.NOISE_LEVELS for visit in head_study.visits(study, 2, noise)]
+
+# %% [markdown]
+# ## A head that flatters no method
+#
+# In this 3D head $K_1$, $k_2$, $k_3$ and $k_4$ each vary smoothly by 15%, and independently, so Ki is proportional to
+# no single image. It has blood, venous sinuses, arteries and scalp, a resolution of 5 mm, and correlated noise. Its 28
+# lesions, of 6 to 20 mm, are of four kinds: some *trap more* and some *trap less*; some are *bright late* but trap
+# little; and some differ in *slope alone*, and so show in no other image. It is simulated in image space.
+
+# %%
+head, image = scans[0].head, scans[0].image()
+named = {f"{FRAMES.start[n]:.2g} to {FRAMES.end[n]:.2g} min": image[..., n] for n in (1, 11, 21)}
+page.figure(
+    figures_beyond.head_frames(head, named | {"The last, noise-free": head.clean[-1]}),
+    "head",
+    f"Three of the {len(FRAMES)} frames, with {scans[0].noise:.0%} noise in the last. Voxels are {head.voxel:g} mm.",
+    "Axial and sagittal cuts of a head. Vessels show first, and the brain later.",
+)
+
+# %% [markdown]
+# ## The joint estimate
+#
+# The weighted sum $S$ of the fitted frames, and a few sums $E$ of the frames before t\*, are far cleaner than the slope
+# $\hat K$, and their noise is independent of it. So a regression of $\hat K$ on them predicts the noise-free slope. The
+# regressors are those images, four blurs of each, and up to 20 kinetic classes, which k-means finds in them; a small
+# mask gets fewer. What the prediction $P$ misses is smoothed by TV, and by Gaussians $G_\sigma$:
+#
+# $$ K = P(S, E) + c_0\,\mathrm{TV}_\alpha(\hat K - P) + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P). $$ (joint)
+#
+# The estimate of error in [Equation](#eq-risk) chooses α, and then all the coefficients together ([Blu and Luisier
+# 2007](#ref-blu2007)). So `--method joint` has nothing to tune. Its rivals get the setting that is best on each scan,
+# chosen with the truth. Non-local means compares patches in space and time ([Dutta et al. 2013](#ref-dutta2013)).
+
+# %%
+recipes = {
+    "Patlak": {"method": "patlak", "scored": True},
+    "Gaussian": [{"rival": "gaussian", "setting": fwhm} for fwhm in (3, 3.5, 4, 5, 6, 7)],
+    "TV-Patlak": {"method": "tv"},
+    "Non-local means": [{"rival": "means", "setting": strength} for strength in (0.5, 0.8, 1.2)],
+    "HYPR-LR": [{"rival": "hypr_lr", "setting": fwhm} for fwhm in (6, 7.5, 9, 11, 14, 18)],
+    "Composite": {"composite": "yes"},
+    "Joint": {"method": "joint"},
+}
+
+# %%
+results = head_study.with_and_without_lesions(study, scans, recipes)
+shown = {name: results[-1][name][0].ki for name in ("Patlak", "TV-Patlak", "HYPR-LR", "Joint")}
+page.figure(
+    figures_beyond.head_maps(scans[-1].head, shown),
+    "joint",
+    f"The realistic head at {scans[-1].noise:.0%} noise. Errors are against noise-free plain Patlak.",
+    "Five maps of Ki above their errors. The joint estimate's are the faintest.",
+)
+
+# %%
+noise = pd.Index([visit.noise for visit in scans])
+each = pd.DataFrame([{name: pair[0].error for name, pair in result.items()} for result in results], noise)
+rmse = each.groupby(level=0).mean()
+table = pd.concat(
+    [
+        rmse.T.rename(columns="RMSE, {:.0%} noise".format),
+        (rmse.T / rmse["TV-Patlak"]).rename(columns="Over TV's, {:.0%}".format),
+    ],
+    axis=1,
+)
+caption = f"RMSE as a share of the mean Ki, averaged over {len(scans) // len(rmse)} heads."
+page.table(table.rename_axis("Method").reset_index(), "joint", caption, ".3f")
+
+
+# %%
+def span(top, bottom):
+    ratio = rmse[top] / rmse[bottom]
+    return " to ".join(dict.fromkeys([f"{ratio.min():.2f}", f"{ratio.max():.2f}"]))
+
+
+verdict = "about as good as" if (abs(rmse["TV-Patlak"] / rmse["Gaussian"] - 1) < 0.1).all() else "not on a par with"
+page.say(
+    f"""On a realistic head, TV alone is {verdict} a well-chosen Gaussian filter, with {span("TV-Patlak", "Gaussian")}
+    times its error. Today, use `--method joint --motion correct`, which lets the whole scan inform Ki and leaves
+    {span("Joint", "TV-Patlak")} of TV's error ([Chapter](#joint)).""",
+    front=True,
+)
+
+# %% [markdown]
+# ## What happens to lesions?
+#
+# A method that borrows from the late image paints its pattern into Ki. That is the danger of HYPR-LR: where tissue is
+# bright but traps little, it shows uptake that is not there. The early frames tell such tissue apart.
+
+# %%
+rows = []
+for visit, result in zip(scans, results, strict=True):
+    for kind, size in ((kind, size) for kind in KINDS for size in (6, 9, 12, 16, 20)):
+        for voxels in head_study.lesions(visit.head, kind, size):
+            truth = visit.head.truth[voxels].mean()
+            found = {name: 100 * (pair[0].ki[voxels].mean() / truth - 1) for name, pair in result.items()}
+            rows.append({"noise": visit.noise, "kind": kind, "size": size} | found)
+bias = pd.DataFrame(rows).groupby(["noise", "kind", "size"]).mean()
+
+# %%
+page.figure(
+    figures_beyond.by_lesion(bias[["Gaussian", "TV-Patlak", "HYPR-LR", "Joint"]], "Bias (%)", "Diameter (mm)", 0),
+    "lesion_bias",
+    "Bias of the mean Ki in each lesion, against noise-free plain Patlak.",
+    "Eight panels of bias against diameter. HYPR-LR is far too high in lesions that are bright late.",
+)
+bright = bias.xs("bright late", level="kind").groupby("noise").mean()
+pairs = page.listing(
+    f"{row.Joint:+.0f}% against {row['HYPR-LR']:+.0f}% at {n:.0%} noise" for n, row in bright.iterrows()
+)
+page.say(f"Averaged over the lesions that are bright late, the joint estimate's bias beside HYPR-LR's is {pairs}.")
+
+# %% [markdown]
+# ## Are lesions still detected?
+#
+# A lesion is detected if the change that it makes in the map stands out from the error that a region of its size has
+# anyway. Their ratio, $d'$, is measured with the same noise on the head with and without its lesions.
+
+# %%
+rows = []
+for visit, result in zip(scans, results, strict=True):
+    healthy = visit.without_lesions().head
+    for name, (sick, well) in result.items():
+        spread = head_study.regional_noise(healthy, well.ki - healthy.truth, 12)
+        for kind in KINDS:
+            changes = [np.mean((sick.ki - well.ki)[voxels]) for voxels in head_study.lesions(visit.head, kind, 12)]
+            rows.append((f"{visit.noise:.0%}", kind, name, abs(np.mean(changes)) / spread))
+detection = pd.DataFrame(rows, columns=["Noise", "Lesion", "Method", "d"])
+detection = detection.pivot_table("d", ["Noise", "Lesion"], "Method", sort=False)
+
+# %%
+page.table(detection.reset_index(), "detection", "Detectability d′ of 12 mm lesions. Higher is better.", ".1f")
+behind = detection.index[detection.Joint < detection[["Gaussian", "TV-Patlak"]].max(axis=1)]
+worse = page.listing(f"*{kind}* at {level} noise" for level, kind in behind)
+page.say(
+    f"""The joint estimate falls behind TV or the Gaussian for these lesions: {worse}. What shows in no other image can
+    only come through the smoothed remainder. If such lesions are your question, look at plain Patlak too."""
+)
+
+# %% [markdown]
+# ## Can a user tell, without the truth?
+#
+# The quality report gives each method every other fitted frame, and scores it on the Ki of the others. Here that score
+# stands beside the true error of the same methods on all frames.
+
+# %%
+methods = {method: {"method": method} for method in ("gaussian", "median")}
+extra = head_study.outcomes(study, scans, methods)
+errors = pd.DataFrame([{name: outcome.error for name, outcome in found.items()} for found in extra])
+errors = errors.assign(patlak=each["Patlak"].values, tv=each["TV-Patlak"].values, joint=each["Joint"].values)
+scores = pd.DataFrame([result["Patlak"][0].scores for result in results])
+same_best = (scores.idxmin(axis=1) == errors.idxmin(axis=1)).sum()
+agreement = scores.rank(axis=1).corrwith(errors.rank(axis=1), axis=1).min()
+
+# %%
+page.figure(
+    figures_beyond.held_out(scores, errors.div(errors.patlak, axis=0)),
+    "held_out",
+    f"The held-out score against the true error, with a line for each scan. It picks the best method in {same_best} of "
+    f"{len(scans)} scans, and its ranks correlate with the true ones by {agreement:.2f} or more.",
+    "Held-out scores that rise with the true error, lowest for the joint estimate.",
+)

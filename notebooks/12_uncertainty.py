@@ -1,0 +1,78 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # How uncertain is the map?
+#
+# A smoothed map has no standard error of its own, since each voxel rests on its neighbours. Can one scan show how much
+# its map would vary if it were repeated?
+
+# %% tags=["parameters"]
+phantom = "icbm152"
+phantom_table = ""
+phantom_slice = "auto"
+realizations = 100
+seed = 1983
+t_star = 10.0
+angles = 35
+em_iterations = 100
+count_scale = 0.9
+quick = False
+jobs = 0
+scheduler = ""
+
+# %%
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from tvpatlak.report import page, plots
+from tvpatlak.simulation.beyond import paper_cohort
+from tvpatlak.simulation.study import Study
+
+study = Study.of(globals()).well_sampled.at_most(16, quick=2)
+repeats, few = paper_cohort(study), paper_cohort(study.at_most(4, quick=1))
+
+# %% [markdown]
+# ## The bootstrap
+#
+# `--bootstrap` draws new noise with the local variance and the spectrum of the Patlak residuals, adds it to the
+# solution as the scanner would see it, and solves again, composite step included. The spread of those solutions should
+# match the spread between repeated scans. It leaves out the bias of smoothing, so it is not the distance to the truth.
+# It holds α, the guide's weights and the input fixed, and adds the standard error of the estimated loss.
+
+# %%
+loss = {"kloss": "auto"}
+recipes = {"TV": loss, "Joint": loss | {"method": "joint"}, "TV with the PSF": loss | {"psf_fwhm": few.resolution()}}
+maps = {name: repeats.maps(recipe) for name, recipe in recipes.items()}
+bootstrap = {name: few.maps(recipe | {"bootstrap": 5 if study.quick else 20}) for name, recipe in recipes.items()}
+
+# %%
+ki, truth = maps["TV with the PSF"], repeats.truth[0]
+spreads = {
+    "Bootstrap, from one scan": bootstrap["TV with the PSF"][0],
+    f"Between {len(ki)} scans": ki.std(axis=0, ddof=1),
+}
+spreads["Distance to the truth"] = np.sqrt(np.mean((ki - truth) ** 2, axis=0))
+page.figure(
+    plots.maps(repeats.grid, spreads, 4 * np.median(bootstrap["TV with the PSF"])),
+    "uncertainty",
+    "Standard deviation of Ki in case +0+ with the PSF, beside its RMS error. At borders the error is mostly bias.",
+    "Two similar maps of spread, and a map of error that is much brighter along tissue borders.",
+)
+
+# %%
+freedom = study.realizations - 1
+understated = np.sqrt(stats.chi2.median(freedom) / freedom)  # by the median of a few scans' standard deviation
+rows = []
+for name, ki in maps.items():
+    drawn, repeated = np.median(bootstrap[name]), np.median(ki.std(axis=0, ddof=1)) / understated
+    rows.append((name, drawn / truth.mean(), drawn / repeated, np.median(np.abs(ki - truth)) / truth.mean()))
+table = pd.DataFrame(rows, columns=["Method", "Bootstrap SD", "Over the spread between scans", "Absolute error"])
+caption = "Medians over voxels, all with the estimated loss. The first and last columns are shares of the mean Ki."
+page.table(table, "uncertainty", caption, ".3f")

@@ -1,0 +1,73 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # What should I use?
+#
+# Each option is measured here on the realistic head of [Chapter](#joint), against what it sets out to recover.
+
+# %% tags=["parameters"]
+seed = 1983
+quick = False
+jobs = 0
+scheduler = ""
+
+# %%
+import numpy as np
+import pandas as pd
+
+from tvpatlak.report import page
+from tvpatlak.simulation import head_study
+from tvpatlak.simulation.head import FITTED, drift, patlak_slopes
+from tvpatlak.simulation.study import Study
+
+study = Study.of(globals())
+(still,) = head_study.visits(study, 1, head_study.NOISE_LEVELS[0])
+
+# %%
+joint = {"method": "joint"}
+recipes = {
+    "patlak": {"method": "patlak"},
+    "tv": {},
+    "joint": joint,
+    "guide": joint | {"guide": np.zeros(6), "register": True},
+}
+recipes |= {"psf": joint | {"psf_fwhm": 5}, "loss": {"method": "patlak", "kloss": "auto"}}
+(found,) = head_study.outcomes(study, [still], recipes)
+drifting = head_study.Visit(still.seed, still.voxel, still.noise, poses=drift(3, 2, still.seed))
+(moved,) = head_study.outcomes(study, [drifting], {"off": joint, "on": joint | {"motion": "correct"}})
+
+# %%
+head = still.head
+sharp = patlak_slopes(head.sharp[FITTED][:, head.mask])
+smoothing = {name: f"RMSE {found[name].error:.3f}" for name in ("patlak", "tv", "joint", "guide")}
+motion = f"RMSE {moved['off'].error:.3f} to {moved['on'].error:.3f}, after a drift of 3 mm and 2°"
+before, after = (head_study.rmse(found[name].ki, sharp) for name in ("joint", "psf"))
+blur = f"RMSE {before:.3f} to {after:.3f}, against the map without blur"
+before, after = (found[name].ki.mean() / head.true_mean - 1 for name in ("patlak", "loss"))
+loss = f"Bias {before:+.1%} to {after:+.1%}, against K₁k₃/(k₂ + k₃)"
+
+# %%
+rows = [
+    ("A map of Ki", "--method joint", smoothing["joint"], "It dims what shows in the slope alone"),
+    ("The head may have moved", "--motion correct", motion, "Motion within a frame remains"),
+    ("You have an MR image", "--guide, --register", smoothing["guide"], "Out of place, it does not help"),
+    ("You have measured the resolution", "--psf-fwhm", blur, "Bright rims, if the image is sharper or was masked"),
+    ("Absolute Ki, from a long scan", "--kloss auto", loss, "It adds scatter: for groups, give all one rate"),
+    ("The paper's method", "The default", smoothing["tv"], "Small features lose contrast; --refit restores some"),
+    ("A region's mean", "--labels", "Not smoothed", "It keeps the scanner's blur"),
+    ("Where the map is noisy", "--bootstrap 20", "Changes no map", "It is not the distance to the truth"),
+]
+
+# %%
+page.table(
+    pd.DataFrame(rows, columns=["For", "Use", "On the realistic head", "Beware"]),
+    "advice",
+    f"What to use when. Figures are from one head at {still.noise:.0%} noise, where plain Patlak has an "
+    f"{smoothing['patlak']}. Motion, the guide and the PSF are added to the joint estimate.",
+)

@@ -1,0 +1,269 @@
+"""The layout of the figures of the report's first part. The chapters compute what they show."""
+
+from collections.abc import Callable, Mapping, Sequence
+from textwrap import wrap
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from tvpatlak.frames import Frames
+from tvpatlak.report import plots
+from tvpatlak.report.plots import ACTIVITY
+from tvpatlak.simulation.claims import CLAIMS
+from tvpatlak.simulation.phantom import PIXEL, Phantom
+from tvpatlak.simulation.protocol import FRAMES, PAPER_ALPHA, PAPER_ALPHA_RANGE, PLASMA
+from tvpatlak.simulation.regions import TRUE_KI
+from tvpatlak.tv.grid import Grid, bounding_box
+from tvpatlak.tv.lcurve import LCurve
+from tvpatlak.tv.newton import NewtonResult
+
+ALPHA = "α (smaller smooths more)"
+GOOD, BAD = "#2e7d4f", "#b3261e"
+
+
+def anatomy(phantom: Phantom) -> Figure:
+    """Three views of the T1 image, if there is one, and of the true Ki."""
+    rows, columns = bounding_box(phantom.labels[phantom.working_slice] > 0, 4)
+    volumes = {plots.KI: (TRUE_KI[phantom.labels], 1.3 * TRUE_KI.max(), "inferno")}
+    if phantom.t1 is not None:
+        volumes = {"T1 (arbitrary units)": (phantom.t1, phantom.t1.max(), "gray")} | volumes
+    fig, axes = plots.panels(len(volumes), 3, 2.3 * len(volumes), width_ratios=[0.85, 1, 1.2], squeeze=False)
+    aspect, off_centre = phantom.thickness / PIXEL, (columns.start + columns.stop) // 2 + 20
+    for row, (label, (volume, top, colours)) in zip(axes, volumes.items(), strict=True):
+        plots.show(row[0], volume[phantom.working_slice, rows, columns], "Working slice", top, cmap=colours)
+        plots.show(row[1], volume[::-1, 128, columns], "Coronal", top, cmap=colours, aspect=aspect)
+        drawn = plots.show(row[2], volume[::-1, rows, off_centre], "Sagittal", top, cmap=colours, aspect=aspect)
+        fig.colorbar(drawn, ax=row, label=label, shrink=0.8)
+    return fig
+
+
+def input_function(fitted: Frames) -> Figure:
+    fig, axes = plots.panels(1, 2)
+    for ax, end, top in zip(axes, (1.5, 60), (70, 14), strict=True):
+        ax.plot(PLASMA.time, PLASMA.activity, label="Plasma")
+        ax.stairs(PLASMA.means(FRAMES), [*FRAMES.start, 60], color=plots.OTHERS[1], label="Frame means", baseline=None)
+        ax.set(xlim=(0, end), ylim=(0, top), xlabel="Time (min)", ylabel=ACTIVITY)
+    axes[1].axvspan(fitted.start[0], 60, facecolor="0.93", edgecolor="0.7", zorder=0, label="Fitted frames")
+    axes[1].legend()
+    return fig
+
+
+def tissue_curves(leaking: Mapping[str, np.ndarray], trapping: Mapping[str, np.ndarray]) -> Figure:
+    fig, ax = plots.panels()
+    for name, colour in zip(leaking, plots.OTHERS, strict=False):
+        ax.plot(FRAMES.middle, leaking[name], "o-", color=colour, label=name)
+        ax.plot(FRAMES.middle, trapping[name], "--", color=colour)
+    ax.set(xlabel="Middle of frame (min)", ylabel=ACTIVITY)
+    fig.legend(loc="outside right center")
+    return fig
+
+
+def input_noise(inputs: Sequence[np.ndarray], levels: np.ndarray, ratios: Mapping[str, np.ndarray]) -> Figure:
+    """`ratios` of Ki to the truth are by level, scan and voxel."""
+    fig, (left, right) = plots.panels(1, 2)
+    left.plot(FRAMES.middle, np.hstack(inputs), color="0.75", linewidth=0.7)
+    left.plot(FRAMES.middle, PLASMA.means(FRAMES), "o-")
+    left.set(xlabel="Middle of frame (min)", ylabel="Plasma (kBq/mL)", ylim=(0, 14))
+    for (mode, ratio), colour in zip(ratios.items(), plots.OTHERS, strict=False):
+        right.plot(100 * levels, 100 * ratio.std(axis=2).mean(axis=1), "o-", c=colour, label=f"{mode}: between voxels")
+        right.plot(100 * levels, 100 * ratio.mean(axis=2).std(axis=1), "s--", c=colour, label=f"{mode}: between scans")
+    right.set(xlabel="CV of the input (%)", ylabel="Spread of Ki (%)", xticks=100 * levels, ylim=(-0.5, 20))
+    right.legend()
+    return fig
+
+
+def spans(frames: Frames) -> list[str]:
+    return [f"{start:.3g} to {end:.3g} min" for start, end in zip(frames.start, frames.end, strict=True)]
+
+
+def sinograms(frames: Frames, counts: np.ndarray) -> Figure:
+    rates = (counts / frames.duration[:, None, None])[..., 40:-40]
+    fig, axes = plots.panels(1, len(frames), 2.2)
+    for ax, title, rate in zip(axes, spans(frames), rates, strict=True):
+        drawn = plots.show(ax, rate, title, rates[-1].max(), cmap="gray", aspect="auto")
+        ax.set_xlabel("Radial position")
+    axes[0].set_ylabel("Angle, 0 to 180°")
+    fig.colorbar(drawn, ax=axes, label="Counts per minute")
+    return fig
+
+
+def reconstructions(frames: Frames, true: np.ndarray, found: np.ndarray) -> Figure:
+    box = bounding_box(true[-1] > 0, 4)
+    named: dict[str, np.ndarray] = {}
+    for kind, images in (("True", true), ("MLEM", found)):
+        named |= {f"{kind}, {span}": image[box] for span, image in zip(spans(frames), images, strict=True)}
+    return plots.images(named, ACTIVITY, 1.2 * true.max(), columns=len(frames))
+
+
+def iterations(frames: Frames, likelihood: Sequence[np.ndarray], error: Sequence[np.ndarray], used: int) -> Figure:
+    fig, (left, right) = plots.panels(1, 2)
+    steps = 1 + np.arange(len(error))
+    left.loglog(steps, -np.array(likelihood), label=spans(frames))
+    left.set(xlabel="Iteration", ylabel="Log-likelihood short of a perfect fit")
+    left.legend()
+    right.semilogx(steps, error)
+    right.set(xlabel="Iteration", ylabel="Mean absolute relative error", ylim=(0, 0.6))
+    right.axvline(used, color="black", linewidth=0.6)
+    return fig
+
+
+def calibration(found: pd.DataFrame, published: pd.Series) -> Figure:
+    """Plain Patlak's figures along the iterations of each sampling."""
+    fig, axes = plots.panels(1, 2, 3.2)
+    for ax, code, x in zip(axes, ("040", "00+"), ("error 000", "error 00+"), strict=True):
+        for (angles, path), colour in zip(found.groupby("angles"), plots.OTHERS, strict=False):
+            ax.plot(path[x], path[f"tv rise {code}"], ".-", color=colour, label=f"{angles} angles")
+        ax.plot(published[x], published[f"tv rise {code}"], "*", color="black", ms=12, label="Published")
+        ax.set(xlabel=f"Error in case {x[-3:]}", ylabel=f"Total variation, {code} over 000")
+    fig.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    return fig
+
+
+def patlak_plots(x: np.ndarray, regions: Mapping[str, np.ndarray], voxels: Mapping[str, np.ndarray]) -> Figure:
+    """Each region's points at `x`, and the last few of some of its voxels."""
+    fig, ax = plots.panels()
+    for name, colour in zip(regions, plots.OTHERS, strict=False):
+        ax.plot(x[-len(voxels[name]) :], voxels[name], color=colour, linewidth=0.5, alpha=0.5)
+        ax.plot(x, regions[name], "o", color=colour, label=name)
+    ax.set(xlabel="∫ plasma / plasma (min)", ylabel="Tissue / plasma")
+    ax.legend()
+    return fig
+
+
+def newton_progress(runs: Mapping[tuple[float, float], NewtonResult]) -> Figure:
+    """`runs` are by α and β."""
+    alphas = list(dict.fromkeys(alpha for alpha, _ in runs))
+    fig, (axes,) = plots.panels(1, len(alphas), sharey=True, squeeze=False)
+    for (alpha, beta), run in runs.items():
+        ax = axes[alphas.index(alpha)]
+        ax.semilogy(1 + np.arange(run.steps), np.maximum(-np.diff(run.objective), 1e-12), ".-", label=f"β = {beta:.0e}")
+        ax.set(xlabel="Newton step", title=f"α = {alpha:g}")
+        ax.locator_params("x", integer=True)
+    axes[0].set_ylabel("Fall of Φ in the step")
+    fig.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+    return fig
+
+
+def histograms(errors: Mapping[str, np.ndarray]) -> Figure:
+    fig, axes = plots.panels(2, 2, 4.6, sharex=True, sharey=True)
+    for ax, (method, error) in zip(axes.flat, errors.items(), strict=True):
+        plots.histogram(ax, {method: error})
+        title = f"{plots.NAMES[method]}: bias {error.mean():+.3f}, error {np.abs(error).mean():.3f}"
+        ax.set_title(title.replace(" -", " −"))
+        ax.label_outer()
+    return fig
+
+
+def agreement(ours: pd.DataFrame, paper: pd.DataFrame, titles: Mapping[str, str]) -> Figure:
+    """For each measure, our values against the published ones."""
+    fig, axes = plots.panels(2, 4, 4.5)
+    for ax, (measure, title) in zip(axes.flat, titles.items(), strict=True):
+        for method in paper.index.unique("method"):
+            points = (table[measure][:, method] for table in (paper, ours))
+            ax.plot(*points, "o", ms=3.5, color=plots.COLOURS[method], label=plots.NAMES[method])
+        limits = (min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1]))
+        ax.plot(limits, limits, color="black", linewidth=0.6, zorder=0)
+        ax.set(xlim=limits, ylim=limits, title=title, aspect="equal")
+        ax.locator_params(nbins=3)
+    for ax in axes[:, 0]:
+        ax.set_ylabel("Here")
+    for ax in axes[1]:
+        ax.set_xlabel("Published")
+    fig.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return fig
+
+
+def verdicts(evidence: pd.DataFrame, voting: pd.Index) -> Figure:
+    """For each claim, its number in each setting over the range in which it holds. Only some settings are `voting`."""
+    fig, axes = plots.panels(3, 3, 6.6, sharey=True)
+    place = pd.Series(range(len(evidence)), evidence.index)
+    for ax, (key, claim) in zip(axes.flat, CLAIMS.items(), strict=True):
+        values = evidence[key].dropna() if key in evidence else pd.Series(dtype=float)
+        for name, holds in claim.holds(values).items():
+            colour = GOOD if holds else BAD
+            ax.plot(
+                values[name],
+                place[name],
+                "o" if holds else "X",
+                c=colour,
+                mfc=colour if name in voting else "white",
+                ms=6,
+            )
+        ends = [*values, *(end for end in (claim.low, claim.high) if np.isfinite(end))]
+        if key == "corner":
+            ax.set_xscale("log")
+            low, high = min(ends) / 2, max(ends) * 2
+        else:
+            low, high = min(ends) - 0.15 * np.ptp(ends) - 1e-9, max(ends) + 0.15 * np.ptp(ends) + 1e-9
+            ax.locator_params("x", nbins=3)
+        ax.axvspan(max(claim.low, low), min(claim.high, high), color="#dcefe3", zorder=0)
+        ax.set(xlim=(low, high), yticks=place, yticklabels=place.index, ylim=(len(place) - 0.5, -0.5))
+        ax.set_title("\n".join(wrap(claim.statement, 28)), fontsize="small", loc="left")
+        ax.set_xlabel("\n".join(wrap(claim.measure, 28)), fontsize="small")
+    return fig
+
+
+def lcurves(views: Mapping[str, tuple[LCurve, bool]], corners: Mapping[str, float], used: float) -> Figure:
+    """`views` holds each curve and whether its axes are logarithmic. The first is over the paper's range."""
+    fig, axes = plots.panels(1, len(views), 3.2)
+    narrow, _ = next(iter(views.values()))
+    for ax, (title, (curve, logarithmic)) in zip(axes, views.items(), strict=True):
+        ax.plot(curve.misfit, curve.variation, color=plots.COLOURS["tv"])
+        ax.plot(narrow.misfit, narrow.variation, color="black", linewidth=2.5, label="Paper's range")
+        marks = {"Corner": corners.get(title, 0), "α = 0.2": PAPER_ALPHA, "α used": used}
+        for (label, alpha), marker, colour in zip(marks.items(), "os^", plots.OTHERS, strict=False):
+            if curve.alphas[0] <= alpha <= curve.alphas[-1]:
+                ax.plot(*_point(curve, alpha), marker, ms=7, mfc="none", mew=1.3, color=colour, label=label)
+        corner = f"corner at α = {corners[title]:.2g}" if title in corners else "no corner"
+        ax.set(xlabel="Weighted misfit", title=f"{title}\n{corner}")
+        if logarithmic:
+            ax.set(xscale="log", yscale="log", ylim=(curve.variation.max() / 12, 1.2 * curve.variation.max()))
+            ax.tick_params(which="minor", labelleft=False, labelbottom=False)
+    axes[0].set_ylabel("Total variation (1/min)")
+    fig.legend(*axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return fig
+
+
+def error_by_alpha(errors: pd.Series, plain: float, used: float) -> Figure:
+    fig, ax = plots.panels()
+    ax.semilogx(errors.index, errors, "o-", color=plots.COLOURS["tv"], label="TV-Patlak")
+    ax.axhline(plain, color=plots.COLOURS["patlak"], label="Patlak")
+    ax.axvspan(*PAPER_ALPHA_RANGE, facecolor="0.93", edgecolor="0.7", zorder=0, label="Paper's range")
+    ax.axvline(used, color="black", linewidth=0.7, linestyle="--", label="α used")
+    ax.set(xlabel=ALPHA, ylabel="Mean absolute error")
+    ax.legend()
+    return fig
+
+
+def strengths(
+    grid: Grid, maps: Mapping[float, np.ndarray], truth: np.ndarray, curve: LCurve
+) -> tuple[Figure, Callable[[int], str]]:
+    """A map, its error and its point on the L-curve; and a function that shows one of the `maps`, which are by α."""
+    fig, (left, middle, right) = plots.panels(1, 3, 2.7, width_ratios=[1, 1, 1.15])
+    blank = plots.picture(grid, truth)
+    ki = plots.show(left, blank, "Ki", 1.3 * truth.max())
+    error = plots.show(middle, blank, "Error", 0.6, signed=True)
+    fig.colorbar(ki, ax=left, label=plots.KI, shrink=0.8)
+    fig.colorbar(error, ax=middle, label="Relative error", shrink=0.8, format=PercentFormatter(1))
+    right.plot(curve.misfit, curve.variation, color=plots.COLOURS["tv"])
+    (point,) = right.plot([], [], "o", color="black", ms=7)
+    right.set(xlabel="Weighted misfit", ylabel="Total variation (1/min)", title="L-curve")
+    right.locator_params(nbins=3)
+
+    def show(index: int) -> str:
+        alpha, values = list(maps.items())[index]
+        relative = values / truth - 1
+        ki.set_data(plots.picture(grid, values))
+        error.set_data(plots.picture(grid, relative))
+        point.set_data(*np.transpose([_point(curve, alpha)]))
+        left.set_title(f"α = {alpha:.2g}")
+        middle.set_title(f"Error {np.abs(relative).mean():.3f}")
+        return f"α = {alpha:.2g}"
+
+    return fig, show
+
+
+def _point(curve: LCurve, alpha: float) -> list[float]:
+    return [np.interp(np.log(alpha), np.log(curve.alphas), values) for values in (curve.misfit, curve.variation)]
