@@ -68,6 +68,6 @@ rows = [
 page.table(
     pd.DataFrame(rows, columns=["For", "Use", "On the realistic head", "Beware"]),
     "advice",
-    f"What to use when. Figures are from one head at {still.noise:.0%} noise, where plain Patlak has an "
+    f"What to use when. Figures are from one head at {still.noise:.0%} noise, where plain Patlak gives "
     f"{smoothing['patlak']}. Motion, the guide and the PSF are added to the joint estimate.",
 )

@@ -11,7 +11,7 @@
 #
 # Each row times tvpatlak beside a peer, on the same problem in the same run. Our times are whole calls, with checks,
 # set-up and the duality gap; only compilation is left out, and reported apart. Short runs are the best of three; long
-# ones, including those of scikit-image and sigpy, are timed once.
+# ones are timed once, unless the text says otherwise.
 
 # %% tags=["parameters"]
 seed = 0
@@ -36,29 +36,36 @@ import nibabel as nib
 import numba
 import numpy as np
 import pandas as pd
+import SimpleITK as itk  # noqa: N813
 from nifti_dynamic.patlak import voxel_patlak
 from scipy import ndimage
 from sigpy.alg import PrimalDualHybridGradient
 from skimage.restoration import denoise_tv_chambolle
 
+# %%
 import tvpatlak
-from tvpatlak import denoise
+from tvpatlak import denoise, rigid
 from tvpatlak.frames import Frames
 from tvpatlak.io.images import open_image
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
 from tvpatlak.report import page, plots
+from tvpatlak.simulation import head, head_study, rivals
 from tvpatlak.simulation.protocol import DATA, FRAMES, PLASMA, region_curves
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.newton import Objective, newton
 from tvpatlak.tv.strength import choose_alpha
 
+# %%
 warnings.filterwarnings("ignore", "TV denoising stopped|.* negative values")
-rng, late, threads = np.random.default_rng(seed), FRAMES[-4:], numba.config.NUMBA_NUM_THREADS
+rng = np.random.default_rng(seed)
+late = FRAMES[-4:]
+threads = numba.config.NUMBA_NUM_THREADS
 anatomy = open_image(DATA / "icbm152_dseg.nii.gz").labels()
 results = []
 
 
+# %%
 def timed(function, *args, repeats=3, **options):
     times = []
     for _ in range(repeats):
@@ -68,21 +75,20 @@ def timed(function, *args, repeats=3, **options):
     return result, min(times)
 
 
-def record(work, peer, ours, theirs, target):
-    """`target` is the least speed-up that is wanted."""
-    ratio = theirs / ours
-    if target >= 1:
-        words = (f"{ratio:.0f}× faster", f"{target}× faster")
-    else:
-        words = (f"{1 / ratio:.2f}× as much", f"at most {1 / target:g}×")
-    results.append((work, peer, ours, theirs, *words, "met" if ratio >= target else "missed"))
+# %%
+def record(work, peer, ours, theirs):
+    ratio = f"{theirs / ours:.0f}× faster" if theirs > 2 * ours else f"{ours / theirs:.2f}× as much"
+    results.append((work, peer, ours, theirs, ratio))
 
 
+# %%
 def brain(shape):
     """Labels stretched to `shape`."""
-    return anatomy[np.ix_(*(np.linspace(0, n - 1, m).astype(int) for n, m in zip(anatomy.shape, shape, strict=True)))]
+    places = [np.linspace(0, n - 1, m).astype(int) for n, m in zip(anatomy.shape, shape, strict=True)]
+    return anatomy[np.ix_(*places)]
 
 
+# %%
 def scan(labels, mask):
     """The four late frames, with count-like noise that is correlated between neighbours."""
     curves = region_curves(late, True).astype(np.float32)[:, labels[mask]]
@@ -92,34 +98,37 @@ def scan(labels, mask):
     return curves
 
 
-def race(name, exact, weights, scale, ours, theirs, goal=1e-3):
-    """Error against time for two solvers, and the time that each needs to come within `goal` of `exact`.
+# %% [markdown]
+# ## Uniform weights, beside scikit-image
+#
+# Two solvers race to come within 0.001 of the exact solution, or as near as the peer's last run came. The exact
+# solution is ours, certified to 2·10⁻⁴; the peers' convergence to it confirms that all solve the same problem.
 
-    If the peer's last run falls short of that, the distance that it did reach becomes the goal.
-    """
 
-    def trace(runs, goal):
-        points = []
-        for x, seconds in runs:
-            points.append((seconds, np.sqrt(np.sum(weights * (x - exact) ** 2) / np.sum(weights * scale**2))))
-            if points[-1][1] < goal:
-                break
-        return np.array(points)
+# %%
+def trace(runs, exact, weights, data, goal=1e-3):
+    """Seconds and distance to the exact solution, for each run until one is within the goal."""
+    points = []
+    for found, seconds in runs:
+        distance = np.sqrt(np.sum(weights * (found - exact) ** 2) / np.sum(weights * data**2))
+        points.append((seconds, distance))
+        if distance < goal:
+            break
+    return np.array(points)
 
-    peer = trace(theirs, goal)
-    goal = max(goal, peer[-1, 1])
-    mine = trace(ours, goal)
+
+# %%
+def race(ours, theirs, *problem):
+    """Our time is that of a run that got there. The peer's is interpolated, which can only favour it."""
+    peer = trace(theirs, *problem)
+    goal = max(1e-3, peer[-1, 1])
+    mine = trace(ours, *problem, goal)
     assert mine[-1, 1] < goal
-    fig, ax = plots.panels()
-    ax.loglog(*mine.T, "o-", color=plots.COLOURS["tv"], label="tvpatlak")
-    ax.loglog(*peer.T, "o-", color=plots.OTHERS[0], label=name)
-    ax.axhline(goal, color="black", linewidth=0.6)
-    ax.set(xlabel="Time (s)", ylabel="Distance to the exact solution")
-    ax.legend()
-    # Our time is that of a run that got there. The peer's is interpolated, which can only favour it.
-    return fig, mine[-1, 0], np.exp(np.interp(np.log(goal), *np.log(peer[::-1, ::-1].T)))
+    seconds, distance = np.log(peer[::-1].T)
+    return mine[-1, 0], np.exp(np.interp(np.log(goal), distance, seconds)), (mine, peer, goal)
 
 
+# %%
 def our_runs(*args, **options):
     for count in (2, 4, *range(8, 48, 4), *range(48, 256, 16)):
         result, seconds = timed(denoise, *args, **options, tol=3e-4, max_iterations=count)
@@ -127,23 +136,25 @@ def our_runs(*args, **options):
 
 
 # %% [markdown]
-# ## Uniform weights, beside scikit-image
-#
-# A noisy map of Ki in single precision, at the strength that lowers its error most. The exact solution is ours,
-# certified to 2·10⁻⁴; the peers' convergence to it confirms that all solve the same problem.
+# The first problem is a noisy map of Ki in single precision, at the strength that lowers its error most.
 
 # %%
 labels = brain((side,) * 3)
-clean = np.where(labels > 0, 1 + (region_curves(late, True)[-1, labels] > 6), 0) / 60
+grey = region_curves(late, True)[-1, labels] > 6
+clean = np.select([grey, labels > 0], [2 / 60, 1 / 60])
 image = (clean + 0.005 * rng.standard_normal(labels.shape)).astype(np.float32)
 strength = min((50, 70, 100, 140, 200, 280), key=lambda w: np.std(denoise(image, w, tol=3e-2).image - clean))
+
+# %%
 exact = denoise(image, strength, tol=2e-4).image
 peer = (timed(denoise_tv_chambolle, image, 0.5 / strength, 0, n, repeats=1) for n in (12, 50, 200))
-fig, ours, theirs = race("scikit-image", exact, 1, image, our_runs(image, strength), peer)
-record(f"3D, uniform weights, {image.size / 1e6:.1f} M voxels", "scikit-image denoise_tv_chambolle", ours, theirs, 20)
+ours, theirs, curves = race(our_runs(image, strength), peer, exact, 1, image)
+record(f"3D, uniform weights, {image.size / 1e6:.1f} M voxels", "scikit-image denoise_tv_chambolle", ours, theirs)
 certified, seconds = timed(denoise, image, strength)
+
+# %%
 page.figure(
-    fig,
+    plots.race(*curves, "scikit-image"),
     "bench_uniform",
     f"Error against time, {side}³ voxels. Times are compared on the line, where scikit-image ends its default limit "
     f"of 200 iterations. To *certify* a distance of 0.001, as it does by default, `denoise` takes {seconds:.2f} s and "
@@ -155,7 +166,8 @@ page.figure(
 # ## Patlak weights and a mask, beside sigpy
 #
 # sigpy's accelerated primal-dual solver gets single precision, an image cropped to the mask, operators written out in
-# NumPy, and the best of 18 settings of its steps, scalar or diagonal, found on a part of the brain.
+# NumPy, and the best of 18 settings of its steps, scalar or diagonal, found on a part of the brain. Of five races, the
+# one with the median ratio counts.
 
 # %%
 labels = brain((side, side * 6 // 5, side))
@@ -167,9 +179,9 @@ ki = grid.image(fit.ki).astype(np.float32)
 weights = grid.image(choose_alpha(fit, grid).alpha * fit.precision).astype(np.float32)
 
 
-def sigpy_runs(f, w, mask, first_step, share, diagonal, checkpoints):
-    start = perf_counter()
-    w2 = 2 * np.where(mask, w, w[mask].mean())
+# %%
+def operators(mask):
+    """The gradient within a mask, and its adjoint."""
     ends = [[(slice(None),) * axis + (part,) for part in (slice(1, None), slice(-1))] for axis in range(3)]
     edges = [mask[upper] & mask[lower] for upper, lower in ends]
 
@@ -185,41 +197,55 @@ def sigpy_runs(f, w, mask, first_step, share, diagonal, checkpoints):
             out[upper] += part[lower]
         return out
 
+    return gradient, adjoint
+
+
+# %%
+def sigpy_solver(f, w, mask, first_step, share, diagonal):
+    w2 = 2 * np.where(mask, w, w[mask].mean())
     tau = first_step / (w2 if diagonal else float(w2.min()))
     sigma = 1 / (12 * (ndimage.maximum_filter(tau, 3) if diagonal else tau))
-    solver = PrimalDualHybridGradient(
+    return PrimalDualHybridGradient(
         lambda _, p: p / np.maximum(np.sqrt(np.einsum("a...,a...->...", p, p)), 1),
         lambda step, x: f + (x - f) / (1 + step * w2),
-        gradient,
-        adjoint,
+        *operators(mask),
         f.copy(),
         np.zeros((3, *f.shape), dtype=f.dtype),
         tau,
         sigma,
         gamma_primal=share * float(w2.max() if diagonal else w2.min()),
     )
-    spent = 0
+
+
+# %%
+def sigpy_runs(*problem, checkpoints=(2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512)):
+    solver, spent = timed(sigpy_solver, *problem, repeats=1)
     for count in checkpoints:
         while solver.iter < count:
-            solver.update()
-        spent += perf_counter() - start
+            spent += timed(solver.update, repeats=1)[1]
         yield solver.x, spent
-        start = perf_counter()
 
 
+# %%
 part = tuple(slice(n // 3, n // 3 + 40) for n in ki.shape)
 small = (ki[part], weights[part], grid.mask[part])
-goal = denoise(*small[:2], mask=small[2], tol=1e-5).image
-best = min(
-    product((0.1, 0.3, 1), (0.35, 0.6, 1), (False, True)),
-    key=lambda setting: np.sum(small[1] * (next(sigpy_runs(*small, *setting, [20]))[0] - goal) ** 2),
-)
+goal = denoise(ki[part], weights[part], mask=grid.mask[part], tol=1e-5).image
+settings = product((0.1, 0.3, 1), (0.35, 0.6, 1), (False, True))
+tried = {setting: next(sigpy_runs(*small, *setting, checkpoints=[20]))[0] for setting in settings}
+best = min(tried, key=lambda setting: np.sum(weights[part] * (tried[setting] - goal) ** 2))
+
+# %%
 exact = denoise(ki, weights, mask=grid.mask, tol=2e-4).image
-peer = sigpy_runs(ki, weights, grid.mask, *best, (2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512))
-fig, ours, theirs = race("sigpy", exact, weights, ki, our_runs(ki, weights, mask=grid.mask), peer)
-record(f"3D brain, Patlak weights, {grid.size / 1e6:.1f} M voxels", "sigpy primal-dual, tuned", ours, theirs, 20)
+races = [
+    race(our_runs(ki, weights, mask=grid.mask), sigpy_runs(ki, weights, grid.mask, *best), exact, weights, ki)
+    for _ in range(5)
+]
+ours, theirs, curves = sorted(races, key=lambda times: times[1] / times[0])[2]
+record(f"3D brain, Patlak weights, {grid.size / 1e6:.1f} M voxels", "sigpy primal-dual, tuned", ours, theirs)
+
+# %%
 page.figure(
-    fig,
+    plots.race(*curves, "sigpy"),
     "bench_brain",
     f"Error against time on a masked brain with the paper's weights. sigpy did best with "
     f"{'diagonal' if best[2] else 'scalar'} steps.",
@@ -239,13 +265,19 @@ def objective(ki):
     return grid.total_variation(ki) + alpha * fit.misfit(ki)
 
 
-rows, least = [], objective(denoise(*arguments, mask=grid.mask, tol=1e-7).image[grid.mask])
+# %%
+least = objective(denoise(*arguments, mask=grid.mask, tol=1e-7).image[grid.mask])
+rows = []
 for beta in (1e-8, 1e-6, 1e-4):
     run, theirs = timed(newton, Objective(fit, grid, alpha, beta), repeats=1 if beta < 1e-4 else 3)
     runs = (timed(denoise, *arguments, mask=grid.mask, tol=tol, repeats=20) for tol in np.geomspace(1e-2, 1e-6, 17))
     ours = next(seconds for result, seconds in runs if objective(result.image[grid.mask]) <= objective(run.ki))
     rows.append((beta, run.steps, objective(run.ki) - least, theirs, ours, theirs / ours))
+
+# %%
 slices = pd.DataFrame(rows, columns=["β", "Newton steps", "Φ above its minimum", "Newton (s)", "denoise (s)", "Ratio"])
+closest = slices.loc[slices.Ratio.idxmin()]
+record("The paper's slice, equal objective", "our Algorithm 1", closest["denoise (s)"], closest["Newton (s)"])
 page.table(
     slices,
     "bench_slice",
@@ -253,29 +285,26 @@ page.table(
     "takes the row that favours Newton most.",
     {"Ratio": ".0f"},
 )
-closest = slices.loc[slices.Ratio.idxmin()]
-record("The paper's slice, equal objective", "our Algorithm 1", closest["denoise (s)"], closest["Newton (s)"], 100)
 
 # %% [markdown]
 # ## Plain Patlak, beside nifti-dynamic
 #
 # Both fit the last four of 22 frames in every voxel of an image in memory, laid out as nibabel reads it.
 
+
 # %%
-series = np.asfortranarray(region_curves(FRAMES, False).T.astype(np.float32)[brain((128, 128, 64))])
-
-
 def plain_patlak(series):
     curves = series[..., -4:].reshape(-1, 4, order="F").T
-    return fit_patlak(curves, Design.of(PLASMA, late), pooled_weights(curves, late)).ki.reshape(
-        series.shape[:3], order="F"
-    )
+    ki = fit_patlak(curves, Design.of(PLASMA, late), pooled_weights(curves, late)).ki
+    return ki.reshape(series.shape[:3], order="F")
 
 
-mine, ours = timed(plain_patlak, series)
+# %%
+series = np.asfortranarray(region_curves(FRAMES, False).T.astype(np.float32)[brain((128, 128, 64))])
 nifti = nib.Nifti1Image(series, np.eye(4))
+mine, ours = timed(plain_patlak, series)
 (other, _), theirs = timed(voxel_patlak, nifti, PLASMA.means(FRAMES), 60 * FRAMES.middle, n_frames_linear_regression=4)
-record("Plain Patlak, 128×128×64×22", "nifti-dynamic voxel_patlak", ours, theirs, 3)
+record("Plain Patlak, 128×128×64×22", "nifti-dynamic voxel_patlak", ours, theirs)
 page.say(f"The two maps differ by {abs(other.get_fdata().sum() / mine.sum() - 1):.1%} on average, by their quadrature.")
 
 # %% [markdown]
@@ -286,16 +315,18 @@ page.say(f"The two maps differ by {abs(other.get_fdata().sum() / mine.sum() - 1)
 # the cache, so it can beat the copy.
 
 # %%
-short, long = (timed(denoise, image, strength, max_iterations=count) for count in (8, 56))
-source = np.ones((threads, image.size * 26 // threads), dtype=np.uint8)
+short, short_time = timed(denoise, image, strength, max_iterations=8)
+long, long_time = timed(denoise, image, strength, max_iterations=56)
+each = (long_time - short_time) / (long.iterations - short.iterations)
+source, target = np.ones((2, threads, image.size * 26 // threads), dtype=np.uint8)
 with ThreadPoolExecutor(threads) as pool:
-    target = source.copy()
     _, copying = timed(lambda: list(pool.map(np.copyto, target, source)), repeats=10)
-each = (long[1] - short[1]) / (long[0].iterations - short[0].iterations)
-record("One iteration", "a copy of the bytes it touches", each, copying, 1 / 2)
+record("One iteration", "a copy of the bytes it touches", each, copying)
 
 
+# %%
 def cost(image):
+    """Seconds and megabytes."""
     tracemalloc.start()
     denoise(image, strength)
     peak = tracemalloc.get_traced_memory()[1]
@@ -303,106 +334,196 @@ def cost(image):
     return timed(denoise, image, strength)[1], peak / 1e6
 
 
+# %%
 tenth = image[side // 3 : 2 * side // 3].copy()
-(small_time, small_memory), (large_time, large_memory) = cost(tenth), cost(np.tile(tenth, (5, 2, 1)))
-record(f"Time for {tenth.size / 1e5:.1f} M voxels", "a tenth of them", large_time, small_time, 1 / 12)
-record(f"Memory for {tenth.size / 1e5:.1f} M voxels (MB)", "a tenth of them", large_memory, small_memory, 1 / 10)
+small_time, small_memory = cost(tenth)
+large_time, large_memory = cost(np.tile(tenth, (5, 2, 1)))
+record(f"Time for {tenth.size / 1e5:.1f} M voxels", "a tenth of them", large_time, small_time)
+record(f"Memory for {tenth.size / 1e5:.1f} M voxels (MB)", "a tenth of them", large_memory, small_memory)
 
 # %% [markdown]
-# ## A whole brain
+# ## The joint estimate and motion, beside HYPR-LR and SimpleITK
+#
+# The report's realistic head, in 2 mm voxels with 10% noise, is fitted from memory. HYPR-LR is one ratio of two blurs,
+# and so is far quicker; it gets the width that the truth shows to be best.
 
 # %%
-labels, rows = brain((256, 256, 207)), []
-for name, mask in (("Brain", labels > 0), ("Every voxel", labels >= 0)):
-    curves = scan(labels, mask)
-    fit, fitting = timed(lambda c=curves: fit_patlak(c, Design.of(PLASMA, late), pooled_weights(c, late)), repeats=1)
-    search, searching = timed(lambda f=fit, m=mask: choose_alpha(f, Grid(m)), repeats=1)
-    _, solving = timed(denoise, Grid(mask).image(fit.ki), search.alpha * fit.precision[0], mask=mask, repeats=1)
-    rows.append((name, f"{mask.sum():,}", fitting + solving, fitting + searching + solving))
+subject = head.Head(seed, 2.0)
+poses = head.drift(3, 2, seed)
+still, drifting = subject.scan(0.1), subject.scan(0.1, poses=poses)
+given = {"frames": (head.FRAMES.start, head.FRAMES.duration), "blood": (PLASMA.time, PLASMA.activity)}
+given |= {"t_star": head.T_STAR, "spacing": 2, "mask": subject.mask}
+
+
+# %%
+def hypr_lr(width):
+    curves = still[subject.mask].T[head.FITTED]
+    composite = head.FRAMES.duration[head.FITTED] @ curves
+    return rivals.hypr_lr(head.patlak_slopes(curves), composite, Grid(subject.mask, (2, 2, 2)), width)
+
+
+width = min((6, 9, 12, 16, 22, 30), key=lambda width: head_study.rmse(hypr_lr(width), subject.truth))
+found, seconds = timed(hypr_lr, width)
+rows = [("Still", f"HYPR-LR, {width} mm", seconds, head_study.rmse(found, subject.truth))]
+
+# %%
+for name, scanned, options, repeats in (
+    ("Still", still, {"motion": "off"}, 3),
+    ("Still", still, {"motion": "check"}, 3),
+    ("Still", still, {"motion": "off", "method": "joint"}, 1),
+    ("Drifting", drifting, {"motion": "correct", "method": "joint"}, 1),
+):
+    result, seconds = timed(tvpatlak.fit, scanned, **given, **options, repeats=repeats)
+    flags = " ".join(f"--{key} {value}" for key, value in options.items())
+    rows.append((name, flags, seconds, head_study.rmse(result.ki[subject.mask], subject.truth)))
+
+# %%
 page.table(
-    pd.DataFrame(rows, columns=["Mask", "Voxels", "Fixed α (s)", "Automatic α (s)"]),
-    "bench_whole",
-    "From four frames of 256×256×207 voxels to a certified map. The aims are about 10 s, and under a minute.",
-    ".1f",
+    pd.DataFrame(rows, columns=["Head", "Method", "Time (s)", "RMSE"]),
+    "bench_joint",
+    f"A brain of {subject.mask.sum():,} voxels. The times of tvpatlak include its checks and the search for α.",
+    {"Time (s)": ".2f", "RMSE": ".3f"},
 )
 
+# %% [markdown]
+# SimpleITK registers each fitted frame to their mean by correlation, on two levels, within the brain and its rim. Ours
+# also follows the early frames, and its time is all that `--motion correct` adds to a fit, resampling included.
+
+
 # %%
-labels = anatomy[::2, ::2, ::2]
-clean = ndimage.gaussian_filter(region_curves(FRAMES[13:], True).T[labels], (1, 1, 1, 0))
-noise = ndimage.gaussian_filter(rng.standard_normal(clean.shape), (0.6, 0.6, 0.6, 0))
-series = (clean + noise / noise.std() * np.sqrt(0.6 * clean / FRAMES[13:].exposure)).astype(np.float32)
-inputs = {"frames": (FRAMES[13:].start, FRAMES[13:].duration), "blood": (PLASMA.time, PLASMA.activity), "t_star": 10}
-options = {"kloss": "auto", "psf_fwhm": 4.7, "refit": True, "bootstrap": 20}
-guide = open_image(DATA / "icbm152_T1w.nii.gz").volume()[::2, ::2, ::2]
-result, seconds = timed(tvpatlak.fit, series, spacing=2, mask=labels > 0, guide=guide, **inputs, **options, repeats=1)
+def itk_image(volume):
+    converted = itk.GetImageFromArray(np.ascontiguousarray(volume.T))
+    converted.SetSpacing((2, 2, 2))
+    return converted
+
+
+# %%
+def itk_motion(frame, mean, near):
+    method = itk.ImageRegistrationMethod()
+    method.SetMetricAsCorrelation()
+    method.SetMetricFixedMask(near)
+    method.SetOptimizerAsRegularStepGradientDescent(1.0, 0.005, 100, gradientMagnitudeTolerance=1e-8)
+    method.SetOptimizerScalesFromPhysicalShift()
+    method.SetShrinkFactorsPerLevel([4, 2])
+    method.SetSmoothingSigmasPerLevel([4, 2])
+    method.SetInitialTransform(itk.Euler3DTransform(subject.centre.tolist()), inPlace=True)
+    found = method.Execute(mean, itk_image(frame))
+    return rigid.matrix(np.roll(found.GetParameters(), 3), subject.centre)
+
+
+# %%
+fitted = np.moveaxis(drifting[..., head.FITTED], -1, 0)
+mean = itk_image(np.average(fitted, axis=0, weights=head.FRAMES.duration[head.FITTED]).astype(np.float32))
+near = itk_image(ndimage.binary_dilation(subject.mask, iterations=4).astype(np.uint8))
+other, theirs = timed(lambda: [itk_motion(frame, mean, near) for frame in fitted], repeats=1)
+result, corrected = timed(tvpatlak.fit, drifting, **given, motion="correct", repeats=1)
+_, uncorrected = timed(tvpatlak.fit, drifting, **given, motion="off", repeats=1)
+record(f"Motion correction, {len(poses)} frames", f"SimpleITK, {len(fitted)} frames", corrected - uncorrected, theirs)
+
+
+# %%
+def missed(matrices):
+    """How far the fitted frames are left from their place, in mm on average."""
+    true = [rigid.matrix(pose, subject.centre) for pose in poses[head.FITTED]]
+    points = 2.0 * np.argwhere(subject.mask)
+    return np.mean([rigid.displacement(np.linalg.solve(a, b), points) for a, b in zip(true, matrices, strict=True)])
+
+
+ours = missed(result.motion.matrices[head.FITTED])
+page.say(f"The fitted frames are left {ours:.2f} mm from their place by us, and {missed(other):.2f} mm by SimpleITK.")
+
+# %%
+options = {"kloss": "auto", "psf_fwhm": 5, "refit": True, "bootstrap": 20, "guide": head.t1_image(subject)}
+result, seconds = timed(tvpatlak.fit, still, **given, **options, repeats=1)
 assert not any("solver" in warning for warning in result.notes.warnings)
-page.say(
-    f"""With every option beyond the paper (loss, PSF, composite, T1 guide, refitting, automatic α and 20 bootstrap
-    draws), a 2 mm brain of {result.mask.sum():,} voxels takes {seconds:.0f} s. The aim is two minutes."""
-)
+page.say(f"With the loss, a PSF, a T1 guide, refitting and 20 bootstrap draws, this brain takes {seconds:.0f} s.")
 
 # %% [markdown]
 # ## From files to files
 #
-# `tvpatlak fit --no-report` with its defaults, in a process of its own, on an uncompressed scan of 30 frames of which
-# the last 10 are fitted. Peak memory should stay under three times those frames in single precision, plus a fixed
-# overhead, which a tiny scan shows.
+# `tvpatlak fit --no-report` runs with its defaults, in a process of its own, on an uncompressed scan whose last ten
+# frames are fitted. The total-body scan has only those, in 16 bits, and a mask of the body's size.
 
 # %%
 durations = np.array([15] * 12 + [30] * 2 + [60] * 6 + [300] * 10)
 frames = Frames((np.cumsum(durations) - durations) / 60, durations / 60)
-measure = (
-    "import psutil, sys, threading, time; from tvpatlak.cli import main; peak, me = [0], psutil.Process()\n"
-    "run = threading.Thread(target=lambda: peak.append(main(sys.argv[1:]))); run.start()\n"
-    "while run.is_alive(): peak[0] = max(peak[0], me.memory_info().rss); time.sleep(0.005)\n"
-    "print(peak[0]); sys.exit(peak[1])"
-)
+plasma = pd.DataFrame({"time (min)": PLASMA.time, "plasma (kBq/mL)": PLASMA.activity})
 
 
-def end_to_end(shape, filled, folder):
-    labels = np.where(brain(shape) == 0, filled, brain(shape))
-    noise = [ndimage.gaussian_filter(rng.standard_normal(shape, dtype=np.float32), 0.6) for _ in range(10)]
-    series = np.empty((*shape, len(frames)), dtype=np.float32, order="F")
-    for index, values in enumerate(region_curves(frames, True).astype(np.float32)):
-        series[..., index] = values[labels] + np.sqrt(values[labels]) * noise[index % 10]
-    nib.Nifti1Image(series, np.eye(4)).to_filename(folder / "scan.nii")
-    times = {"FrameTimesStart": (60 * frames.start).tolist(), "FrameDuration": durations.tolist()}
-    (folder / "scan.json").write_text(json.dumps(times | {"Units": "kBq/mL", "ImageDecayCorrected": True}))
-    pd.DataFrame({"time (min)": PLASMA.time, "plasma (kBq/mL)": PLASMA.activity}).to_csv(folder / "blood.csv")
-    words = [
-        sys.executable,
-        "-c",
-        measure,
-        *["fit", "scan.nii", "--blood", "blood.csv", "--t-star", "10", "--out", "maps", "--no-report"],
-    ]
-    done, seconds = timed(subprocess.run, words, cwd=folder, check=True, capture_output=True, repeats=1)
-    name = "×".join(map(str, series.shape)) + ", filled" * filled
-    return name, seconds, int(done.stdout.split()[-1]) / 1e6, 40 * labels.size / 1e6
+# %%
+def write_scan(folder, labels, frames, dtype):
+    """Frame by frame, in Bq/mL."""
+    inside = np.flatnonzero(labels.ravel(order="F"))
+    tissue = labels.ravel(order="F")[inside]
+    header = nib.Nifti1Image(np.zeros((1, 1, 1, 1), dtype), np.diag([1.65, 1.65, 1.65, 1])).header
+    header.set_data_shape((*labels.shape, len(frames)))
+    volume = np.zeros(labels.size, dtype)
+    with (folder / "scan.nii").open("wb") as file:
+        header.write_to(file)
+        for values in region_curves(frames, True).astype(np.float32):
+            noise = ndimage.gaussian_filter1d(rng.standard_normal(inside.size, dtype=np.float32), 0.6)
+            volume[inside] = 1000 * (values[tissue] + 0.4 * np.sqrt(values[tissue]) * noise)
+            volume.tofile(file)
+    times = {"FrameTimesStart": (60 * frames.start).tolist(), "FrameDuration": (60 * frames.duration).tolist()}
+    (folder / "scan.json").write_text(json.dumps(times | {"Units": "Bq/mL", "ImageDecayCorrected": True}))
+    nib.Nifti1Image((labels > 0).astype(np.uint8), header.get_best_affine()).to_filename(folder / "mask.nii.gz")
+    plasma.to_csv(folder / "blood.csv")
 
 
-with tempfile.TemporaryDirectory() as folder:
-    shapes = [(20, 20, 20), (20, 20, 20), (119, 119, 96), (256, 256, 207)]  # the first run warms up
-    rows = [end_to_end(shape, False, Path(folder)) for shape in shapes] + [end_to_end(shapes[-1], True, Path(folder))]
-files = pd.DataFrame(rows[1:], columns=["Scan", "Time (s)", "Peak memory (MB)", "Fitted frames (MB)"])
-growth = (files["Peak memory (MB)"] - files["Peak memory (MB)"][0]) / files["Fitted frames (MB)"]
+# %%
+measure = """import psutil, sys, threading, time
+from tvpatlak.cli import main
+peak, status, me = 0, [], psutil.Process()
+run = threading.Thread(target=lambda: status.append(main(sys.argv[1:])))
+run.start()
+while run.is_alive():
+    peak = max(peak, me.memory_info().rss)
+    time.sleep(0.005)
+print(peak)
+sys.exit(status[0])"""
+
+
+# %%
+def end_to_end(labels, frames, dtype=np.float32):
+    words = "fit scan.nii --blood blood.csv --mask mask.nii.gz --t-star 10 --out maps --no-report"
+    with tempfile.TemporaryDirectory() as folder:
+        write_scan(Path(folder), labels, frames, dtype)
+        command = [sys.executable, "-c", measure, *words.split()]
+        done, seconds = timed(subprocess.run, command, cwd=folder, check=True, capture_output=True, repeats=1)
+    name = "×".join(map(str, (*labels.shape, len(frames))))
+    return name, np.count_nonzero(labels), seconds, int(done.stdout.split()[-1]) / 1e6
+
+
+# %%
+body = np.zeros((440, 440, 645), dtype=np.uint8)
+body[100:340, 140:300, 3:-3] = np.tile(brain((240, 160, 213)), (1, 1, 3))
+end_to_end(brain((20, 20, 20)), frames)  # to warm up
+rows = [end_to_end(brain(shape), frames) for shape in [(20, 20, 20), (119, 119, 96), (256, 256, 207)]]
+rows.append(end_to_end(body, frames[-10:], np.int16))
+
+# %%
+files = pd.DataFrame(rows, columns=["Scan", "Voxels in the mask", "Time (s)", "Peak memory (MB)"])
+files["µs per voxel in the mask"] = 1e6 * files["Time (s)"] / files["Voxels in the mask"]
 page.table(
-    files.assign(**{"Peak less overhead, over the frames": growth}),
+    files,
     "bench_files",
-    "Time and resident memory of the whole command. In the last row tissue fills the whole image, which is the worst "
-    "case. The solver's memory does not shrink with fewer frames, so with fewer that case would exceed three times.",
-    dict.fromkeys(files, ".0f") | {"Time (s)": ".1f", "Peak less overhead, over the frames": ".2f"},
+    "Time and resident memory of the whole command. The tiny scan shows the fixed overhead.",
+    {"Time (s)": ".1f", "Peak memory (MB)": ".0f", "µs per voxel in the mask": ".1f"},
 )
 
 # %%
-script = "import numpy, time, tvpatlak; t = time.time(); tvpatlak.denoise(numpy.eye(9), 9); print(time.time() - t)"
+script = "import numpy, time; from tvpatlak import denoise; t = time.time(); denoise(numpy.eye(9), 9); "
+command = [sys.executable, "-c", script + "print(time.time() - t)"]
 with tempfile.TemporaryDirectory() as empty:
-    words, environment = [sys.executable, "-c", script], os.environ | {"NUMBA_CACHE_DIR": empty}
-    first, later = (float(subprocess.check_output(words, env=environment)) for _ in range(2))
-summary = pd.DataFrame(results, columns=["Work", "Beside", "Ours (s)", "Theirs (s)", "Ratio", "Target", "Outcome"])
-page.table(summary, "bench_summary", "Every target with its measured ratio.", front=True)
+    environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+    first, later = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
+
+# %%
+summary = pd.DataFrame(results, columns=["Work", "Beside", "Ours (s)", "Theirs (s)", "Ratio"])
+page.table(summary, "bench_summary", "Each measurement beside its peer.", front=True)
+peers = page.listing(f"{name} {version(name)}" for name in ("scikit-image", "sigpy", "nifti-dynamic", "SimpleITK"))
 page.say(
-    f"""Measured on {threads} cores ({platform.machine()}, {numba.core.codegen.ll.get_host_cpu_name()}), with
-    {page.listing(f"{name} {version(name)}" for name in ("scikit-image", "sigpy", "nifti-dynamic"))}. The very first
-    call compiles the kernels in {first:.1f} s. Later processes load them from disk in {later:.1f} s.""",
+    f"""Measured on {threads} cores ({platform.machine()}, {numba.core.codegen.ll.get_host_cpu_name()}), with {peers}.
+    The very first call compiles the kernels in {first:.1f} s. Later processes load them from disk in {later:.1f} s.""",
     front=True,
 )

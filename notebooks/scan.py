@@ -26,11 +26,12 @@ from pathlib import Path
 import numpy as np
 
 import tvpatlak
+import tvpatlak.scan.result
 from tvpatlak.report import page, plots, quality
 from tvpatlak.report.prose import methods_paragraph
 from tvpatlak.report.viewer import viewer_data
 
-# %%
+# %% tags=["load"]
 if _fitted:
     scan = pickle.loads(Path(_fitted).read_bytes())
 elif pet:

@@ -59,7 +59,7 @@ def check_page(browser, path):
 
 def test_the_installed_quick_report(installed, browser):
     subprocess.run([installed / "env/bin/tvpatlak", "report", "--quick"], cwd=installed, check=True)
-    assert check_page(browser, installed / "reports/index.html").locator(".verdict").count() == 7
+    assert check_page(browser, installed / "reports/index.html").locator(".verdict").count() == 9
 
 
 def test_the_installed_example_and_its_quality_report(installed, browser):
@@ -82,6 +82,18 @@ def test_the_published_report(root, browser):
     assert "realizations=100" in tab.inner_text("footer")
     for name in tab.evaluate("[...document.querySelectorAll('[data-file]')].map(item => item.dataset.file)"):
         assert (root / "reports" / name).is_file()
+
+
+def test_the_slider_of_the_published_report(root, browser):
+    tab = check_page(browser, root / "reports/index.html")
+    figure = tab.locator("#fig-strengths")
+    before = figure.locator("img").get_attribute("src"), figure.locator("output").inner_text()
+    figure.locator("input").press("End")
+    assert figure.locator("img").get_attribute("src") != before[0]
+    assert float(figure.locator("output").inner_text().split("=")[1]) > float(before[1].split("=")[1])
+    tab.emulate_media(media="print")
+    assert figure.locator("img").is_visible()
+    assert not figure.locator("input").is_visible()
 
 
 def test_make_lab_opens_a_chapter_as_a_notebook_with_its_slider(root, browser, tmp_path):

@@ -1,8 +1,16 @@
 """The rules on what may import what."""
 
 import ast
+import inspect
+import subprocess
+import sys
+from dataclasses import fields
 
+import jupytext
 import pytest
+
+import tvpatlak
+from tvpatlak.scan.settings import Settings
 
 FORBIDDEN = {
     "io": ("scan", "report", "simulation"),
@@ -35,4 +43,29 @@ def test_what_a_part_may_not_import(root, part):
 def test_settings_stop_at_the_pipeline(root):
     paths = (root / "tvpatlak").rglob("*.py")
     users = {path.stem for path in paths if "tvpatlak.scan.settings.Settings" in imported(path)}
-    assert users <= {"cli", "fitting", "dataset", "group", "beyond"}
+    assert users <= {"api", "cli", "fitting", "dataset", "group", "beyond", "head_study"}
+
+
+def loaded_by(code):
+    script = f"{code}\nimport sys\nprint(*sys.modules)"
+    return subprocess.check_output([sys.executable, "-c", script], text=True).split()
+
+
+def test_the_papers_chapters_load_nothing_from_scan(root):
+    cells = [cell for path in root.glob("notebooks/0[1-6]_*.py") for cell in jupytext.read(path).cells]
+    nodes = [node for cell in cells if cell.cell_type == "code" for node in ast.walk(ast.parse(cell.source))]
+    loaded = loaded_by("\n".join(ast.unparse(node) for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)))
+    assert "tvpatlak.simulation.study" in loaded
+    assert [name for name in loaded if name.startswith("tvpatlak.scan")] == []
+
+
+def test_help_loads_no_numerical_library():
+    loaded = loaded_by("from tvpatlak.cli import main\ntry: main(['fit', '--help'])\nexcept SystemExit: pass")
+    assert "--psf-fwhm" in loaded
+    assert {"numpy", "scipy", "pandas", "numba"}.isdisjoint(loaded)
+
+
+def test_fit_spells_out_every_setting_with_its_default():
+    parameters = inspect.signature(tvpatlak.fit).parameters
+    for item in fields(Settings):
+        assert parameters[item.name].default == item.default, item.name

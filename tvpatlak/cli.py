@@ -6,18 +6,15 @@ import shlex
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import fields
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
 
 from tvpatlak import __version__
-from tvpatlak.errors import InputError, RunError, number
+from tvpatlak.errors import InputError, Range, RunError
 from tvpatlak.io.atomic import check_folder
-from tvpatlak.io.images import open_image
-from tvpatlak.scan.fitting import fit_scan
-from tvpatlak.scan.settings import Settings, flag
+from tvpatlak.report.alone import Reporter
+from tvpatlak.scan.settings import ABOUT, SWITCH, Settings, flag
 
 _NAMELESS: dict[type, str] = {MemoryError: "out of memory. Give a smaller --mask, or fewer --jobs."}
 
@@ -27,7 +24,7 @@ def parser() -> argparse.ArgumentParser:
     main.add_argument("--version", action="version", version=f"tvpatlak {__version__}")
     commands = main.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Any, text: str) -> argparse.ArgumentParser:
+    def command(run: Callable[[argparse.Namespace], None], text: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(run.__name__.lstrip("_"), help=text, description=text, allow_abbrev=False)
         sub.set_defaults(run=run)
         return sub
@@ -53,7 +50,9 @@ def parser() -> argparse.ArgumentParser:
 
     report = command(_report, "reproduce Guo et al. (2009) as an HTML report")
     report.add_argument("--quick", action="store_true", help="few realizations and coarser searches")
-    report.add_argument("--only", action="append", default=[], metavar="CHAPTER", help="such as results; repeatable")
+    report.add_argument(
+        "--only", action="append", default=[], metavar="CHAPTER", help="such as results, or a part: paper or beyond"
+    )
     report.add_argument(
         "-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help="set a parameter, such as seed"
     )
@@ -70,33 +69,45 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_settings(sub: argparse.ArgumentParser) -> None:
-    groups = {
-        name: sub.add_argument_group(name) for name in dict.fromkeys(f.metadata["group"] for f in fields(Settings))
-    }
-    for item in fields(Settings):
-        about = item.metadata
-        how: dict[str, Any] = {"metavar": about["metavar"], "action": "append" if item.name == "blood" else "store"}
-        text = about["help"] + ("" if not item.default else f" (default: {item.default})")
-        groups[about["group"]].add_argument(
-            flag(item.name), help=text, **(how if about["metavar"] else {"action": "store_true"})
-        )
+    groups = {}
+    for name, about in ABOUT.items():
+        if about.group not in groups:
+            groups[about.group] = sub.add_argument_group(about.group)
+        default = getattr(Settings, name)
+        text = f"{about.help} (default: {default})" if default else about.help
+        if about.value_name == SWITCH:
+            groups[about.group].add_argument(flag(name), help=text, action="store_true")
+        else:
+            action = "append" if name == "blood" else "store"
+            groups[about.group].add_argument(flag(name), help=text, action=action, metavar=about.value_name)
 
 
-def _options(args: argparse.Namespace) -> dict[str, Any]:
-    return {item.name: getattr(args, item.name) for item in fields(Settings)}
+def _settings(args: argparse.Namespace) -> Settings:
+    return Settings.of({name: getattr(args, name) for name in ABOUT})
+
+
+# Each command imports what it needs only once its options are checked, so that help and refusals come at once.
 
 
 def _fit(args: argparse.Namespace) -> None:
-    settings = Settings.of(_options(args))
+    settings = _settings(args)
     check_folder(args.out)
-    result = fit_scan(open_image(args.pet), settings)
-    for warning in result.notes.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    print(result, file=sys.stderr)
-    print(result.save(args.out, report=not args.no_report, command=args.command))
+    with nullcontext() if args.no_report else Reporter() as reporter:
+        from tvpatlak.io.images import open_image
+        from tvpatlak.scan.fitting import fit_scan
+        from tvpatlak.scan.saving import save
+
+        result = fit_scan(open_image(args.pet), settings)
+        for warning in result.notes.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+        print(result, file=sys.stderr)
+        print(save(result, args.out, reporter, args.command))
 
 
 def _bids(args: argparse.Namespace) -> None:
+    settings = _settings(args)
+    jobs = int(Range(0, 1024, whole=True).parse("--jobs", args.jobs or 0))
+
     from tvpatlak.io.glucose import Glucose
     from tvpatlak.scan.dataset import fit_participants
     from tvpatlak.scan.group import summarise
@@ -107,12 +118,12 @@ def _bids(args: argparse.Namespace) -> None:
     fit_participants(
         args.root,
         args.out,
-        _options(args),
+        settings,
         args.participant_label,
         glucose=Glucose(args.glucose_column, args.glucose_units, args.glucose_table),
         space=args.space,
         report=not args.no_report,
-        jobs=number("--jobs", args.jobs or 0, 0, 1024, whole=True),
+        jobs=jobs,
         scheduler=args.scheduler,
         command=args.command,
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from typing import Any, Literal
+from typing import Literal
 
 
 class InputError(ValueError):
@@ -23,20 +23,33 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the valid name nearest to `name`, and lists them all."""
     valid = list(valid)
     nearest = get_close_matches(name.lower(), valid, n=1, cutoff=0.5)
-    return (f"Did you mean '{nearest[0]}'? " if nearest else "") + f"Choose from: {', '.join(valid)}."
+    listed = f"Choose from: {', '.join(valid)}."
+    return f"Did you mean '{nearest[0]}'? {listed}" if nearest else listed
 
 
-def number(name: str, value: Any, low: float, high: float, *, whole: bool = False, words: Iterable[str] = ()) -> Any:
-    """`value` as a number from `low` to `high`, or as one of `words`. It may arrive as text."""
-    text = str(value).strip().lower()
-    if text in words:
-        return text
-    with suppress(ValueError, OverflowError):
-        result = int(text) if text.isdecimal() else float(text)
-        if low <= result <= high and (result == int(result) or not whole):
-            return int(result) if whole else float(result)
-    options = "".join(f", or '{word}'" for word in words)
-    raise InputError(f"{name} is '{value}'. Give a {'whole ' * whole}number from {low:g} to {high:g}{options}.")
+@dataclass(frozen=True)
+class Range:
+    """The numbers from `low` to `high` that an option accepts, and any `words` that it takes in their place."""
+
+    low: float
+    high: float
+    words: tuple[str, ...] = ()
+    whole: bool = False
+
+    def parse(self, name: str, value: object) -> float | str:
+        """The value may arrive as text."""
+        text = str(value).strip().lower()
+        if text in self.words:
+            return text
+        with suppress(ValueError, OverflowError):
+            number = int(text) if text.isdecimal() else float(text)
+            if self.low <= number <= self.high and not self.whole:
+                return float(number)
+            if self.low <= number <= self.high and number == int(number):
+                return int(number)
+        kind = "whole number" if self.whole else "number"
+        others = "".join(f", or '{word}'" for word in self.words)
+        raise InputError(f"{name} is '{value}'. Give a {kind} from {self.low:g} to {self.high:g}{others}.")
 
 
 @dataclass(frozen=True)

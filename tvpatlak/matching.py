@@ -5,6 +5,7 @@ square, its blur and a constant, so that changing contrast does not pass for mov
 template's gradient, with Gauss-Newton steps. Cells that fit badly count less, and their scatter gives the uncertainty.
 """
 
+import math
 from dataclasses import dataclass
 
 import nibabel as nib
@@ -122,7 +123,7 @@ def _cells(region: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndar
     inner[1:-1, 1:-1, 1:-1] = region[1:-1, 1:-1, 1:-1]
     voxels = np.argwhere(inner)
     if len(voxels) > MOST_POINTS:
-        voxels = voxels[voxels.sum(axis=1) % -(-len(voxels) // MOST_POINTS) == 0]
+        voxels = voxels[voxels.sum(axis=1) % math.ceil(len(voxels) / MOST_POINTS) == 0]
     if not len(voxels):
         return voxels, np.empty(0, dtype=int)
     sides = np.maximum(CELL / spacing, 4)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from tvpatlak.constants import METHODS
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.composite import Borrowed
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
@@ -14,9 +15,6 @@ from tvpatlak.tv.lcurve import corner_alpha
 from tvpatlak.tv.smoother import Smoother, Spatial
 from tvpatlak.tv.strength import Search, choose_alpha, noise_fields
 from tvpatlak.tv.uncertainty import bootstrap_spread
-
-METHODS = ("patlak", "tv", "gaussian", "median")
-SCAN_METHODS = (*METHODS, "joint")
 
 
 def paper_estimate(fit: PatlakFit, grid: Grid, method: str, alpha: float) -> np.ndarray:

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvpatlak.constants import LUMPED_CONSTANT, TISSUE_DENSITY
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 
 WEIGHT_FLOOR = 0.05  # of the mean activity
 GLUCOSE_MG_PER_MMOL = 180.16
-LUMPED_CONSTANT = 0.65
-TISSUE_DENSITY = 1.04  # g/mL
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,14 @@ from contextlib import closing, contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import joblib
 
 from tvpatlak.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 CONNECT_SECONDS = 10
@@ -27,8 +30,8 @@ def source_hash() -> str:
     package = Path(__file__).parent
     sources = [path for path in package.rglob("*.py") if path.parent.name not in ("notebooks", "report")]
     digest = hashlib.sha256(" ".join(map(version, ("numpy", "scipy", "numba"))).encode())
-    for path in sorted(sources):
-        digest.update(path.read_bytes())
+    for path in sorted(sources, key=Path.as_posix):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 
 
@@ -62,7 +65,7 @@ def _safe_path() -> Iterator[None]:
 
 
 @contextmanager
-def connect(address: str) -> Iterator[Any]:
+def connect(address: str) -> Iterator["Client"]:
     try:
         from distributed import Client
     except ImportError:
@@ -100,12 +103,12 @@ def _on_cluster(function: Callable[..., T], tasks: Mapping[int, tuple], address:
                 raise RunError(f"The scheduler at {address} has had no workers for {IDLE_SECONDS} s. Start some.")
 
 
-class _Task:
-    def __init__(self, function: Callable[..., Any], arguments: tuple, source: str) -> None:
+class _Task(Generic[T]):
+    def __init__(self, function: Callable[..., T], arguments: tuple, source: str) -> None:
         self.function, self.arguments, self.source = function, arguments, source
         self.__name__ = function.__name__
 
-    def __call__(self) -> Any:
+    def __call__(self) -> T:
         if source_hash() != self.source:
             raise RunError("A worker has another version of tvpatlak, NumPy, SciPy or numba. Install the same ones.")
         return self.function(*self.arguments)

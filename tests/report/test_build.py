@@ -1,8 +1,10 @@
 import os
 import signal
+import statistics
 import subprocess
 import sys
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import jupytext
@@ -14,8 +16,10 @@ import pytest
 
 from tvpatlak.cli import main
 from tvpatlak.report import build
+from tvpatlak.simulation import claims
 from tvpatlak.simulation.parameters import Parameters
 from tvpatlak.simulation.protocol import published
+from tvpatlak.simulation.study import Study
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n"
 
@@ -53,6 +57,21 @@ def test_notebooks_declare_every_parameter_with_the_packages_default():
         assert declared.items() <= defaults.items()
         seen |= declared
     assert seen == defaults
+
+
+@pytest.mark.parametrize("path", sorted(build.NOTEBOOKS.glob("*.py")), ids=lambda path: path.stem)
+def test_cells_are_short(path):
+    lengths = [len(cell.source.splitlines()) for cell in jupytext.read(path).cells if cell.cell_type == "code"]
+    assert statistics.median(lengths) <= 10
+    assert max(lengths) <= 30
+
+
+@pytest.mark.parametrize("seed", [11, pytest.param(12, marks=pytest.mark.slow)])
+def test_the_papers_errors_are_reproduced(seed):
+    differences = (claims.table_of(Study(realizations=10, seed=seed)).abs_error - published().abs_error).abs()
+    assert differences.count() == 28
+    assert differences.max() < 0.015
+    assert differences.mean() < 0.007
 
 
 def test_a_chapter_alone_gives_the_papers_table(tmp_path, command):
@@ -108,7 +127,8 @@ def test_a_failing_cell_is_named_and_the_last_report_stays(tmp_path, monkeypatch
 def test_an_interrupt_leaves_the_last_report(tmp_path):
     (tmp_path / "index.html").write_text("last good")
     words = [sys.executable, "-m", "tvpatlak", "report", "--only", "results", "--out", tmp_path]
-    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits an ignored SIGINT
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
         next(line for line in process.stderr if "Reconstructing" in line)
         process.send_signal(signal.SIGINT)
         rest = process.communicate(timeout=60)[1]

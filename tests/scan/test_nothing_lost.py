@@ -53,12 +53,9 @@ def test_an_awkward_home_for_the_quality_report(scan, tmp_path):
 
 
 def test_a_failed_report_keeps_the_maps(scan, tmp_path, monkeypatch, capsys):
-    def fail(result):
-        raise KeyError
-
-    monkeypatch.setattr("tvpatlak.scan.saving._report", fail)
+    monkeypatch.setattr("tvpatlak.report.alone.RESULT", "elsewhere")
     assert main(["fit", str(scan.write().pet), "--out", str(tmp_path / "out")]) == 1
-    assert "quality report failed. KeyError" in capsys.readouterr().err
+    assert "quality report failed. FileNotFoundError" in capsys.readouterr().err
     assert is_whole(tmp_path / "out")
 
 
@@ -107,7 +104,7 @@ def test_sigterm_stops_the_workers(scan, tmp_path):
     words = [SCRIPT, "bids", scan.root, tmp_path / "out", "participant", "--jobs", "2"]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as run:
         while not any(
-            "ipykernel" in str(child.cmdline()) for child in psutil.Process(run.pid).children(recursive=True)
+            "alone.serve" in str(child.cmdline()) for child in psutil.Process(run.pid).children(recursive=True)
         ):
             assert run.poll() is None
             time.sleep(0.2)
@@ -123,7 +120,7 @@ def test_without_compilation(scan, tmp_path, command):
     done = command("fit", scan.pet, "--out", tmp_path, "--no-report", "--psf-fwhm", 3, NUMBA_DISABLE_JIT="1")
     assert (done.returncode, "warning" in done.stderr.lower()) == (0, False), done.stderr
     expected = tvpatlak.fit(scan.pet, psf_fwhm=3).ki
-    assert nib.load(done.stdout.strip()).get_fdata() == pytest.approx(expected, abs=0.01 * expected.max())
+    assert nib.load(done.stdout.strip()).get_fdata() == pytest.approx(expected, abs=0.01 * float(expected.max()))
 
 
 def test_with_nowhere_to_keep_a_cache(scan, tmp_path, root):

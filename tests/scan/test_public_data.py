@@ -13,6 +13,12 @@ from scipy.io import loadmat
 
 import tvpatlak
 from tvpatlak.cli import main
+from tvpatlak.frames import Frames
+from tvpatlak.input_function import InputFunction
+from tvpatlak.methods import tv_patlak
+from tvpatlak.patlak import Design, fit_patlak, pooled_weights
+from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.joint import Joint
 
 DATA = Path(os.environ.get("TVPATLAK_TEST_DATA", "unset"))
 SIDECARS = sorted(DATA.glob("pet_bids/**/*_pet.json"))
@@ -119,3 +125,23 @@ def test_measured_curves(file, tissue, ki, v):
     result = tvpatlak.fit(image, frames=(start, duration), blood=(start + duration / 2, data["Cp"]), t_star=20)
     assert (result.ki[1, 1, 1], result.intercept[1, 1, 1]) == pytest.approx((ki, v), rel=0.02)
     assert result.notes.warnings == []
+
+
+@pytest.mark.parametrize(("first", "most"), [(18, 0.92), (26, 0.76)], ids=["from 10 min", "from 50 min"])
+def test_on_a_measured_slice_the_joint_estimate_of_odd_frames_predicts_the_even_ones(first, most):
+    image = loadmat(DATA / "petkinetics/sampledata.mat")["data"].reshape(34, 95, 93).astype(float)
+    duration = np.repeat([15, 30, 60, 300], [8, 4, 6, 16]) / 60
+    frames, time = Frames(np.cumsum(duration) - duration, duration), np.linspace(0, 90, 1000)
+    plasma = InputFunction(time, 50 * time * np.exp(-2 * time) + 2 * np.exp(-0.03 * time) * (1 - np.exp(-2 * time)))
+    late = image[18:].mean(axis=0)
+    grid = Grid(late > 0.3 * np.percentile(late, 95), (2, 2))
+    curves = image[:, grid.mask]
+    odd, even = (
+        fit_patlak(curves[part], Design.of(plasma, frames[part]), pooled_weights(curves[part], frames[part]))
+        for part in (slice(first, None, 2), slice(first + 1, None, 2))
+    )
+    early = np.array([frames.exposure[part] @ curves[part] for part in (slice(0, 8), slice(8, 14), slice(14, first))])
+    plain, tv, joint = (
+        np.linalg.norm(ki - even.ki) for ki in (odd.ki, tv_patlak(odd, grid).ki, Joint(odd, grid, early).fit.ki)
+    )
+    assert joint < min(tv, most * plain)

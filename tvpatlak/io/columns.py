@@ -14,9 +14,9 @@ from tvpatlak.io.sheets import UNSTORED
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-", ".", "n.d.", "nd", "n.a."}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]"
-_CLOCK = re.compile(
-    rf"({_DATE})?(-?)(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)? ?(am|pm)?(?:Z|[+-]\d\d:?\d\d)?", flags=re.IGNORECASE
-)
+_HOURS_MINUTES_SECONDS = r"(-?)(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?"
+_ZONE = r"(?:Z|[+-]\d\d:?\d\d)"
+_CLOCK = re.compile(rf"({_DATE})?{_HOURS_MINUTES_SECONDS} ?(am|pm)?{_ZONE}?", flags=re.IGNORECASE)
 
 
 @dataclass(frozen=True)

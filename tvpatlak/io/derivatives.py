@@ -1,6 +1,5 @@
 """Writing a scan's results as a set, and recognising a finished set later."""
 
-import gzip
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
@@ -10,6 +9,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from isal import igzip
 
 from tvpatlak import __version__
 from tvpatlak.errors import InputError
@@ -125,7 +125,7 @@ class Outputs(FileSet):
             if key.startswith(("qform", "sform", "quatern", "qoffset", "srow")):
                 image.header[key] = like[key]
         image.header["xyzt_units"] = like["xyzt_units"] % 8
-        with self.stage(name).open("wb") as raw, gzip.GzipFile("", "wb", 1, raw, mtime=0) as file:
+        with self.stage(name).open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
             image.to_stream(file)
 
     def finish(self, name: str, record: Mapping[str, object]) -> None:

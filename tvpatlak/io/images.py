@@ -7,11 +7,14 @@ import os
 import re
 import zlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
@@ -21,6 +24,7 @@ from tvpatlak.io.text import printable, read_bytes, user_path
 
 MAX_VOXELS = 1_000_000_000  # per frame; a total-body scan of 512 × 512 × 1921 has half as many
 MAX_FRAMES = 10_000
+READ_AT_ONCE = 2**22  # bytes
 GZIP_EXPANSION = 1032  # no gzip stream expands more
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI unit code
 ImageLike = str | os.PathLike | SpatialImage | ArrayLike
@@ -98,13 +102,12 @@ class Image:
         proxy: nib.arrayproxy.ArrayProxy = self.nifti.dataobj  # type: ignore[assignment]
         size = math.prod(self.shape) * proxy.dtype.itemsize
         data = _data_file(self.nifti)
-        # The standard gzip reader, since the indexed one that nibabel prefers holds large buffers.
-        opener = gzip.open if data.suffix.lower() in (".gz", ".mgz") else nib.openers.ImageOpener
+        opener = igzip.open if data.suffix.lower() in (".gz", ".mgz") else nib.openers.ImageOpener
         try:
             with opener(str(data), "rb") as file:
                 file.seek(proxy.offset + first * size)
-                for _ in range(first, self.count):
-                    volume = np.frombuffer(file.read(size), proxy.dtype).reshape(self.shape, order="F")
+                for stored in _read_ahead(file, size, self.count - first):  # type: ignore[arg-type]
+                    volume = stored.view(proxy.dtype).reshape(self.shape, order="F")
                     with np.errstate(over="ignore", invalid="ignore"):
                         if (proxy.slope, proxy.inter) != (1, 0):
                             volume = volume * proxy.slope + proxy.inter
@@ -112,7 +115,7 @@ class Image:
                     yield volume
                 while file.read(2**20):  # gzip checks its sum only at the end
                     pass
-        except (OSError, EOFError, ValueError, zlib.error):
+        except (OSError, EOFError, ValueError, zlib.error, isal_zlib.error):  # type: ignore[misc]
             raise InputError(f"{self.path} is truncated or damaged. Copy or convert it again.") from None
 
     def volume(self, dtype: type = np.float32) -> np.ndarray:
@@ -173,6 +176,26 @@ def as_image(given: ImageLike, name: str, spacing: ArrayLike | None = None) -> I
 def is_placed(given: ImageLike) -> bool:
     """Whether it has a position of its own, which an array has not."""
     return isinstance(given, str | os.PathLike | SpatialImage)
+
+
+def _read_ahead(file: BinaryIO, size: int, count: int) -> Iterator[np.ndarray]:
+    """So many blocks of bytes. Each is read, and unpacked, while the one before is in use."""
+
+    def read() -> np.ndarray:
+        block = np.empty(size, dtype=np.uint8)
+        for start in range(0, size, READ_AT_ONCE):
+            part = block[start : start + READ_AT_ONCE]
+            if file.readinto(part) < len(part):  # type: ignore[attr-defined]
+                raise EOFError
+        return block
+
+    with ThreadPoolExecutor(1) as pool:
+        ahead = pool.submit(read)
+        for remaining in reversed(range(count)):
+            block = ahead.result()
+            if remaining:
+                ahead = pool.submit(read)
+            yield block
 
 
 def _load(path: Path) -> nib.filebasedimages.FileBasedImage:

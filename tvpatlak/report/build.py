@@ -10,7 +10,8 @@ from typing import Any
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.io.atomic import check_folder, writing
 from tvpatlak.io.text import user_path
-from tvpatlak.report.execute import NOTEBOOKS, execute
+from tvpatlak.report import NOTEBOOKS
+from tvpatlak.report.execute import execute
 from tvpatlak.report.render import PARTS, Document, part_of
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
@@ -52,7 +53,7 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = ()) 
 
 
 def build_benchmark(out: Path) -> Path:
-    if missing := [name for name in ("psutil", "sigpy", "nifti_dynamic") if not find_spec(name)]:
+    if missing := [name for name in ("psutil", "sigpy", "nifti_dynamic", "SimpleITK") if not find_spec(name)]:
         raise InputError(f"The benchmark needs {', '.join(missing)}. Install tvpatlak with its 'bench' extra.")
     check_folder(out)
     document = Document(execute([NOTEBOOKS / "benchmark.py"], {}, progress=True))

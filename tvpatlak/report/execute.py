@@ -9,7 +9,6 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any
 
 import jupytext
 import nbformat
@@ -19,31 +18,24 @@ from jupyter_client.manager import AsyncKernelManager
 
 from tvpatlak.errors import InputError, RunError
 
-_PACKAGE = Path(__file__).parents[1]
-NOTEBOOKS = _PACKAGE / "notebooks" if (_PACKAGE / "notebooks").is_dir() else _PACKAGE.parent / "notebooks"
-
 
 def execute(
     paths: Sequence[Path],
-    parameters: Mapping[str, Any],
+    parameters: Mapping[str, object],
     *,
-    folder: Path | None = None,
     at_once: int = 1,
     progress: bool = False,
 ) -> dict[str, nbformat.NotebookNode]:
     """The notebooks with their outputs, by name. Each gets those of `parameters` that it declares.
 
-    Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. Kernels work in
-    `folder`, or in an empty one, so that they import and run nothing of the user's. Give them absolute paths.
+    Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. Kernels work in an
+    empty folder, so that they import and run nothing of the user's. Give them absolute paths.
     """
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     kernels: list[AsyncKernelManager] = []
     results, start = {}, time.monotonic()
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(at_once) as pool:
-        running = {
-            pool.submit(_run, path, parameters, Path(scratch), folder or Path(scratch), kernels): path.stem
-            for path in paths
-        }
+        running = {pool.submit(_run, path, parameters, Path(scratch), kernels): path.stem for path in paths}
         try:
             if progress:
                 print(f"Running {', '.join(running.values())}", file=sys.stderr, flush=True)
@@ -62,19 +54,17 @@ def execute(
     return results
 
 
-def _run(
-    path: Path, parameters: Mapping[str, Any], scratch: Path, folder: Path, kernels: list
-) -> nbformat.NotebookNode:
+def _run(path: Path, parameters: Mapping[str, object], scratch: Path, kernels: list) -> nbformat.NotebookNode:
     class OwnKernel(AsyncKernelManager):
-        def __init__(self, **options: Any) -> None:
+        def __init__(self, **options: object) -> None:
             # With no folders to search, 'python3' can only be this interpreter.
             super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
             if os.name == "posix" and len(str(scratch)) < 70 and re.fullmatch(r"[\w/.-]+", str(scratch), re.ASCII):
                 self.transport, self.ip = "ipc", str(scratch / path.stem)
             kernels.append(self)
 
-        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
-            await super().start_kernel(**options | {"cwd": folder, "env": _environment(scratch)})
+        async def start_kernel(self, **options: object) -> None:  # type: ignore[override]
+            await super().start_kernel(**options | {"cwd": scratch, "env": _environment(scratch)})
 
     notebook = jupytext.read(path)
     notebook.cells = [cell for cell in notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]

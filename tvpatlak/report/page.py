@@ -8,17 +8,18 @@ it and resolves references. In Markdown, `[Figure](#fig-name)`, `[Table](#tab-na
 import base64
 import io
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from html import escape
-from typing import Any
 
 import pandas as pd
-from IPython.display import display
 from matplotlib.figure import Figure
 
 from tvpatlak.io.text import inert, printable
 
 MIME = "application/vnd.tvpatlak+json"
+_FIGURES = r"[−+–]?|[−+]?\d[\d.,%×e−+ ()±/]*"
+_captures: list[list[Mapping[str, object]]] = []
 
 
 def literal(text: object) -> str:
@@ -69,25 +70,7 @@ def table(
     front: bool = False,
 ) -> None:
     """`formats` are format specifications for floats, by column or for all. The CSV file holds `data`, or `shown`."""
-
-    def cell(column: str, value: Any) -> str:
-        if pd.isna(value):
-            return "–"
-        spec = formats if isinstance(formats, str) else formats.get(column, "")
-        spec = re.sub(r"^\+?", r"\g<0>z", spec or ".3g")  # no negative zeros
-        return escape(_minus(format(value, spec) if isinstance(value, float) else printable(value)))
-
-    figures = r"[−+–]?$|[−+]?\d[\d.,%×e−+ ()±/]*$"
-    body = [[cell(column, value) for column, value in zip(shown, row, strict=True)] for row in shown.to_numpy(object)]
-    align = [' class="number"' * all(re.match(figures, row[i]) for row in body) for i in range(shown.shape[1])]
-    align[0] = ""
-    grouped = len({row[0] for row in body}) < len(body)
-    rows = [f"<thead><tr>{''.join(f'<th{a}>{escape(c)}</th>' for a, c in zip(align, shown, strict=True))}</tr></thead>"]
-    for previous, row in zip([[""], *body], body, strict=False):
-        repeated = grouped and row[0] == previous[0]
-        cells = "".join(f"<td{a}>{c}</td>" for a, c in zip(align, ["" if repeated else row[0], *row[1:]], strict=True))
-        rows.append(f'<tr class="group">{cells}</tr>' if grouped and not repeated else f"<tr>{cells}</tr>")
-    html = f"<table>{''.join(rows)}</table>"
+    html = _html(shown, formats)
     stored = (shown if data is None else data).map(lambda value: inert(value) if isinstance(value, str) else value)
     csv = stored.to_csv(index=False, float_format="%.6g", lineterminator="\n")
     _emit({"text/markdown": caption}, kind="repeat")
@@ -120,9 +103,61 @@ def choice(topic: str, made: str, basis: str) -> None:
     )
 
 
+def _html(shown: pd.DataFrame, formats: str | Mapping[str, str]) -> str:
+    """Columns of figures are set to the right. Rows that repeat their first cell are grouped under it."""
+    specs = [formats if isinstance(formats, str) else formats.get(column, "") for column in shown]
+    body = [list(map(_cell, row, specs)) for row in shown.to_numpy(object)]
+    classes = [""]
+    for column in range(1, len(specs)):
+        is_figures = all(re.fullmatch(_FIGURES, row[column]) for row in body)
+        classes.append(' class="number"' if is_figures else "")
+
+    def cells(tag: str, texts: Iterable[str]) -> str:
+        return "".join(f"<{tag}{style}>{text}</{tag}>" for style, text in zip(classes, texts, strict=True))
+
+    is_grouped = len({row[0] for row in body}) < len(body)
+    rows, group = [], None
+    for first, *others in body:
+        if not is_grouped:
+            rows.append(f"<tr>{cells('td', [first, *others])}</tr>")
+        elif first == group:
+            rows.append(f"<tr>{cells('td', ['', *others])}</tr>")
+        else:
+            rows.append(f'<tr class="group">{cells("td", [first, *others])}</tr>')
+        group = first
+    return f"<table><thead><tr>{cells('th', map(escape, shown))}</tr></thead>{''.join(rows)}</table>"
+
+
+def _cell(value: object, spec: str) -> str:
+    if pd.isna(value):
+        return "–"
+    if isinstance(value, float):
+        value = format(value, re.sub(r"^\+?", r"\g<0>z", spec or ".3g"))  # no negative zeros
+    return escape(_minus(printable(value)))
+
+
 def _minus(text: str) -> str:
     return re.sub(r"(?<![\w)#&;-])-(?=\d)", "−", re.sub(r"(?<=\de)-0?(?=\d)", "−", text))
 
 
-def _emit(bundle: dict[str, str], **content: Any) -> None:
+def display(bundle: Mapping[str, object], **options: object) -> None:
+    """Show output in the notebook, unless it is being captured."""
+    if _captures:
+        _captures[-1].append(bundle)
+        return
+    import IPython.display
+
+    IPython.display.display(bundle, **options)
+
+
+@contextmanager
+def captured() -> Iterator[list[Mapping[str, object]]]:
+    _captures.append([])
+    try:
+        yield _captures[-1]
+    finally:
+        _captures.pop()
+
+
+def _emit(bundle: dict[str, str], **content: object) -> None:
     display({**bundle, MIME: content}, raw=True)

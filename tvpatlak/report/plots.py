@@ -1,12 +1,16 @@
 """One look for every figure: a colour per method, one scale for maps that are compared, errors centred on zero."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.patches
+import matplotlib.style
 import numpy as np
-import seaborn as sns
+from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -19,19 +23,11 @@ KI, MINUTES, ACTIVITY = "Ki (1/min)", "Minutes since injection", "Activity (kBq/
 NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF", "joint": "Joint"}
 COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73", "joint": "#332288"}
 OTHERS = ["#332288", "#cc6677", "#44aa99", "#b8a132", "#882255", "#6699cc", "#117733"]  # for what is not a method
+REGIONS = ["white", "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf"]
+REGIONS += ["#8f9499", "#4d5157", "#dcdcdc", "#9edae5", "#bcbd22", "tan"]
 
-sns.set_theme(
-    context="paper",
-    style="ticks",
-    palette=OTHERS,
-    rc={
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "legend.frameon": False,
-        "font.sans-serif": ["DejaVu Sans"],
-        "lines.markersize": 4,
-    },
-)
+mpl.style.use(Path(__file__).with_name("report.mplstyle"))
+mpl.rcParams["axes.prop_cycle"] = cycler(color=OTHERS)
 
 
 class Plot(Figure):
@@ -58,14 +54,14 @@ def show(ax: Axes, image: np.ndarray, title: str, top: float, *, signed: bool = 
     ax.set_title(title)
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
-    options = {"cmap": colours, "vmin": -top * signed, "vmax": top, "interpolation": "nearest", **options}
+    options = {"cmap": colours, "vmin": -top if signed else 0, "vmax": top, "interpolation": "nearest", **options}
     return ax.imshow(image, **options)
 
 
 def images(named: Mapping[str, np.ndarray], label: str, top: float, columns: int = 0, **options: Any) -> Figure:
     """Images on one scale, under their names."""
     columns = columns or len(named)
-    rows = -(-len(named) // columns)
+    rows = math.ceil(len(named) / columns)
     height, width = next(iter(named.values())).shape
     side = min((WIDTH - 0.9) / columns, 2.5)
     fig = Plot(figsize=(side * columns + 0.9, rows * (side * height / width + 0.25)), layout="constrained")
@@ -120,24 +116,18 @@ def comparison(grid: Grid, truth: np.ndarray, cases: Mapping[str, Mapping[str, n
 
 def regions(named: Mapping[str, np.ndarray], names: tuple[str, ...]) -> Figure:
     """Label images with one legend."""
-    colours = [
-        "white",
-        *sns.color_palette("tab20")[0:16:2],
-        "#8f9499",
-        "#4d5157",
-        "#dcdcdc",
-        "#9edae5",
-        "#bcbd22",
-        "tan",
-    ]
-    colours[8] = "#17becf"
     fig, axes = panels(1, len(named), 3.5)
     for ax, (title, labels) in zip(axes, named.items(), strict=True):
-        show(ax, labels, title, len(colours), cmap=mpl.colors.ListedColormap(colours))
+        show(ax, labels, title, len(REGIONS), cmap=mpl.colors.ListedColormap(REGIONS))
     present = np.unique(np.concatenate([labels.ravel() for labels in named.values()]))
-    patches = [mpl.patches.Patch(color=colours[n], label=names[n]) for n in present if n]
+    patches = [mpl.patches.Patch(color=REGIONS[n], label=names[n]) for n in present if n]
     fig.legend(handles=patches, loc="outside right center")
     return fig
+
+
+def _nearest(allowed: np.ndarray, place: float) -> int:
+    distance = np.abs(np.arange(len(allowed)) - place)
+    return int(np.argmin(np.where(allowed, distance, np.inf)))
 
 
 def three_views(
@@ -145,17 +135,17 @@ def three_views(
 ) -> Figure:
     """Axial, coronal and sagittal cuts through volumes whose axes run upwards, backwards and to the right."""
     nz, ny, nx = next(iter(volumes.values())).shape
-    z, y, x = np.maximum(np.array([nz, ny, nx]) * spacing, 0.15 * np.max(np.array([nz, ny, nx]) * spacing))
+    sides = np.array([nz, ny, nx]) * spacing
+    z, y, x = np.maximum(sides, 0.15 * sides.max())
     ratios = np.array([x / y, x / z, y / z])
     height = min((WIDTH - 1.3) / ratios.sum(), 2.4)
     fig, axes = panels(len(volumes), 3, len(volumes) * (height + 0.05) + 0.3, width_ratios=ratios, squeeze=False)
     for row, (name, volume) in zip(axes, volumes.items(), strict=True):
         # Cuts near the middle that meet the mask; the sagittal one is moved off the fissure between the hemispheres.
         filled = np.isfinite(volume)
-        z, y, x = (
-            np.argmin(np.where(filled.any(axis=others), abs(np.arange(n) - at), np.inf))
-            for others, n, at in (((1, 2), nz, nz // 2), ((0, 2), ny, ny // 2), ((0, 1), nx, 0.62 * nx))
-        )
+        z = _nearest(filled.any(axis=(1, 2)), nz // 2)
+        y = _nearest(filled.any(axis=(0, 2)), ny // 2)
+        x = _nearest(filled.any(axis=(0, 1)), 0.62 * nx)
         cuts = (volume[z], volume[::-1, y], volume[::-1, :, x])
         aspects = (spacing[1] / spacing[2], spacing[0] / spacing[2], spacing[0] / spacing[1])
         for ax, cut, aspect, title in zip(row, cuts, aspects, ("Axial", "Coronal", "Sagittal"), strict=True):
@@ -190,3 +180,14 @@ def poses(
 def maps(grid: Grid, named: Mapping[str, np.ndarray], top: float, label: str = KI, columns: int = 0) -> Figure:
     """Fields on one scale, under their names."""
     return images({name: picture(grid, values) for name, values in named.items()}, label, top, columns)
+
+
+def race(ours: np.ndarray, theirs: np.ndarray, goal: float, peer: str) -> Figure:
+    """Each solver has a row of seconds and distance for each of its runs."""
+    fig, ax = panels()
+    ax.loglog(*ours.T, "o-", color=COLOURS["tv"], label="tvpatlak")
+    ax.loglog(*theirs.T, "o-", color=OTHERS[0], label=peer)
+    ax.axhline(goal, color="black", linewidth=0.6)
+    ax.set(xlabel="Time (s)", ylabel="Distance to the exact solution")
+    ax.legend()
+    return fig

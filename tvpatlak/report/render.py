@@ -27,9 +27,9 @@ from tvpatlak.report import typeset
 from tvpatlak.report.page import MIME
 
 PARTS, PAPER_CHAPTERS = {"paper": "Part I. The paper", "beyond": "Part II. Beyond the paper"}, 6
-LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "seaborn", "nibabel", "papermill", "jupytext")
+LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "nibabel", "papermill", "jupytext")
 
-
+Block = dict[str, Any]  # an output of `page`, as parsed JSON
 _TEMPLATES = jinja2.PackageLoader("tvpatlak.report", ".")
 
 
@@ -49,7 +49,7 @@ class Chapter:
     number: str
     title: str = ""
     sections: list[tuple[str, Markup]] = field(default_factory=list)
-    blocks: list[dict[str, Any]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
     @property
     def part(self) -> str:
@@ -74,7 +74,7 @@ class Document:
                     self._prose(cell.source) if cell.cell_type == "markdown" else self._code(cell)
                 )
 
-    def html(self, parameters: Mapping[str, Any], *, paper: bool = False, complete: bool = True) -> str:
+    def html(self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True) -> str:
         """The page. `paper` adds the reproduction's front matter. Unless `complete`, loose references become text."""
         blocks = [block for chapter in self.chapters for block in chapter.blocks]
         claims = sorted((block for block in blocks if block["kind"] == "claim"), key=lambda claim: claim["rank"])
@@ -82,10 +82,8 @@ class Document:
             columns = ["statement", "paper", "ours", "verdict"]
             self.files["tables/claims.csv"] = pd.DataFrame(claims)[columns].to_csv(index=False).encode()
         known = tomllib.loads((files("tvpatlak.report") / "references.toml").read_text(encoding="utf-8"))
-        cited = {
-            "guo2009",
-            *re.findall(r"#ref-(\w+)", repr([block for block in blocks if block["kind"] != "viewer"])),
-        } & known.keys()  # users' text cites nothing
+        text = repr([block for block in blocks if block["kind"] != "viewer"])
+        cited = {"guo2009", *re.findall(r"#ref-(\w+)", text)} & known.keys()  # users' text cites nothing
 
         environment = jinja2.Environment(loader=_TEMPLATES, autoescape=True)
         environment.filters["md"] = lambda text: Markup(self._markdown.renderInline(text))
@@ -126,7 +124,7 @@ class Document:
         self._numbers[anchor] = f"{key[0]}.{self._counts[key]}".lstrip(".")
         return self._numbers[anchor]
 
-    def _prose(self, source: str) -> list[dict[str, Any]]:
+    def _prose(self, source: str) -> list[Block]:
         chapter = self.chapters[-1]
 
         def heading(match: re.Match[str]) -> str:
@@ -135,7 +133,7 @@ class Document:
                 chapter.title = text
                 return ""
             if level > 2:
-                return match[0].replace(f"h{level}>", f"h{level + bool(chapter.number)}>")
+                return match[0].replace(f"h{level}>", f"h{level + 1}>") if chapter.number else match[0]
             anchor = f"{chapter.name}-{len(chapter.sections) + 1}"
             chapter.sections.append((anchor, text))
             if not chapter.number:
@@ -144,12 +142,12 @@ class Document:
 
         return [{"kind": "html", "html": Markup(re.sub(r"<h(\d)>(.*?)</h\d>", heading, self._markdown.render(source)))}]
 
-    def _code(self, cell: NotebookNode) -> list[dict[str, Any]]:
+    def _code(self, cell: NotebookNode) -> list[Block]:
         if "injected-parameters" in cell.metadata.get("tags", []):
             return []  # paths of the machine that ran it; the footer has the parameters
         code = Markup(highlight(cell.source, PythonLexer(), HtmlFormatter()))
         previous = self.chapters[-1].blocks[-1:]
-        blocks: list[dict[str, Any]] = []
+        blocks: list[Block] = []
         if previous and previous[0]["kind"] == "code":
             previous[0]["html"] += code
         else:
@@ -157,6 +155,7 @@ class Document:
         for output in cell.get("outputs", []):
             data = output.get("data", {})
             block = dict(data.get(MIME, {}))
+            text = output.get("text") if output.get("name") == "stdout" else data.get("text/plain")
             if block.get("kind") == "figure":
                 png, webp = base64.b64decode(data["image/png"]), io.BytesIO()
                 image = Image.open(io.BytesIO(png)).convert("RGB")
@@ -167,15 +166,13 @@ class Document:
                 csv = block["csv"].encode()
                 block |= self._file(block, "tab", f"tables/{block['name']}.csv", csv, csv)
                 block["html"] = Markup(block["html"])
-            elif not block and (
-                text := output.get("text") if output.get("name") == "stdout" else data.get("text/plain")
-            ):
+            elif text and not block:
                 block = {"kind": "html", "html": Markup("<pre>%s</pre>") % escape(text)}
             if block and block["kind"] != "repeat":
                 blocks.append(block)
         return blocks
 
-    def _file(self, block: dict[str, Any], prefix: str, path: str, content: bytes, embedded: bytes) -> dict[str, str]:
+    def _file(self, block: Block, prefix: str, path: str, content: bytes, embedded: bytes) -> dict[str, str]:
         self.files[path] = content
         encoded = base64.b64encode(embedded).decode()
         anchor = f"{prefix}-{block['name']}"

@@ -41,7 +41,7 @@ def verdicts(evidence: pd.DataFrame) -> dict[str, bool]:
             continue
         values = evidence[key].dropna()
         own, low, high = (format(value, claim.digits) for value in (values.iloc[0], values.min(), values.max()))
-        spread = "in every setting" if low == high else f"and {low} to {high} across settings"
+        spread = "in every setting" if low == high else f"({low} to {high} across settings)"
         paper = f"{claim.measure}: {published[key]}"
         page.claim(
             rank,

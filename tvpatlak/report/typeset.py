@@ -7,10 +7,9 @@ import logging
 import re
 from collections.abc import Callable
 from importlib.metadata import distribution
-from typing import Any
 
-from fontTools import subset
 from markdown_it import MarkdownIt
+from markdown_it.token import Token
 from math_core import LatexToMathML
 from mdit_py_plugins.dollarmath import dollarmath_plugin
 
@@ -19,10 +18,10 @@ def markdown(number: Callable[[str], str]) -> MarkdownIt:
     """A parser that escapes raw HTML. `number` gives the equation written as `$$ ... $$ (label)` its number."""
     latex = LatexToMathML(fancy_error=False)
 
-    def inline(_: Any, tokens: Any, index: int, *rest: Any) -> str:
+    def inline(_: object, tokens: list[Token], index: int, *rest: object) -> str:
         return latex.convert_with_local_state(tokens[index].content, displaystyle=False)
 
-    def block(_: Any, tokens: Any, index: int, *rest: Any) -> str:
+    def block(_: object, tokens: list[Token], index: int, *rest: object) -> str:
         math = f'<div class="scroll">{latex.convert_with_local_state(tokens[index].content, displaystyle=True)}</div>'
         if tokens[index].type == "math_block":
             return f'<div class="equation">{math}</div>'
@@ -40,6 +39,8 @@ def math_font(page: str) -> str:
     maths = "".join(re.findall(r"<math.*?</math>", page, flags=re.DOTALL))
     if not maths:
         return ""
+    from fontTools import subset
+
     characters = set(map(ord, html.unescape(re.sub(r"<[^>]*>", "", maths)) + "√"))
     italics = [*range(0x1D434, 0x1D468), 0x210E, *range(0x1D6E2, 0x1D71C)]  # browsers swap these in for letters
     logging.getLogger("fontTools").setLevel(logging.ERROR)

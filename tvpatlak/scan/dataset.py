@@ -2,7 +2,8 @@
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from tvpatlak.io.atomic import check_folder, writing
 from tvpatlak.io.glucose import Glucose
 from tvpatlak.io.images import open_image
 from tvpatlak.io.text import printable
+from tvpatlak.report.alone import Reporter
 from tvpatlak.scan.fitting import fit_scan, request
-from tvpatlak.scan.saving import record_name
+from tvpatlak.scan.saving import record_name, save
 from tvpatlak.scan.settings import Settings
 
 
@@ -35,7 +37,7 @@ class Job:
 def fit_participants(
     root: Path,
     out: Path,
-    options: Mapping[str, Any],
+    settings: Settings,
     labels: Sequence[str] = (),
     *,
     glucose: Glucose,
@@ -47,7 +49,7 @@ def fit_participants(
 ) -> None:
     """Fit every scan that is not up to date. Failures do not stop the others, and are raised together at the end."""
     root, out, scans = select(root, out, labels, space)
-    job = Job(root, out, Path.cwd(), Settings.of(options), glucose, report, command)
+    job = Job(root, out, Path.cwd(), settings, glucose, report, command)
     if glucose.unit:
         units.resolve(units.glucose, "", glucose.unit, "", "--glucose-units", Notes())
     if glucose.table and job.settings.glucose:
@@ -132,10 +134,11 @@ def _fit_one(pet: Path, job: Job) -> str:
     if record and record.get("GlucoseLookup") == lookup and _is_current(record, path, pet, settings, job.report):
         failure_log(pet, job.out).unlink(missing_ok=True)
         return "\n    warning: ".join(["up to date, skipped", *record["Warnings"]])
-    result = fit_scan(open_image(pet), settings, notes)
-    result.provenance["GlucoseLookup"] = lookup
-    failure_log(pet, job.out).unlink(missing_ok=True)
-    result.save(path.parent, report=job.report, command=job.command)
+    with Reporter() if job.report else nullcontext() as reporter:
+        result = fit_scan(open_image(pet), settings, notes)
+        result.provenance["GlucoseLookup"] = lookup
+        failure_log(pet, job.out).unlink(missing_ok=True)
+        save(result, path.parent, reporter, job.command)
     return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *result.notes.warnings])
 
 

@@ -1,14 +1,12 @@
 """One scan, from its files to its maps: read, check, fit. The result saves itself."""
 
-import warnings
-from dataclasses import fields
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
-
-from numpy.typing import ArrayLike
+from typing import TypeVar
 
 from tvpatlak.errors import Notes
-from tvpatlak.io.images import Image, ImageLike, as_image
+from tvpatlak.io.images import Image
 from tvpatlak.io.recordings import BloodOptions
 from tvpatlak.io.timing import TimingOptions
 from tvpatlak.scan.anatomy import AnatomyOptions
@@ -20,27 +18,6 @@ from tvpatlak.scan.result import ScanResult
 from tvpatlak.scan.settings import Settings
 
 T = TypeVar("T", Estimator, Request, TimingOptions, InputOptions, BloodOptions, AnatomyOptions)
-
-
-def fit(pet: ImageLike, *, spacing: ArrayLike | None = None, **options: Any) -> ScanResult:
-    """Map Ki in a dynamic scan, as `tvpatlak fit` does.
-
-    Args:
-        pet: the path of a 4D image or of a folder of DICOM files or frames; a nibabel image; or an array with time
-            last.
-        spacing: an array's voxel size in mm (default 1).
-        options: the command's flags with underscores, such as `t_star=20`. In place of a file, `frames` takes
-            (starts, durations) and `blood` and `population` take (times, plasma), in minutes; masks and labels take
-            arrays on the image's grid. Image and blood arrays share one unit unless `units` and `blood_units` say so.
-
-    Raises:
-        InputError: naming the file, the cause and the remedy. Doubts become warnings, and are kept in the result.
-    """
-    settings = Settings.of(options)
-    result = fit_scan(as_image(pet, "the image", spacing), settings)
-    for warning in result.notes.warnings:
-        warnings.warn(warning, stacklevel=2)
-    return result
 
 
 def fit_scan(image: Image, settings: Settings, notes: Notes | None = None) -> ScanResult:
@@ -70,7 +47,7 @@ def request(settings: Settings, on_disk: bool = True) -> Request:
     )
 
 
-def _part(kind: type[T], settings: Settings, **others: Any) -> T:
+def _part(kind: Callable[..., T], settings: Settings, **others: object) -> T:
     """Options of this kind: the `others`, and the settings whose names it shares."""
-    shared = {item.name: getattr(settings, item.name) for item in fields(kind) if item.name not in others}
-    return kind(**shared, **others)
+    shared = {name: getattr(settings, name) for name in inspect.signature(kind).parameters if name not in others}
+    return kind(**shared | others)

@@ -17,7 +17,7 @@ from tvpatlak.io.derivatives import Record
 from tvpatlak.io.glucose import Glucose
 from tvpatlak.scan.dataset import failure_log, glucose_of, record_path, select
 from tvpatlak.scan.fitting import request
-from tvpatlak.scan.settings import Settings
+from tvpatlak.scan.settings import ABOUT, FILE, Settings
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _changed_inputs(pet: Path, root: Path, record: Record) -> tuple[list[str], l
 
     options = dict(record["Settings"])
     for name, value in options.items():
-        if Settings.takes_file(name) and value:
+        if ABOUT[name].value_name == FILE and value:
             options[name] = [moved(item) for item in value] if isinstance(value, list) else moved(value)
     now = request(Settings.of(options)).sources(pet)
     then = {str(moved(key)): value for key, value in record["Inputs"].items()}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
@@ -18,6 +19,7 @@ from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction, Recording
 from tvpatlak.io.text import user_path
 from tvpatlak.motion import Motion
+from tvpatlak.report.alone import Reporter
 from tvpatlak.scan.data import Scan
 from tvpatlak.scan.estimation import Estimate
 from tvpatlak.scan.holdout import Holdout
@@ -156,7 +158,7 @@ class ScanResult:
             volume[self.mask[box]] = values
             volumes[name] = nib.orientations.apply_orientation(volume, turn).T[:, ::-1]
         spacing = nib.affines.voxel_sizes(self.affine)[np.argsort(turn[:, 0])][::-1]
-        top = 1.1 * float(np.percentile(np.abs([*named.values()][-1]), 99.5)) or 1e-6
+        top = 1.1 * float(np.percentile(np.abs(list(named.values())[-1]), 99.5)) or 1e-6
         return plots.three_views(volumes, spacing, label, top, signed=signed)
 
     def plot(self) -> "Figure":
@@ -170,4 +172,5 @@ class ScanResult:
         """Write BIDS derivatives, with the quality report unless told not to. Returns the path of the Ki map."""
         from tvpatlak.scan.saving import save
 
-        return save(self, user_path(folder), report, command)
+        with Reporter() if report else nullcontext() as reporter:
+            return save(self, user_path(folder), reporter, command)

@@ -1,7 +1,7 @@
 """Save: a result as BIDS derivatives, with its record and its quality report."""
 
-import pickle
-import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from tvpatlak import __version__, rigid
 from tvpatlak.errors import ReportError
 from tvpatlak.io import derivatives
 from tvpatlak.io.atomic import check_folder
-from tvpatlak.io.text import printable
+from tvpatlak.report.alone import Reporter
 from tvpatlak.scan.result import ScanResult
 
 # For each map: the entities of its file, its unit and its description.
@@ -44,14 +44,14 @@ def record_name(source: str, relative: bool) -> str:
     return output_name(source, relative, f"{MAPS['ki'][0]}_mimap.json")
 
 
-def save(result: ScanResult, folder: Path, report: bool, command: str) -> Path:
+def save(result: ScanResult, folder: Path, reporter: Reporter | None, command: str) -> Path:
+    """The maps are written while the report is drawn, and are kept whatever becomes of it."""
     check_folder(folder)
     relative = result.settings["relative"]
-    page, failure = None, ""
-    try:
-        page = _report(result) if report else None
-    except Exception as error:  # whatever it is, the maps are worth keeping
-        failure = str(error) or type(error).__name__
+    failures: list[str] = []
+    if reporter:
+        with _noting(failures):
+            reporter.send(result)
 
     def name(ending: str) -> str:
         return output_name(result.name, relative, ending)
@@ -71,12 +71,22 @@ def save(result: ScanResult, folder: Path, report: bool, command: str) -> Path:
         if result.motion:
             outputs.stage(name("desc-motion_timeseries.tsv")).write_bytes(derivatives.tsv(_motion_table(result)))
             outputs.json(name("desc-motion_timeseries.json"), MOTION_COLUMNS | {"Corrected": result.motion.corrected})
-        if page:
-            outputs.stage(name("report.html")).write_bytes(page)
+        if reporter and not failures:
+            with _noting(failures):
+                page = reporter.page()
+                outputs.stage(name("report.html")).write_bytes(page)
         outputs.finish(record_name(result.name, relative), _record(result, about, table))
-    if failure:
-        raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failure}")
+    if failures:
+        raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failures[0]}")
     return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")
+
+
+@contextmanager
+def _noting(failures: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        failures.append(str(error) or type(error).__name__)
 
 
 def _motion_table(result: ScanResult) -> pd.DataFrame:
@@ -120,16 +130,3 @@ def _record(result: ScanResult, about: dict[str, object], table: pd.DataFrame) -
         "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),
         **result.provenance,
     }
-
-
-def _report(result: ScanResult) -> bytes:
-    from tvpatlak.report.execute import NOTEBOOKS, execute
-    from tvpatlak.report.render import Document
-
-    with tempfile.TemporaryDirectory() as scratch:
-        with Path(scratch, "result.pickle").open("wb") as file:
-            pickle.dump(result, file, protocol=5)
-        notebooks = execute([NOTEBOOKS / "scan.py"], {"_fitted": "result.pickle"}, folder=Path(scratch))
-    document = Document(notebooks)
-    document.chapters[0].title = f"Quality report: {printable(result.name)}"
-    return document.html({}).encode(errors="replace")

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TypeVar
 
-from tvpatlak.errors import InputError, number, suggest
+from tvpatlak.errors import InputError, Range, suggest
 from tvpatlak.simulation.protocol import Case
 
+T = TypeVar("T")
 
-def _ranged(default: Any, low: float, high: float, *, whole: bool = False, words: tuple[str, ...] = ()) -> Any:
-    return field(default=default, metadata={"low": low, "high": high, "whole": whole, "words": words})
+
+def _ranged(default: T, low: float, high: float, *, whole: bool = False, words: tuple[str, ...] = ()) -> T:
+    return field(default=default, metadata={"range": Range(low, high, words, whole)})
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Parameters:
         for item in fields(self):
             value = getattr(self, item.name)
             if item.metadata:
-                object.__setattr__(self, item.name, number(item.name, value, **item.metadata))
+                object.__setattr__(self, item.name, item.metadata["range"].parse(item.name, value))
             elif item.type is str and item.name != "case":
                 object.__setattr__(self, item.name, str(value or ""))
         if (quick := str(self.quick).lower()) not in ("true", "false"):
@@ -50,7 +52,7 @@ class Parameters:
         Case.of(self.case)
 
 
-def check_names(given: Mapping[str, Any]) -> None:
+def check_names(given: Mapping[str, object]) -> None:
     names = [item.name for item in fields(Parameters)]
     for name in given:
         if name not in names:

@@ -14,6 +14,7 @@ from tvpatlak.io.labels import read_label_names, table_beside
 from tvpatlak.io.text import read_bytes, user_path, words
 from tvpatlak.simulation.protocol import DATA
 from tvpatlak.simulation.regions import NAMES, coarsen
+from tvpatlak.tv.grid import bounding_box
 
 SIZE = 256
 PIXEL = 1.1  # mm
@@ -91,14 +92,18 @@ def _from_nifti(name: str, path: Path, table: str, index: int | None, t1: Path |
         index = max(range(len(planes)), key=lambda z: (len(np.unique(planes[z])), np.count_nonzero(planes[z])))
     _check_slice(path, index, labels.shape[2])
 
-    low, high = (ends * spacing for ends in (np.argwhere(labels).min(axis=0), np.argwhere(labels).max(axis=0)))
+    box = bounding_box(labels > 0)
+    low = spacing * [side.start for side in box]
+    high = spacing * [side.stop - 1 for side in box]
     if (extent := (high - low).max()) > SIZE * PIXEL:
         raise InputError(
             f"The regions of {path} span {extent:.0f} mm, more than the field of view of {SIZE * PIXEL:.0f} mm. "
             "Check its voxel size, or crop it to the head."
         )
-    thickness, level = 2 * PIXEL, index * spacing[2]
-    below, above = (max(int(span / thickness), 0) for span in (level - low[2], high[2] - level))
+    thickness = 2 * PIXEL
+    level = index * spacing[2]
+    below = max(int((level - low[2]) / thickness), 0)
+    above = max(int((high[2] - level) / thickness), 0)
     x, y = (low + high)[:2] / 2
     half = PIXEL * (SIZE - 1) / 2
     target = np.array(
@@ -108,7 +113,8 @@ def _from_nifti(name: str, path: Path, table: str, index: int | None, t1: Path |
     def sample(volume: np.ndarray, order: int) -> np.ndarray:
         return resample(volume, np.diag([*spacing, 1]), (below + 1 + above, SIZE, SIZE), target, order)
 
-    return Phantom(name, sample(labels, 0), sample(open_image(t1).volume(), 1) if t1 else None, thickness, below)
+    guide = sample(open_image(t1).volume(), 1) if t1 else None
+    return Phantom(name, sample(labels, 0), guide, thickness, below)
 
 
 def _check_slice(path: Path, index: int, count: int) -> None:

@@ -4,6 +4,7 @@ It is simulated on the fine grid and reconstructed on the coarse one. It has a P
 decay, blood volume, uptake in the scalp, smooth variation that differs between subjects, and lesions.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,7 +112,7 @@ def scan(
         trues = gain * survival * own
         background = BACKGROUND * ndimage.gaussian_filter1d(trues, 20, axis=-1)
         counts = trues + background if seed is None else np.random.default_rng(seed).poisson(trues + background)
-        images.append(scanner.mlem(counts, size, -(-iterations // 8), 8, survival, background) / gain)
+        images.append(scanner.mlem(counts, size, math.ceil(iterations / 8), 8, survival, background) / gain)
     return np.array(images, dtype=np.float32)
 
 

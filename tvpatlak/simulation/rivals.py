@@ -49,7 +49,7 @@ def second_order_tv(ki: np.ndarray, weight: float, grid: Grid, ratio: float, tol
     By the primal-dual method, until primal and dual steps both fall under `tol` of the map's RMS.
     """
     dy, dx = grid.differences()
-    on_y, on_x = (sparse.diags_array(-1.0 * (other != np.arange(grid.size))) for other in grid.neighbours)
+    on_y, on_x = (sparse.diags_array(np.where(other == np.arange(grid.size), 0.0, -1.0)) for other in grid.neighbours)
     half = np.sqrt(0.5)
     blocks = [[dy, on_y, None], [dx, None, on_x], [None, dy, None], [None, None, dx], [None, half * dx, half * dy]]
     forward = sparse.block_array(blocks, format="csr")

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -52,7 +51,11 @@ def _subset(size: int, angles: int, subset: int, subsets: int) -> Projector:
 
 
 def mlem_iterates(
-    sinograms: np.ndarray, size: int, subsets: int = 1, survival: np.ndarray | None = None, background: Any = 0.0
+    sinograms: np.ndarray,
+    size: int,
+    subsets: int = 1,
+    survival: np.ndarray | None = None,
+    background: np.ndarray | float = 0.0,
 ) -> Iterator[np.ndarray]:
     """x ← x · Pᵀ(y / Px) / Pᵀ1, without end, from a uniform image. With subsets of the angles this is OSEM.
 
@@ -75,8 +78,15 @@ def mlem_iterates(
         yield images
 
 
-def mlem(sinograms: np.ndarray, size: int, iterations: int, *options: Any) -> np.ndarray:
-    return next(islice(mlem_iterates(sinograms, size, *options), iterations - 1, None))
+def mlem(
+    sinograms: np.ndarray,
+    size: int,
+    iterations: int,
+    subsets: int = 1,
+    survival: np.ndarray | None = None,
+    background: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    return next(islice(mlem_iterates(sinograms, size, subsets, survival, background), iterations - 1, None))
 
 
 def fbp(sinograms: np.ndarray, size: int) -> np.ndarray:

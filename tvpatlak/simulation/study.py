@@ -1,5 +1,6 @@
 """The Monte Carlo study: from labels, through the scanner, to maps of Ki."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
@@ -123,7 +124,7 @@ class Study(Parameters):
     @cached_property
     def whole_brain(self) -> "Study":
         """All slices, or a slab in a quick run. Ordered subsets give MLEM's images in an eighth of the time."""
-        osem = scanner.Reconstruction(-(-self.em_iterations // 8), 8)
+        osem = scanner.Reconstruction(math.ceil(self.em_iterations / 8), 8)
         return self.vary(slices=16 if self.quick else 1000, realizations=min(self.realizations, 2), reconstruction=osem)
 
     def seeds(self, *purpose: int) -> list[np.random.SeedSequence]:

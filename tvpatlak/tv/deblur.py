@@ -3,7 +3,7 @@
 import numpy as np
 
 from tvpatlak.simd import LANES, kernel, load, span, store
-from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
+from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, runs_of
 from tvpatlak.tv.solver import Denoised, Solver
 
 TOLERANCE = 1e-4
@@ -22,39 +22,77 @@ class Blur:
         padded = np.pad(box, [(0, radius) for radius in radii])  # rows must not run into each other
         strides = np.cumprod([1, *padded.shape[:0:-1]])[::-1]
         self._margin = int(np.max(radii * strides)) + LANES
-        self._where = np.pad(padded.ravel(), self._margin)
+        where = np.pad(padded.ravel(), self._margin)
+        self._runs = runs_of(where)
         self._passes = [
             (np.exp(-0.5 * (np.arange(radius + 1) / sigma) ** 2).astype(np.float32), int(stride))
             for radius, sigma, stride in zip(radii, sigmas, strides, strict=True)
             if radius
         ]
-        self._buffers = np.zeros((3, self._where.size), dtype=np.float32)
-        self._scale = 1 / self._spread(np.ones(grid.size)).astype(float)
+        self._buffers = np.zeros((3, where.size), dtype=np.float32)
+        self._ones = np.ones(grid.size)
+        self._scale = 1 / self._spread(self._ones, self._ones, self._ones)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self._scale * self._spread(values)
+        return self._spread(values, self._ones, self._scale)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
-        return self._spread(self._scale * values).astype(float)
+        return self._spread(values, self._scale, self._ones)
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
+    def _spread(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The Gaussian, with a factor for each voxel before it and after it."""
         source = self._buffers[0]
-        source[self._where] = values
+        _scatter(self._runs, np.ascontiguousarray(values, dtype=float), before, source)
         for index, (taps, stride) in enumerate(self._passes):
             target = self._buffers[1 + index % 2]
             _convolve(source, target, taps, stride, self._margin)
             source = target
-        return source[self._where]
+        return _gather(self._runs, source, after)
+
+
+@kernel
+def _scatter(runs: np.ndarray, values: np.ndarray, factors: np.ndarray, box: np.ndarray) -> None:
+    for n in range(len(runs)):
+        source, target, length = runs[n]
+        for k in range(length):
+            box[np.uint64(target + k)] = values[np.uint64(source + k)] * factors[np.uint64(source + k)]
+
+
+@kernel
+def _gather(runs: np.ndarray, box: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    values = np.empty(len(factors))
+    for n in range(len(runs)):
+        target, source, length = runs[n]
+        for k in range(length):
+            values[np.uint64(target + k)] = box[np.uint64(source + k)] * factors[np.uint64(target + k)]
+    return values
 
 
 @kernel
 def _convolve(source: np.ndarray, target: np.ndarray, taps: np.ndarray, stride: int, margin: int) -> None:
-    for block in span(0, -((2 * margin - len(source)) // LANES)):
+    for block in span(0, (len(source) - 2 * margin + LANES - 1) // LANES):
         i = margin + block * LANES
         total = taps[0] * load(source, i)
         for k in range(1, len(taps)):
             total = total + taps[k] * (load(source, i - k * stride) + load(source, i + k * stride))
         store(target, i, total)
+
+
+@kernel
+def _progress(new: np.ndarray, ahead: np.ndarray, old: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The squared length of the step from `ahead`, and its inner product with the advance from `old`."""
+    length = agreement = 0.0
+    for i in range(len(new)):
+        change = new[i] - ahead[i]
+        length += weights[i] * change * change
+        agreement += weights[i] * change * (new[i] - old[i])
+    return length, agreement
+
+
+@kernel
+def _extrapolate(new: np.ndarray, old: np.ndarray, share: float, out: np.ndarray) -> None:
+    for i in range(len(new)):
+        out[i] = new[i] + share * (new[i] - old[i])
 
 
 class Deblur:
@@ -76,18 +114,21 @@ class Deblur:
         mean = weights.mean()
         relative = np.broadcast_to(weights / mean, values.shape)
         bound = self.blur.adjoint(relative)
-        x = ahead = np.maximum(values, 0) if self.start is None else self.start
+        x = np.maximum(values, 0) if self.start is None else self.start
+        ahead = x.astype(float)
+        step_weights = mean * bound
         goal = tol**2 * np.einsum("i,i,i", relative, values, values)
         momentum, inner, last = 0, INNER, np.inf
         for iteration in range(1, max_iterations + 1):  # noqa: B007
             moved = ahead - self.blur.adjoint(relative * (self.blur(ahead) - values)) / bound
-            step = self.solver.solve(moved, mean * bound, tol, inner)
-            change, advance = step.image - ahead, step.image - x
-            moved_by = np.einsum("i,i,i", bound, change, change)
+            step = self.solver.solve(moved, step_weights, tol, inner)
+            moved_by, agreement = _progress(step.image, ahead, x, bound)
             # A step that grows shows momentum feeding on the inner solver's error: drop the one and lower the other.
-            momentum = 0 if moved_by > last or np.einsum("i,i,i", bound, change, advance) < 0 else momentum + 1
-            x, ahead = step.image, step.image + max(momentum - 1, 0) / (momentum + 2) * advance
-            if converged := moved_by <= goal and step.gap <= GAP_SLACK * mean * goal:
+            momentum = 0 if moved_by > last or agreement < 0 else momentum + 1
+            _extrapolate(step.image, x, max(momentum - 1, 0) / (momentum + 2), ahead)
+            x = step.image
+            converged = moved_by <= goal and step.gap <= GAP_SLACK * mean * goal
+            if converged:
                 break
             if moved_by > last or moved_by <= goal:
                 inner = min(inner + inner // 6, MAX_INNER)

@@ -50,9 +50,8 @@ class Grid:
         self.edges = np.pad(np.stack([own & other for other in following], axis=1), ends)
         self.planes = 1 + np.searchsorted(stored, plane * np.arange(1, len(volume) + 2))
         self.inside = np.unpackbits(np.pad(own, 1).view(np.uint8), bitorder="little").view(bool)
-        starts, stops = np.flatnonzero(self.inside[1:] != self.inside[:-1]).reshape(-1, 2).T + 1
-        self.size = int(np.sum(stops - starts))
-        self.runs = np.column_stack([np.cumsum(stops - starts) - (stops - starts), starts, stops - starts])
+        self.runs = runs_of(self.inside)
+        self.size = int(self.runs[:, 2].sum())
 
     @property
     def pitch(self) -> float:
@@ -102,6 +101,13 @@ class Grid:
         weights = np.ones(self.neighbours.shape) if self.edge_weights is None else self.edge_weights
         axes = zip(self.neighbours, weights / self.spacing[:, None], strict=True)
         return [sparse.diags_array(scale) @ (identity[other] - identity) for other, scale in axes]
+
+
+def runs_of(flags: np.ndarray) -> np.ndarray:
+    """For each run of true values: how many came before it, its start and its length. Both ends must be false."""
+    starts, stops = np.flatnonzero(flags[1:] != flags[:-1]).reshape(-1, 2).T + 1
+    lengths = stops - starts
+    return np.column_stack([np.cumsum(lengths) - lengths, starts, lengths])
 
 
 def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:

@@ -32,27 +32,41 @@ class Guide:
 
         Voxels not `inside` follow a straight line in their own `ki`, which accounts for what they spill in.
         """
-        values = self.image[grid.mask][inside]
-        low, high = np.percentile(values, [0.5, 99.5])
-        knots = np.unique(values if self.labelled else np.linspace(low, high, KNOTS))
-        position, count = np.interp(values, knots, np.arange(len(knots))), len(knots)
-        lower, rows, rest = position.astype(int), np.flatnonzero(inside), np.flatnonzero(~inside)
-        shares = [1 - (position - lower), position - lower, np.ones(len(rest)), ki[rest] / (np.abs(ki).mean() or 1)]
-        columns = [lower, np.minimum(lower + 1, count - 1), np.full(len(rest), count), np.full(len(rest), count + 1)]
-        where = (np.concatenate([rows, rows, rest, rest]), np.concatenate(columns))
-        basis = sparse.csr_array((np.concatenate(shares), where), shape=(grid.size, count + 2))
-        scale = sparse.diags_array(
-            np.maximum(basis.power(2).sum(axis=0), len(rows) / count * (not self.labelled) + 1) ** -0.5
-        )
-        steps = sparse.eye_array(count - 1, count + 2, k=1) - sparse.eye_array(count - 1, count + 2)
-        basis, steps = basis @ scale, (not self.labelled) * STIFFNESS * np.sqrt(len(rows) / count) * steps @ scale
+        basis = self._basis(ki, grid, inside)
+        count = basis.shape[1] - 2
+        per_knot = 0.0 if self.labelled else inside.sum() / count  # labels have no order to be smooth in
+        scale = sparse.diags_array(np.maximum(basis.power(2).sum(axis=0), per_knot + 1) ** -0.5)
+        differences = sparse.eye_array(count - 1, count + 2, k=1) - sparse.eye_array(count - 1, count + 2)
+        basis = basis @ scale
+        steps = STIFFNESS * np.sqrt(per_knot) * differences @ scale
         model = LinearOperator(
             (grid.size + count - 1, count + 2),
             lambda c: np.concatenate([blur(basis @ c), steps @ c]),
             lambda r: basis.T @ adjoint(r[: grid.size]) + steps.T @ r[grid.size :],
             dtype=float,
         )
-        return basis @ lsqr(model, np.pad(ki, (0, count - 1)), atol=1e-5, btol=1e-5, iter_lim=50)[0]
+        target = np.pad(ki, (0, count - 1))
+        return basis @ lsqr(model, target, atol=1e-5, btol=1e-5, iter_lim=50)[0]
+
+    def _basis(self, ki: np.ndarray, grid: Grid, inside: np.ndarray) -> sparse.csr_array:
+        """A column for each knot, shared between the two nearest; then a constant and `ki` for the voxels outside."""
+        values = self.image[grid.mask][inside]
+        low, high = np.percentile(values, [0.5, 99.5])
+        knots = np.unique(values if self.labelled else np.linspace(low, high, KNOTS))
+        count = len(knots)
+        position = np.interp(values, knots, np.arange(count))
+        lower = position.astype(int)
+        upper = np.minimum(lower + 1, count - 1)
+        within, outside = np.flatnonzero(inside), np.flatnonzero(~inside)
+        level = np.abs(ki).mean() or 1
+        entries = [
+            (within, lower, 1 - (position - lower)),
+            (within, upper, position - lower),
+            (outside, np.full(len(outside), count), np.ones(len(outside))),
+            (outside, np.full(len(outside), count + 1), ki[outside] / level),
+        ]
+        rows, columns, shares = (np.concatenate(part) for part in zip(*entries, strict=True))
+        return sparse.csr_array((shares, (rows, columns)), shape=(grid.size, count + 2))
 
 
 def edge_weights(expected: np.ndarray, grid: Grid, level: float, contrast: float = CONTRAST) -> np.ndarray:

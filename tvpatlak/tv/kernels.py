@@ -83,8 +83,9 @@ def sweep(
         for k in range(count):
             z = front - k
             tau, theta = steps[k, 0], steps[k, 1]
-            end = last + right * k - (right < 0)
-            if first + left * k - (left < 0) <= z < end:
+            # A dual value needs x̄ in the next plane, and a primal one needs p in the plane before.
+            start, end = first + left * k, last + right * k
+            if start + min(left, 0) <= z < end + min(right, 0):
                 for b in span(planes[z], planes[z + 1]):
                     i = b * LANES
                     g0, g1, g2 = _gradient(extrapolated, b, links, edges, h)
@@ -94,7 +95,7 @@ def sweep(
                     store(p0, i, q0 * shrink)
                     store(p1, i, q1 * shrink)
                     store(p2, i, q2 * shrink)
-            if first + left * k + left <= z < end + (right > 0):
+            if start + left <= z < end + right:
                 for b in span(planes[z], planes[z + 1]):
                     i = b * LANES
                     old = load(x, i)

@@ -55,15 +55,13 @@ class Smoother:
             inside = np.ones(grid.size, dtype=bool) if spatial.brain is None else spatial.brain[grid.mask]
             weights = (inside[grid.neighbours] == inside).astype(np.float32)
             if spatial.guide and inside.any():
-                self.expected = expected = spatial.guide.expected(
-                    fit.ki, grid, inside, self.predict, self.blur.adjoint if self.blur else self.predict
-                )
-                weights *= edge_weights(expected, grid, np.abs(expected[inside]).mean())
+                adjoint = self.blur.adjoint if self.blur else self.predict
+                self.expected = spatial.guide.expected(fit.ki, grid, inside, self.predict, adjoint)
+                weights *= edge_weights(self.expected, grid, np.abs(self.expected[inside]).mean())
             grid = grid.weighted(weights)
         self.grid = grid
-        self.passes = [
-            deblur.Deblur(grid, self.blur) if self.blur else solver.Solver(grid) for _ in range(1 + spatial.refit)
-        ]
+        count = 2 if spatial.refit else 1
+        self.passes = [deblur.Deblur(grid, self.blur) if self.blur else solver.Solver(grid) for _ in range(count)]
 
     def predict(self, ki: np.ndarray) -> np.ndarray:
         """What the scanner would make of a map."""
@@ -71,11 +69,13 @@ class Smoother:
 
     def __call__(self, values: np.ndarray, alpha: float, tol: float = solver.TOLERANCE) -> np.ndarray:
         """`tol` is the denoiser's, relative to the RMS of the map; the deblurrer's is stricter in proportion."""
-        tol *= deblur.TOLERANCE / solver.TOLERANCE if self.blur else 1
+        if self.blur:
+            tol *= deblur.TOLERANCE / solver.TOLERANCE
         ki = target = values
         for index, method in enumerate(self.passes):
             if index:
                 target = target + values - self.predict(ki)
             result = method.solve(target, self.fit.data_weights(alpha), tol)
-            ki, self.converged = result.image, self.converged and result.converged
+            ki = result.image
+            self.converged = self.converged and result.converged
         return ki

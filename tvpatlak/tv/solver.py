@@ -98,6 +98,10 @@ def denoise(
     return Denoised(out, result.converged, result.iterations, result.gap)
 
 
+def _floats(values: np.ndarray) -> np.ndarray:
+    return values if values.dtype == np.float32 else values.astype(float, copy=False)
+
+
 def _energy(values: np.ndarray, weights: np.ndarray) -> float:
     weights = np.broadcast_to(weights, values.shape)
     return float(np.einsum("i,i,i", weights, values, values, dtype=float, casting="same_kind"))
@@ -129,8 +133,8 @@ class Solver:
         dtype: type = np.float64,
     ) -> Denoised:
         """`denoise` for fields on the grid, without its checks. The solution comes back as `dtype`."""
-        values, weights = np.ascontiguousarray(values), np.asarray(weights)
-        values, weights = (a if a.dtype == np.float32 else a.astype(float, copy=False) for a in (values, weights))
+        values = _floats(np.ascontiguousarray(values))
+        weights = _floats(np.asarray(weights))
         low, high = np.array([values.min(), values.max()], dtype=float)
         centre = (low + high) / 2
         scale = high - centre
@@ -144,7 +148,8 @@ class Solver:
         data = (values, np.broadcast_to(weights, values.shape), centre, scale)
         floor = (self.floor - centre) / scale
         tau = WARM_STEP if self.fields else reference.FIRST_STEP
-        done, gap, milestone = 0, np.inf, (64, np.inf)
+        done, gap = 0, np.inf
+        next_review, reviewed_gap = 64, np.inf
         with ThreadPoolExecutor(len(self.cuts) - 1) as pool:
             spread = pool.map if len(self.cuts) > 2 else map
             self._load(data, np.float32 if single else np.float64, spread)
@@ -154,10 +159,12 @@ class Solver:
                 count = int(np.ceil(min(DEPTH * (1 + ahead // DEPTH), max_iterations - done)))
                 steps, tau = reference.schedule(tau, count)
                 self._advance(floor, steps, spread)
-                done, gap = done + count, self._gap(floor, spread)
-                stalled = done >= milestone[0] and gap > milestone[1] / 2
-                if done >= milestone[0]:
-                    milestone = (2 * done, gap)
+                done += count
+                gap = self._gap(floor, spread)
+                stalled = False
+                if done >= next_review:
+                    stalled = gap > reviewed_gap / 2
+                    next_review, reviewed_gap = 2 * done, gap
                 if single and target < gap and (gap < rounding or stalled):
                     single = False  # rounding has caught up with the descent
                     self._load(data, np.float64, spread)
@@ -181,7 +188,8 @@ class Solver:
 
     def _advance(self, floor: float, steps: np.ndarray, spread: Callable[..., Iterable]) -> None:
         end = self.cuts[-1]
-        slabs = [(first, last, int(first > 0), -int(last < end)) for first, last in pairwise(self.cuts)]
+        # A slab shrinks at each end that it shares with another, and a wedge then grows to fill the space.
+        slabs = [(first, last, 1 if first > 0 else 0, -1 if last < end else 0) for first, last in pairwise(self.cuts)]
         wedges = [(cut, cut, -1, 1) for cut in self.cuts[1:-1]]
         for start in range(0, len(steps), DEPTH):
             some = steps[start : start + DEPTH]

@@ -10,6 +10,7 @@ This is the coupled bootstrap (Oliveira, Lei and Tibshirani 2021) with F(Ki) as 
 variance, and lets it score the map at the scan's own noise level, not at one raised by a·e.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -54,22 +55,28 @@ def noise_fields(fit: PatlakFit, count: int) -> np.ndarray:
             "Two frames leave no residual from which to measure the noise. Give a number for alpha, or an earlier t*."
         )
     root = np.mean(1 / fit.weights, axis=1) ** -0.5
-    integral, plasma = fit.design.integral.mean(axis=1), fit.design.plasma.mean(axis=1)
+    integral = fit.design.integral.mean(axis=1)
+    plasma = fit.design.plasma.mean(axis=1)
     # Model misfit, as from k4, mostly bends the Patlak plot. Where frames can be spared, that direction goes unused.
-    model = [plasma, integral, np.sqrt(np.abs(integral * plasma))][: 2 + (frames > 4)]
+    model = [plasma, integral]
+    if frames > 4:
+        model.append(np.sqrt(np.abs(integral * plasma)))
     count = min(count, frames - len(model))
     spare = np.random.default_rng(0).standard_normal((count, frames))
     basis, triangle = np.linalg.qr(np.vstack([root * np.array(model), spare]).T)
-    contrasts = root * (basis * np.sign(np.diag(triangle)))[:, len(model) :].T / abs(triangle[1, 1])
+    unexplained = (basis * np.sign(np.diag(triangle)))[:, len(model) :].T
+    slope_error = 1 / abs(triangle[1, 1])
+    contrasts = root * unexplained * slope_error
     fields = np.einsum("kj,jn->kn", contrasts, fit.curves)
     # What misfit remains follows the tissue, and so the fitted maps. Noise does not.
     maps = np.array([fit.ki, fit.intercept_at(np.zeros(1))])
     maps /= np.maximum(np.linalg.norm(maps, axis=1, keepdims=True), 1e-300)
-    return fields - np.linalg.lstsq(maps @ maps.T, maps @ fields.T, rcond=1e-12)[0].T @ maps
+    amounts = np.linalg.lstsq(maps @ maps.T, maps @ fields.T, rcond=1e-12)[0]
+    return fields - amounts.T @ maps
 
 
 def probe_count(grid: Grid) -> int:
-    return min(-(-PROBE_VOXELS // grid.size), 4)
+    return min(math.ceil(PROBE_VOXELS / grid.size), 4)
 
 
 def choose_alpha(
@@ -92,7 +99,9 @@ def choose_alpha(
         highest = unit / (DEBLUR_FLOOR * rms(brain if brain.any() else fit.ki) + 1e-100)
     if noise <= NEGLIGIBLE * level:
         return Search(float(highest / caution), np.empty(0), np.empty(0), noise)
-    smoother, tol = Smoother(fit, grid, spatial), (0.06 if spatial.psf_fwhm else 0.03) * noise / level
+    smoother = Smoother(fit, grid, spatial)
+    share_of_noise = 0.06 if spatial.psf_fwhm else 0.03  # to which the trial maps are solved
+    tol = share_of_noise * noise / level
 
     def risk(alpha: float) -> float:
         def seen(values: np.ndarray) -> np.ndarray:
@@ -102,7 +111,8 @@ def choose_alpha(
         response = [np.mean(e * (seen(fit.ki + PROBE_SIZE * e) - smooth)) for e in probes]
         return float((rms(smooth - fit.ki) ** 2 + 2 * np.mean(response) / PROBE_SIZE) / noise**2 - 1)
 
-    search = _descend(risk, min(unit / noise * (0.5 if spatial.refit else 2), highest), highest, noise)
+    first_guess = unit / noise * (0.5 if spatial.refit else 2)
+    search = _descend(risk, min(first_guess, highest), highest, noise)
     if spatial.psf_fwhm or search.risks.min() < 1 - LEAST_GAIN:
         return replace(search, alpha=search.alpha / caution)
     return replace(search, alpha=np.inf)
@@ -116,9 +126,11 @@ def _caution(spatial: Spatial) -> float:
 
 def _sample(grid: Grid) -> np.ndarray:
     """Evenly spread slabs stand in for a large volume, which bounds the time and memory of the search."""
-    every = max(min(-(-grid.size // SEARCH_VOXELS), len(grid.mask[grid.box]) // SLAB // 2), 1)
+    slabs = len(grid.mask[grid.box]) // SLAB
+    every = max(min(math.ceil(grid.size / SEARCH_VOXELS), slabs // 2), 1)
+    slab_of_plane = (np.arange(len(grid.mask)) - grid.box[0].start) // SLAB
     sample = grid.mask.copy()
-    sample[(np.arange(len(sample)) - grid.box[0].start) // SLAB % every != every // 2] = False
+    sample[slab_of_plane % every != every // 2] = False
     return sample if sample.any() else grid.mask
 
 

@@ -1,0 +1,7 @@
+"""Numbers and names that the options share with the numerical code. Nothing heavy loads with them."""
+
+LUMPED_CONSTANT = 0.65
+TISSUE_DENSITY = 1.04  # g/mL
+MAX_LOSS = 0.05  # 1/min
+METHODS = ("patlak", "tv", "gaussian", "median")  # the paper's
+SCAN_METHODS = (*METHODS, "joint")
