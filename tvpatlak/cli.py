@@ -1,6 +1,8 @@
 """The `tvpatlak` command: arguments in, one call out. Exit status 0 is done, 2 bad input, 1 anything else."""
 
 import argparse
+import atexit
+import gc
 import io
 import shlex
 import signal
@@ -164,7 +166,11 @@ def _stoppable() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        # The process is ours. Searching the libraries for garbage would take a fifth of a short fit's time.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="surrogateescape")  # a path is printed as the bytes that it is
     args = parser().parse_args(argv)

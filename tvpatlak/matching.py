@@ -72,10 +72,8 @@ class Template:
 
     def match(self, image: np.ndarray, start: np.ndarray | None = None, affine: np.ndarray | None = None) -> Match:
         """`image` is as smooth as the template, and on its grid unless it has an `affine`."""
-        motion, to_voxels = (
-            np.eye(4) if start is None else start,
-            np.linalg.inv(self._affine if affine is None else affine),
-        )
+        motion = np.eye(4) if start is None else start
+        to_voxels = np.linalg.inv(self._affine if affine is None else affine)
         for _ in range(MOST_STEPS):
             mapping = to_voxels @ motion @ self._affine
             where = mapping[:3, :3] @ self._voxels + mapping[:3, 3:]
@@ -101,7 +99,9 @@ class Template:
             return np.zeros(6), np.inf, 0.0
         inverse = np.linalg.pinv(normals.sum(axis=0))
         step = -inverse @ pulls.sum(axis=1)
-        influence = (inverse @ (pulls + (normals @ step).T))[:6]
+        # Each cell has drawn the fit towards itself, which hides its scatter if there are few.
+        leverage = len(step) / len(weights)
+        influence = (inverse @ (pulls + (normals @ step).T))[:6] / (1 - leverage)
         agreement = np.median(amounts[1] * np.abs(amounts[1]) / (variation + 1e-300))
         return step[:6], float(np.linalg.norm(influence)), float(agreement)
 

@@ -127,7 +127,7 @@ class Image:
     def labels(self) -> np.ndarray:
         volume = np.nan_to_num(self.volume(np.float64), posinf=0.5, neginf=0.5)
         labels = np.rint(volume)
-        if np.abs(volume - labels).max() > 0.01:
+        if not np.array_equal(volume, labels) and np.abs(volume - labels).max() > 0.01:
             raise InputError(
                 f"{self.path} holds fractions, so it is not a label image. Resample labels by nearest neighbour."
             )

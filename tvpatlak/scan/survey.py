@@ -99,9 +99,8 @@ def _changes(blocks: Parts, minutes: np.ndarray) -> tuple[np.ndarray, np.ndarray
     weight = ((time - time[before]) / (time[after] - time[before]))[:, None]
     with np.errstate(all="ignore"):
         growth = np.median(sums[1:, bright] / sums[:-1, bright], axis=1)
-        totals = np.median(
-            sums[:, bright] / level[bright] / sizes[bright], axis=1, keepdims=True
-        )  # not led by a dropout
+        relative = sums[:, bright] / level[bright] / sizes[bright]
+        totals = np.median(relative, axis=1, keepdims=True)  # not led by a dropout
         shares = sums / totals
         surprise = shares - (1 - weight) * shares[before] - weight * shares[after]
         surprise *= np.abs(totals) / np.sqrt(sizes * (1 + weight**2 + (1 - weight) ** 2))

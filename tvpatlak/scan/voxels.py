@@ -22,7 +22,9 @@ def late_mean(series: Series, late: slice) -> np.ndarray:
     total, durations = np.zeros(series.image.shape, dtype=np.float32, order="F"), series.timing.frames.duration
     for index, volume in series.volumes(late.start):
         share = durations[index] / durations[late].sum()
-        np.add(total, np.float32(share) * volume, out=total, where=np.isfinite(volume))
+        for plane, values in zip(total.T, volume.T, strict=True):  # a plane fits in the cache
+            finite = np.isfinite(values)
+            plane += np.float32(share) * (values if finite.all() else np.where(finite, values, 0))
     return total
 
 
@@ -82,8 +84,10 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
     early = np.zeros((groups.max(initial=-1) + 1, len(summed)), dtype=np.float32)
     mean, surveyor, blood = np.full(len(frames), np.nan), Surveyor(wanted.mask, frames.middle), []
     size = fewest = np.count_nonzero(inside)
+    stored_at = np.ravel_multi_index(np.nonzero(wanted.domain), wanted.domain.shape, order="F")
     for index, volume in series.volumes():
-        scale, values = series.timing.scale[index], volume[wanted.domain]
+        scale = series.timing.scale[index]
+        values = volume.T.ravel().take(stored_at) if volume.flags.f_contiguous else volume[wanted.domain]
         surveyor.add(index, volume, scale)
         if thumbnails:
             thumbnails.add(index, volume)
