@@ -181,7 +181,8 @@ page.table(
 page.figure(
     figures.newton_progress(runs),
     "newton",
-    "Progress of Algorithm 1 for three values of β. The paper reports eleven steps on average.",
+    "Progress of Algorithm 1 for three values of β. The paper reports eleven steps on average. The count rises "
+    "with the smoothing, and so is lower at the printed α, which barely smooths our data.",
     "Newton's method needs many more steps when beta is small and the smoothing is strong.",
 )
 made = "It starts from the Patlak map, halves steps by Armijo's rule and stops at ε = 10⁻⁶."

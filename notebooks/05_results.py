@@ -161,15 +161,15 @@ tables.standard_errors(ours, "Monte Carlo standard errors of [Table](#tab-errors
 brief = study.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
 *fitting, smooth = calibration.scanners(brief).items()
 others = {name: one for name, one in fitting if one != brief}
-others |= {
+slices = {
     f"{abs(n) * study.anatomy.thickness:.0f} mm {'higher' if n > 0 else 'lower'}": brief.at_slice(n) for n in (-5, 9)
 }
-settings = {"This run": study} | ({} if study.quick else others | dict([smooth]))
+settings = {"This run": study} | ({} if study.quick else others | slices | dict([smooth]))
 evidence = pd.DataFrame({name: claims.evidence(one) for name, one in settings.items()}).T
 voting = evidence.drop(index=smooth[0], errors="ignore")
 
 # %%
-holding = tables.verdicts(voting)
+holding = tables.verdicts(voting, list(slices))
 page.figure(
     figures.verdicts(evidence, voting.index),
     "verdicts",
@@ -285,7 +285,7 @@ page.say(
     f"""[Guo et al. (2009)](#ref-guo2009) lower the noise in FDG-PET maps of the uptake rate Ki by fitting all voxels at
     once under a total-variation (TV) penalty, and we rebuilt their study from its text. Our 28 mean absolute errors lie
     within {difference.max():.3f} of theirs, and TV-Patlak has the lowest in {noisy_wins} of their 5 noisy cases. What
-    we could not reproduce in every setting is {failed}.""",
+    we could not reproduce, or not in every setting: {failed}.""",
     front=True,
 )
 

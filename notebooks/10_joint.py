@@ -142,6 +142,11 @@ pairs = page.listing(
 page.say(f"Averaged over the lesions that are bright late, the joint estimate's bias beside HYPR-LR's is {pairs}.")
 
 # %% [markdown]
+# The joint estimate is not free of this. A lesion must be large enough to stand out in the noisy early frames, and the
+# smallest are not. Where TV's or the Gaussian's line lies nearer to zero, the joint estimate has bought its lower noise
+# with bias in that kind of lesion.
+
+# %% [markdown]
 # ## Are lesions still detected?
 #
 # A lesion is detected if the change that it makes in the map stands out from the error that a region of its size has

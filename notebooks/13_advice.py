@@ -54,7 +54,7 @@ loss = f"Bias {before:+.1%} to {after:+.1%}, against K₁k₃/(k₂ + k₃)"
 
 # %%
 rows = [
-    ("A map of Ki", "--method joint", smoothing["joint"], "It dims what shows in the slope alone"),
+    ("A map of Ki", "--method joint", smoothing["joint"], "Lesions that are small, or show in the slope alone"),
     ("The head may have moved", "--motion correct", motion, "Motion within a frame remains"),
     ("You have an MR image", "--guide, --register", smoothing["guide"], "Out of place, it does not help"),
     ("You have measured the resolution", "--psf-fwhm", blur, "Bright rims, if the image is sharper or was masked"),

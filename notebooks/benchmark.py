@@ -77,7 +77,7 @@ def timed(function, *args, repeats=3, **options):
 
 # %%
 def record(work, peer, ours, theirs):
-    ratio = f"{theirs / ours:.0f}× faster" if theirs > 2 * ours else f"{ours / theirs:.2f}× as much"
+    ratio = f"{theirs / ours:.1f}× faster" if theirs > 2 * ours else f"{ours / theirs:.2f}× as much"
     results.append((work, peer, ours, theirs, ratio))
 
 

@@ -125,9 +125,14 @@ class Image:
         return volume
 
     def labels(self) -> np.ndarray:
-        volume = np.nan_to_num(self.volume(np.float64), posinf=0.5, neginf=0.5)
+        volume = self.volume(np.float64)
+        with np.errstate(invalid="ignore"):
+            whole = volume.astype(np.int32)
+        if np.array_equal(volume, whole):
+            return whole
+        volume = np.nan_to_num(volume, posinf=0.5, neginf=0.5)
         labels = np.rint(volume)
-        if not np.array_equal(volume, labels) and np.abs(volume - labels).max() > 0.01:
+        if np.abs(volume - labels).max() > 0.01:
             raise InputError(
                 f"{self.path} holds fractions, so it is not a label image. Resample labels by nearest neighbour."
             )

@@ -33,8 +33,11 @@ def standard_errors(ours: pd.DataFrame, caption: str) -> None:
     page.table(largest.set_axis(["Method", *HEADINGS.values()], axis=1), "standard_errors", caption, formats, errors)
 
 
-def verdicts(evidence: pd.DataFrame) -> dict[str, bool]:
-    """State each claim from its number in every setting, of which the first is this run. Which hold in all?"""
+def verdicts(evidence: pd.DataFrame, slices: list[str]) -> dict[str, bool]:
+    """State each claim from its number in every setting, of which the first is this run. Which hold in all?
+
+    `slices` names the settings that change the anatomy. The others change the scanner.
+    """
     published, holding = as_published(), {}
     for rank, (key, claim) in enumerate(CLAIMS.items()):
         if key not in evidence:
@@ -43,6 +46,7 @@ def verdicts(evidence: pd.DataFrame) -> dict[str, bool]:
         own, low, high = (format(value, claim.digits) for value in (values.iloc[0], values.min(), values.max()))
         spread = "in every setting" if low == high else f"({low} to {high} across settings)"
         paper = f"{claim.measure}: {published[key]}"
+        on_scanners = claim.holds(values.drop(slices, errors="ignore"))
         page.claim(
             rank,
             claim.statement,
@@ -50,7 +54,7 @@ def verdicts(evidence: pd.DataFrame) -> dict[str, bool]:
             f"{own} {spread}; the test is {claim.test}",
             claim.holds(values),
             claim.see,
-            DEPENDS,
+            DEPENDS if on_scanners.nunique() > 1 else "Depends on the slice",
         )
         holding[key] = bool(claim.holds(values).all())
     return holding

@@ -45,7 +45,7 @@ _TABLE = "[Table](#tab-errors)"
 CLAIMS = {
     "noisy": Claim(
         "With noise, TV-Patlak beats Patlak and both filters",
-        "its win under noise",
+        "the win under noise",
         "Its least lead in error, in five cases",
         0,
         np.inf,
@@ -53,11 +53,11 @@ CLAIMS = {
         _TABLE,
     ),
     "000": Claim(
-        "It also wins without noise", "its win without noise", "Its lead in case 000", 0, np.inf, "+.3f", _TABLE
+        "It also wins without noise", "the noise-free win at k₄ = 0", "Its lead in case 000", 0, np.inf, "+.3f", _TABLE
     ),
     "+00": Claim(
         "It also wins without noise when k₄ > 0",
-        "its win without noise when k₄ > 0",
+        "the noise-free win at k₄ > 0",
         "Its lead in case +00",
         0,
         np.inf,
@@ -66,7 +66,7 @@ CLAIMS = {
     ),
     "fewest": Claim(
         "With noise, it leaves the fewest large errors",
-        "that it leaves the fewest large errors",
+        "the lowest count of large errors",
         "Its least lead in voxels, as a share",
         0,
         np.inf,
@@ -96,8 +96,8 @@ CLAIMS = {
     ),
     "steps": Claim(
         "Newton's method takes about eleven steps",
-        "the eleven steps of its solver",
-        f"Steps at β = 10⁻⁸, stopped at {MOST_STEPS + 1}",
+        "the solver's eleven steps",
+        f"Steps at our α and β = 10⁻⁸, cut off at {MOST_STEPS + 1}",
         5.5,
         MOST_STEPS,
         ".0f",
@@ -105,7 +105,7 @@ CLAIMS = {
     ),
     "corner": Claim(
         "α = 0.2 is the corner of the L-curve",
-        "its choice of α = 0.2",
+        "the choice of α = 0.2",
         "α at the corner",
         0.1,
         0.4,
