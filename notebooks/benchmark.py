@@ -77,7 +77,7 @@ def timed(function, *args, repeats=3, **options):
 
 # %%
 def record(work, peer, ours, theirs):
-    ratio = f"{theirs / ours:.1f}× faster" if theirs > 2 * ours else f"{ours / theirs:.2f}× as much"
+    ratio = f"{theirs / ours:.1f}× faster" if theirs > ours else f"{ours / theirs:.2f}× as much"
     results.append((work, peer, ours, theirs, ratio))
 
 
@@ -374,7 +374,7 @@ for name, scanned, options, repeats in (
     ("Drifting", drifting, {"motion": "correct", "method": "joint"}, 1),
 ):
     result, seconds = timed(tvpatlak.fit, scanned, **given, **options, repeats=repeats)
-    flags = " ".join(f"--{key} {value}" for key, value in options.items())
+    flags = ", ".join(f"{key}: {value}" for key, value in options.items())
     rows.append((name, flags, seconds, head_study.rmse(result.ki[subject.mask], subject.truth)))
 
 # %%
@@ -496,7 +496,9 @@ def end_to_end(labels, frames, dtype=np.float32):
 
 # %%
 body = np.zeros((440, 440, 645), dtype=np.uint8)
-body[100:340, 140:300, 3:-3] = np.tile(brain((240, 160, 213)), (1, 1, 3))
+x, y = np.indices(body.shape[:2]) - 220
+trunk = (x / 115) ** 2 + (y / 65) ** 2 < 1
+body[trunk] = np.maximum(np.tile(brain((440, 440, 215)), 3)[trunk], 1)  # 68 litres
 end_to_end(brain((20, 20, 20)), frames)  # to warm up
 rows = [end_to_end(brain(shape), frames) for shape in [(20, 20, 20), (119, 119, 96), (256, 256, 207)]]
 rows.append(end_to_end(body, frames[-10:], np.int16))
