@@ -7,12 +7,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import joblib
+
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.io.atomic import check_folder, writing
 from tvpatlak.io.text import user_path
 from tvpatlak.report import NOTEBOOKS
 from tvpatlak.report.execute import execute
-from tvpatlak.report.render import PARTS, Document, part_of
+from tvpatlak.report.render import PAPER_CHAPTERS, PARTS, Document, part_of
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
 
@@ -41,7 +43,10 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = ()) 
             values[name] = str(user_path(values[name]).absolute())
     selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
     # Much of a chapter is drawing, on one core, so two run at once. The late ones are the longest, and start first.
-    executed = execute(selected[::-1], values, at_once=1 if study.jobs == 1 else 2, progress=True)
+    at_once = 1 if study.jobs == 1 else 2
+    if len(selected) > PAPER_CHAPTERS and not study.scheduler:  # both stay busy, and more workers would only use memory
+        values["jobs"] = max((study.jobs or joblib.cpu_count()) // at_once, 1)
+    executed = execute(selected[::-1], values, at_once=at_once, progress=True)
     notebooks = dict(sorted(executed.items()))
 
     # Where the work ran, and in which folder a file lay, does not change a result.
