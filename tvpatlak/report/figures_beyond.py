@@ -120,7 +120,7 @@ def held_out(scores: pd.DataFrame, errors: pd.DataFrame) -> Figure:
         order = errors.loc[scan].sort_values().index
         ax.plot(errors.loc[scan, order], scores.loc[scan, order], color="0.8", linewidth=0.7, zorder=0)
     for method in scores:
-        name = {"gaussian": "Gaussian, 4 mm", "median": "Median"}.get(method, plots.NAMES[method])
+        name = (plots.NAMES | {"gaussian": "Gaussian, 4 mm", "median": "Median", "joint": "Joint"})[method]
         ax.plot(errors[method], scores[method], "o", color=plots.COLOURS[method], label=name)
     ax.set(xlabel="True RMSE, over plain Patlak's", ylabel="Held-out score")
     ax.legend()

@@ -20,7 +20,7 @@ from tvpatlak.tv.grid import Grid, bounding_box
 
 WIDTH = 7.6  # inches
 KI, MINUTES, ACTIVITY = "Ki (1/min)", "Minutes since injection", "Activity (kBq/mL)"
-NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF", "joint": "Joint"}
+NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF"}  # the paper's four
 COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73", "joint": "#332288"}
 OTHERS = ["#332288", "#cc6677", "#44aa99", "#b8a132", "#882255", "#6699cc", "#117733"]  # for what is not a method
 REGIONS = ["white", "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf"]

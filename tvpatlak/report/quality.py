@@ -139,7 +139,7 @@ def scores_table(scan: "ScanResult") -> None:
     if not scan.scores or scan.holdout is None:
         page.say("This scan has too few fitted frames or voxels, or too little noise, for methods to be compared.")
         return
-    names = plots.NAMES | {"gaussian": f"Gaussian, {scan.settings['fwhm']:g} mm", "median": "Median"}
+    names = plots.NAMES | {"gaussian": f"Gaussian, {scan.settings['fwhm']:g} mm", "median": "Median", "joint": "Joint"}
     rows = [(names[method], f"--method {method}", score) for method, score in scan.scores.items()]
     best = min(scan.scores, key=scan.scores.__getitem__)
     page.say(f"On this scan the lowest error is that of `--method {best}`.")
