@@ -10,22 +10,21 @@
 # # Phantom
 #
 # To measure the error of an estimator we need a brain whose uptake rate is known in every voxel. The paper uses slice
-# 64 of the Zubal head phantom ([Zubal et al. 1994](#ref-zubal1994)), which may not be redistributed. By default we use
-# the ICBM152 template instead ([Fonov et al. 2011](#ref-fonov2011)); the `phantom` parameter takes your own copy of
-# Zubal's file, or any NIfTI label volume.
+# 64 of the Zubal head phantom (Zubal et al. 1994), which may not be redistributed. By default we use the ICBM152
+# template instead (Fonov et al. 2011); the `phantom` parameter takes your own copy of Zubal's file, or any NIfTI label
+# volume.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
 
 # %%
 import numpy as np
-import pandas as pd
 
-from tvpatlak.report import figures, page, plots
+from tvpatlak.report import figures, page, plots, tables
 from tvpatlak.simulation.protocol import PAPER_VOXELS
-from tvpatlak.simulation.regions import NAMES, REGIONS, blocks, coarsen
+from tvpatlak.simulation.regions import NAMES, blocks, coarsen
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import bounding_box
 
@@ -38,7 +37,8 @@ from tvpatlak.tv.grid import bounding_box
 # deep nuclei, as the paper's does.
 
 # %%
-anatomy = Study.of(globals()).anatomy
+study = Study.of(globals())
+anatomy = study.anatomy
 fine = anatomy.labels[anatomy.working_slice]
 page.figure(
     figures.anatomy(anatomy),
@@ -51,26 +51,20 @@ page.figure(
 # %% [markdown]
 # ## Rate constants
 #
-# Each region follows the two-tissue model with the constants of [Huang et al. (1980)](#ref-huang1980). The quantity to
-# be estimated is the net uptake rate Ki. In equations we follow the paper and write it
+# Each region follows the two-tissue model with the constants of Huang et al. (1980). The quantity to be estimated is
+# the net uptake rate Ki. In equations we follow the paper and write it
 #
-# $$ K = \frac{K_1 k_3}{k_2 + k_3}. $$ (ki)
+# $$ K = \frac{K_1 k_3}{k_2 + k_3}. \tag{1.1} $$
 
 # %%
-rows = [
-    (name, rates.k1, rates.k2, rates.k3, rates.k4, rates.ki, np.sum(fine == label))
-    for label, (name, rates) in enumerate(REGIONS.items(), start=1)
-    if label in fine
-]
-regions = pd.DataFrame(rows, columns=["Region", "K₁", "k₂", "k₃", "k₄", "Ki", "Voxels"])
 caption = "Regions of the working slice (the paper's Table 1). K₁ is in mL/min/g, the other rates in 1/min."
-page.table(regions, "regions", caption, dict.fromkeys(regions, ".3f") | {"k₄": ".4f", "Ki": ".4f"})
+tables.regions(study.protocol.rates, fine, caption)
 
 # %% [markdown]
 # ## From 256 to 128 pixels
 #
-# To save time, the paper halves the resolution. It averages [Equation](#eq-ki) over each 2×2 block, and gives the block
-# to the region whose Ki is nearest. We follow it, side effects included.
+# To save time, the paper halves the resolution. It averages Equation 1.1 over each 2×2 block, and gives the block to
+# the region whose Ki is nearest. We follow it, side effects included.
 
 # %%
 coarse = coarsen(fine)

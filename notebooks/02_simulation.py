@@ -13,49 +13,48 @@
 # that follow from it, and the noise that the paper adds to the plasma samples.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-alpha = "two"
-matching_realizations = 12
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-input_noise = "per_voxel"
-case = "+4+"
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, matched or two
+matching_realizations = 12  # noise draws on which α is matched
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+input_noise = "per_voxel"  # noise of the input is drawn per_voxel or per_scan
+case = "+4+"  # k₄ (0 or +), input noise (0 to 4, in steps of 5%) and Poisson noise (0 or +)
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from tvpatlak.metrics import measures
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.report import figures, page, plots
-from tvpatlak.simulation.protocol import FRAMES, PLASMA, noisy_design
+from tvpatlak.report import figures, findings, page, tables
+from tvpatlak.simulation import claims
 from tvpatlak.simulation.regions import GREY, TISSUES
 from tvpatlak.simulation.study import Study
 
 study = Study.of(globals())
+frames, plasma = study.protocol.frames, study.protocol.plasma
 
 # %% [markdown]
 # ## The input function
 #
-# Plasma activity $C_P$, in kBq/mL at $t$ minutes after injection, is a fit to a healthy subject ([Guo et al.
-# 2007](#ref-guo2007)):
+# Plasma activity $C_P$, in kBq/mL at $t$ minutes after injection, is a fit to a healthy subject (Guo et al. 2007):
 #
 # $$ C_P(t) = \begin{cases}
 # 0 & t \le 0.25 \\
 # 339.03\,(t - 0.25) & 0.25 < t \le 0.4433 \\
 # 160.691 - 214.656\,t & 0.4433 < t \le 0.65 \\
 # 21.165 \exp\left(-0.7501\,(t - 0.65)^{0.2359}\right) & t > 0.65.
-# \end{cases} $$ (input)
+# \end{cases} \tag{2.1} $$
 #
 # The scan lasts an hour. Its 22 frames run from 2 s, across the peak, to 30 min.
 
@@ -63,7 +62,7 @@ study = Study.of(globals())
 page.figure(
     figures.input_function(study.frames),
     "input",
-    f"The input of [Equation](#eq-input): its peak, and its tail. The last {len(study.frames)} frames are fitted.",
+    f"The input of Equation 2.1: its peak, and its tail. The last {len(study.frames)} frames are fitted.",
     "A sharp peak at half a minute, followed by a slow decline over an hour.",
 )
 
@@ -75,13 +74,13 @@ page.figure(
 # $$ \begin{aligned}
 # \dot C_1 &= K_1 C_P - (k_2 + k_3)\,C_1 + k_4 C_2, \\
 # \dot C_2 &= k_3 C_1 - k_4 C_2.
-# \end{aligned} $$ (model)
+# \end{aligned} \tag{2.2} $$
 #
 # The scanner sees $C_T = C_1 + C_2$, averaged over each frame. We compute those averages in closed form.
 
 # %%
-leaking = {name: rates.curve(PLASMA, FRAMES) for name, rates in TISSUES.items()}
-trapping = {name: rates.without_loss().curve(PLASMA, FRAMES) for name, rates in TISSUES.items()}
+leaking = {name: rates.curve(plasma, frames) for name, rates in TISSUES.items()}
+trapping = {name: rates.without_loss().curve(plasma, frames) for name, rates in TISSUES.items()}
 page.figure(
     figures.tissue_curves(leaking, trapping),
     "tissue",
@@ -93,12 +92,12 @@ page.figure(
 # %%
 def two_tissue(t, y, r=GREY):
     free, bound, _ = y
-    return [r.k1 * PLASMA(t) - (r.k2 + r.k3) * free + r.k4 * bound, r.k3 * free - r.k4 * bound, free + bound]
+    return [r.k1 * plasma(t) - (r.k2 + r.k3) * free + r.k4 * bound, r.k3 * free - r.k4 * bound, free + bound]
 
 
-edges = [*FRAMES.start, FRAMES.end[-1]]
+edges = [*frames.start, frames.end[-1]]
 area = solve_ivp(two_tissue, (0, edges[-1]), [0, 0, 0], t_eval=edges, rtol=1e-9, atol=1e-11, first_step=0.01).y[2]
-difference = np.abs(np.diff(area) / FRAMES.duration - leaking["grey matter"]).max()
+difference = np.abs(np.diff(area) / frames.duration - leaking["grey matter"]).max()
 page.say(f"As a check, a Runge–Kutta solution for grey matter differs from this by {difference:.0e} kBq/mL at most.")
 
 # %% [markdown]
@@ -111,15 +110,15 @@ page.say(f"As a check, a Runge–Kutta solution for grey matter differs from thi
 
 # %%
 def patlak_bias(curves, t_star):
-    late = FRAMES.after(t_star)
+    late = frames.after(t_star)
     tissue = np.column_stack(list(curves.values()))[late]
-    fit = fit_patlak(tissue, Design.of(PLASMA, FRAMES[late]), measured_weights(tissue, FRAMES[late]))
+    fit = fit_patlak(tissue, Design.of(plasma, frames[late]), measured_weights(tissue, frames[late]))
     return fit.ki / [rates.ki for rates in TISSUES.values()] - 1
 
 
 # %%
 rows = [
-    (model, start, len(FRAMES[FRAMES.after(start)]), *patlak_bias(curves, start))
+    (model, start, len(frames[frames.after(start)]), *patlak_bias(curves, start))
     for model, curves in (("k₄ = 0", trapping), ("k₄ > 0", leaking))
     for start in (5, 6.5, 10, 15, 20)
 ]
@@ -145,23 +144,23 @@ page.choice(
 # The paper multiplies each plasma sample by $1 + \mathrm{CV}\,\eta_j$, with $\eta_j$ standard normal and CV up to 20%.
 # It does not say how often it draws. In a clinic there is one curve `per_scan`, and its error moves all voxels
 # together. But in the paper's case 040 the images become rougher, by nearly the same amount in every realization, and
-# that takes a fresh draw `per_voxel`. This is our inference, so [Chapter](#results) runs both.
+# that takes a fresh draw `per_voxel`. This is our inference, so [Chapter 5](05_results.py) runs both.
 
 # %%
-rng, fitted = np.random.default_rng(study.seed), FRAMES.after(study.t_star)
+rng, fitted = np.random.default_rng(study.seed), study.fitted
 exact = np.repeat(trapping["grey matter"][fitted, None], 300, axis=1)
 
 
 def noisy_ki(cv, mode):
     """In 300 voxels of grey matter, over the truth."""
-    design = noisy_design(fitted, cv, mode, 300, rng)
+    design = study.protocol.noisy_design(fitted, cv, mode, 300, rng)
     return fit_patlak(exact, design, measured_weights(exact, study.frames)).ki / GREY.ki
 
 
 # %%
 levels, modes = np.linspace(0, 0.2, 5), ("per_voxel", "per_scan")
 ratios = {mode: np.array([[noisy_ki(cv, mode) for _ in range(100)] for cv in levels]) for mode in modes}
-inputs = [noisy_design(slice(None), 0.2, "per_scan", 1, rng).plasma for _ in range(12)]
+inputs = [study.protocol.noisy_design(slice(None), 0.2, "per_scan", 1, rng).plasma for _ in range(12)]
 page.figure(
     figures.input_noise(inputs, levels, ratios),
     "input_noise",
@@ -171,13 +170,7 @@ page.figure(
 )
 
 # %%
-drawn = {"per_voxel": "Drawn afresh for each voxel, in the plasma column only.", "per_scan": "One curve for each scan."}
-page.choice(
-    "Input noise",
-    drawn[study.input_noise],
-    "Per-voxel noise is inferred from the published total variation of case 040, which rises with almost no spread. "
-    "[Table](#tab-per_scan) shows the clinical alternative.",
-)
+findings.input_noise(study.input_noise)
 
 # %% [markdown]
 # ## The test cases
@@ -187,12 +180,8 @@ page.choice(
 # one. The `case` parameter runs any of them.
 
 # %%
-rows = {plots.NAMES[method]: measures(ki, study.truth, study.grid) for method, ki in study.maps(study.case).items()}
-headings = {"index": "Method", "bias": "Bias", "abs_error": "Mean absolute error", "tv_mean": "Total variation"}
-page.table(
-    pd.DataFrame(rows).T.reset_index()[list(headings)].rename(columns=headings),
-    "chosen_case",
-    f"Relative errors of Ki in case {study.case}, after the reconstruction of [Chapter](#reconstruction) and the "
-    "methods of [Chapter](#methods).",
-    ".3f",
+tables.chosen_case(
+    claims.table_of(study, [study.case]),
+    f"Relative errors of Ki in case {study.case}, after the reconstruction of [Chapter 3](03_reconstruction.py) and "
+    "the methods of [Chapter 4](04_methods.py).",
 )

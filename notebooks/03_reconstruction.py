@@ -14,17 +14,17 @@
 # would give the figures that it publishes for plain Patlak?
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-seed = 1983
-t_star = 10.0
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 from itertools import islice
@@ -32,9 +32,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from tvpatlak.report import figures, page
+from tvpatlak.report import figures, page, tables
 from tvpatlak.simulation import calibration, scanner
-from tvpatlak.simulation.protocol import FRAMES, region_curves
 from tvpatlak.simulation.study import Study, sinograms
 
 study = Study.of(globals())
@@ -46,13 +45,14 @@ size, mask = len(study.labels), study.grid.mask
 # The projector $P$ sums the image along parallel rays at a number of `angles`, sharing each pixel between its two
 # nearest bins. A frame of activity $x$ and duration $\Delta t$ gives the counts
 #
-# $$ y \sim \operatorname{Poisson}(c\,\Delta t\,P x), $$ (counts)
+# $$ y \sim \operatorname{Poisson}(c\,\Delta t\,P x), \tag{3.1} $$
 #
 # where $c$ is `count_scale`. As in the paper, there is no attenuation, scatter, random coincidence or decay.
 
 # %%
-shown = FRAMES[np.array([13, 18, 20, 21])]
-activity, gain = region_curves(shown, reversible=True)[:, study.labels], study.count_scale * shown.duration
+shown = study.protocol.frames[np.array([13, 18, 20, 21])]
+activity = study.protocol.region_curves(shown, reversible=True)[:, study.labels]
+gain = study.count_scale * shown.duration
 counts = sinograms(activity, gain, np.random.SeedSequence(study.seed), study.angles)
 millions = page.listing(f"{total / 1e6:.2f}" for total in counts.sum(axis=(1, 2)))
 page.figure(
@@ -65,10 +65,9 @@ page.figure(
 # %% [markdown]
 # ## MLEM
 #
-# Maximum-likelihood expectation maximization ([Shepp and Vardi 1982](#ref-shepp1982)) starts from a uniform image and
-# repeats
+# Maximum-likelihood expectation maximization (Shepp and Vardi 1982) starts from a uniform image and repeats
 #
-# $$ x \leftarrow \frac{x}{P^\mathsf{T} 1}\, P^\mathsf{T} \frac{y}{P x}. $$ (mlem)
+# $$ x \leftarrow \frac{x}{P^\mathsf{T} 1}\, P^\mathsf{T} \frac{y}{P x}. \tag{3.2} $$
 
 # %%
 steps = max(study.em_iterations, 60 if study.quick else 150)
@@ -116,19 +115,15 @@ page.figure(
 
 # %%
 best = found.loc[[(one.angles, one.em_iterations, one.count_scale) for one in scanners.values()]]
-best = best.assign(misfit=calibration.misfit(best)).reset_index()
-table = pd.concat([best, calibration.published_figures().to_frame().T]).astype(
-    {"angles": "Int64", "em_iterations": "Int64"}
-)
-headings = ["Angles", "Iterations", "Count scale", "Error, 000", "040", "00+", "TV rise, 040", "00+ ", "Misfit"]
+best = best.assign(misfit=calibration.misfit(best))
 caption = "Scanners against the published figures, which are the last row. Misfit is the RMS relative difference."
-page.table(table.set_axis(headings, axis=1), "scanners", caption, dict.fromkeys(headings[3:], ".3f"))
+tables.scanners(best, calibration.published_figures(), caption)
 
 # %%
 page.say(
-    f"""The scanners with few angles miss the five figures by {best.misfit[:-1].min():.0%} to
-    {best.misfit[:-1].max():.0%}, and the well-sampled one by {best.misfit.iloc[-1]:.0%}. Several fit, so none is known
-    to be the authors'. [Chapter](#results) judges each claim on all of them."""
+    f"""The scanners with few angles miss the five figures by {best.misfit.iloc[:-1].min():.0%} to
+    {best.misfit.iloc[:-1].max():.0%}, and the well-sampled one by {best.misfit.iloc[-1]:.0%}. Several fit, so
+    none is known to be the authors'. [Chapter 5](05_results.py) judges each claim on all of them."""
 )
 page.choice(
     "Scanner",

@@ -14,34 +14,33 @@
 # shorter route to the same answer.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-seed = 1983
-t_star = 10.0
-alpha = "two"
-matching_realizations = 12
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-input_noise = "per_voxel"
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, matched or two
+matching_realizations = 12  # noise draws on which α is matched
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+input_noise = "per_voxel"  # noise of the input is drawn per_voxel or per_scan
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 from time import perf_counter
 
 import numpy as np
-import pandas as pd
 
 from tvpatlak import denoise
 from tvpatlak.constants import LUMPED_CONSTANT, METHODS, TISSUE_DENSITY
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import WEIGHT_FLOOR, Design, cmrglc
-from tvpatlak.report import figures, page, plots
-from tvpatlak.simulation.protocol import FRAMES, KBQ_PER_UNIT, PAPER_ALPHA, PLASMA, region_curves
+from tvpatlak.report import figures, page, plots, tables
+from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA
 from tvpatlak.simulation.regions import NAMES
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.newton import Objective, newton
@@ -55,20 +54,20 @@ fit = study.fits("+4+")[0]
 # ## The Patlak plot
 #
 # After t\*, tissue activity is trapped tracer, which follows the integral of the input, plus free tracer, which follows
-# the input itself ([Patlak et al. 1983](#ref-patlak1983)):
+# the input itself (Patlak et al. 1983):
 #
-# $$ C_T(t) \approx K \int_0^t C_P(s)\,\mathrm{d}s + V\,C_P(t). $$ (patlak)
+# $$ C_T(t) \approx K \int_0^t C_P(s)\,\mathrm{d}s + V\,C_P(t). \tag{4.1} $$
 #
 # Divided by $C_P$, this is a line of slope $K$. Over $m$ frames it is a system $A\,(K, V)^\mathsf{T} \approx b$, which
 # we solve by least squares with weights that follow the variance of counts,
 #
-# $$ W_{jj}^2 = \frac{\Delta t_j}{b_j\,e^{\lambda t_j}}. $$ (weights)
+# $$ W_{jj}^2 = \frac{\Delta t_j}{b_j\,e^{\lambda t_j}}. \tag{4.2} $$
 
 # %%
-injected = FRAMES[3:]  # plasma is zero in the first three
-design, labels = Design.of(PLASMA, injected), study.labels[grid.mask]
+injected = study.protocol.frames[3:]  # plasma is zero in the first three
+design, labels = Design.of(study.protocol.plasma, injected), study.labels[grid.mask]
 noisy = fit.curves[-len(injected) :] / design.plasma[-len(fit.curves) :]
-exact = region_curves(injected, reversible=True) / design.plasma
+exact = study.protocol.region_curves(injected, reversible=True) / design.plasma
 chosen = [NAMES.index(name) for name in ("frontal lobes", "other white matter") if NAMES.index(name) in labels]
 regions = {NAMES[label]: exact[:, label] for label in chosen}
 voxels = {NAMES[label]: noisy[:, labels == label][:, :: 1 + np.sum(labels == label) // 8] for label in chosen}
@@ -81,7 +80,7 @@ page.figure(
     "(lines). Single voxels scatter widely around the line of their region.",
     "Two rising sets of points, each surrounded by a fan of noisy lines.",
 )
-floor = f"The measured value in [Equation](#eq-weights) is kept above {WEIGHT_FLOOR:.0%} of the mean activity"
+floor = f"The measured value in Equation 4.2 is kept above {WEIGHT_FLOOR:.0%} of the mean activity"
 page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstructed value can be zero.")
 
 # %% [markdown]
@@ -91,11 +90,11 @@ page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstruc
 # Both pad with zeros, as MATLAB's `filter2` and `medfilt2` do. **TV-Patlak** instead minimises
 #
 # $$ \Phi(K, V) = \sum_i \sqrt{|\nabla K|_i^2 + \beta^2} + \alpha \sum_i \left\| W_i \left(A\,(K_i, V_i)^\mathsf{T} -
-# b_i\right) \right\|^2, $$ (objective)
+# b_i\right) \right\|^2, \tag{4.3} $$
 #
-# where $i$ now counts voxels. The first term, the total variation ([Rudin et al. 1992](#ref-rudin1992)), charges for
-# every rise and fall, but no more for a sharp edge than for a ramp. Note that $\alpha$ multiplies the data term: a
-# *smaller* $\alpha$ smooths more.
+# where $i$ now counts voxels. The first term, the total variation (Rudin et al. 1992), charges for every rise and fall,
+# but no more for a sharp edge than for a ramp. Note that $\alpha$ multiplies the data term: a *smaller* $\alpha$
+# smooths more.
 
 # %%
 maps = {plots.NAMES[method]: paper_estimate(fit, grid, method, strength) for method in METHODS}
@@ -106,7 +105,7 @@ page.figure(
     "paper's Figure 3). The largest errors lie along tissue borders for all of them.",
     "Maps of Ki by four methods above maps of their errors.",
 )
-basis = "The paper fits only the voxels in its mask. [Table](#tab-gaussian) adds a filter without this handicap."
+basis = "The paper fits only the voxels in its mask. [Chapter 5](05_results.py) adds a filter without this handicap."
 page.choice("Filters at the rim", "The map is zero outside the brain when it is filtered.", basis)
 
 # %% [markdown]
@@ -114,7 +113,7 @@ page.choice("Filters at the rim", "The map is zero outside the brain when it is 
 #
 # Algorithm 1 of the paper is Newton's method on $z = (K, V)$. From the voxel-wise fit, it repeats:
 #
-# 1. Solve $\nabla^2\Phi\,\Delta z = -\nabla\Phi$ by QMR ([Freund and Nachtigal 1991](#ref-freund1991)), with the exact
+# 1. Solve $\nabla^2\Phi\,\Delta z = -\nabla\Phi$ by QMR (Freund and Nachtigal 1991), with the exact
 #    sparse gradient and Hessian of the paper's appendix.
 # 2. Stop if $|\nabla\Phi^\mathsf{T} \Delta z| \le \epsilon$.
 # 3. Search along $\Delta z$ for a step that lowers $\Phi$, and take it.
@@ -127,14 +126,14 @@ page.choice("Filters at the rim", "The map is zero outside the brain when it is 
 # $\hat K_i$ the voxel's Patlak slope, what remains at $\beta = 0$ is weighted TV denoising:
 #
 # $$ \Phi(K) = \sum_i |\nabla K|_i + \alpha \sum_i w_i\,(K_i - \hat K_i)^2 + \text{const}, \qquad w_i = H_{11} -
-# \frac{H_{12}^2}{H_{22}}. $$ (reduced)
+# \frac{H_{12}^2}{H_{22}}. \tag{4.4} $$
 #
 # So TV-Patlak is itself a filter of the Patlak map, one that knows the precision $w_i$ of each slope.
-# `tvpatlak.denoise` solves [Equation](#eq-reduced) in 2D or 3D by an accelerated primal-dual method ([Chambolle and
-# Pock 2011](#ref-chambolle2011)). It needs no $\beta$, and it can certify its answer: the duality gap $G$ bounds the
-# distance to the exact solution $K^\ast$,
+# `tvpatlak.denoise` solves Equation 4.4 in 2D or 3D by an accelerated primal-dual method (Chambolle and Pock 2011). It
+# needs no $\beta$, and it can certify its answer: the duality gap $G$ bounds the distance to the exact solution
+# $K^\ast$,
 #
-# $$ \alpha \sum_i w_i\,(K_i - K_i^\ast)^2 \le G. $$ (gap)
+# $$ \alpha \sum_i w_i\,(K_i - K_i^\ast)^2 \le G. \tag{4.5} $$
 #
 # The study uses this solver.
 
@@ -163,16 +162,10 @@ for alpha, solution in solutions.items():
         rows.append((f"{alpha:.2g}", "Algorithm 1", beta, run.steps, run.converged, miss, perf_counter() - start))
 
 # %%
-solvers = pd.DataFrame(rows, columns=["α", "Solver", "β", "Steps", "Converged", "Distance (%)", "Time (s)"])
-repeatable = solvers.drop(columns="Time (s)")  # where an unfinished run stands depends on the processor too
-repeatable["Distance (%)"] = repeatable["Distance (%)"].where(solvers.Converged).round(4)
-page.table(
-    solvers.replace({"Converged": {True: "yes", False: "no"}}),
-    "solvers",
+tables.solvers(
+    rows,
     "The two solvers on one realization of case +4+. Distance is the RMS difference from the exact solution, as a "
     f"share of the mean Ki; plain Patlak lies {distance(fit.ki, solutions[strength]):.0f}% away at α = {strength:g}.",
-    {"β": ".0g", "Distance (%)": ".4f", "Time (s)": ".3f"},
-    data=repeatable,
 )
 
 # %% [markdown]
@@ -187,7 +180,8 @@ page.figure(
     figures.newton_progress({key: run for key, run in runs.items() if key[0] in printed}),
     "newton",
     "Progress of Algorithm 1 for three values of β, with the printed α read in kBq/mL (left) and in µCi/mL (right; see "
-    "[Chapter](#lcurve)). The paper reports eleven steps on average, at β = 10⁻⁸. The count rises with the smoothing.",
+    "[Chapter 6](06_lcurve.py)). The paper reports eleven steps on average, at β = 10⁻⁸. The count rises with the "
+    "smoothing.",
     "Newton's method needs many more steps when beta is small and the smoothing is strong.",
 )
 made = "It starts from the Patlak map, halves steps by Armijo's rule and stops at ε = 10⁻⁶."
@@ -216,7 +210,7 @@ page.say(f"With the paper's rule switched on, at β = 10⁻⁴ and α = {strengt
 #
 # With plasma glucose $C_\text{glc}$, the lumped constant LC and the density $\rho$ of tissue,
 #
-# $$ \text{CMRGlc} = \frac{K\,C_\text{glc}}{\text{LC}\,\rho}. $$ (cmrglc)
+# $$ \text{CMRGlc} = \frac{K\,C_\text{glc}}{\text{LC}\,\rho}. \tag{4.6} $$
 #
 # This only rescales the map, so every relative error in this report applies to CMRGlc too.
 

@@ -13,21 +13,21 @@
 # each claim on every scanner that could have been the authors'.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-alpha = "two"
-matching_realizations = 12
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-input_noise = "per_voxel"
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, matched or two
+matching_realizations = 12  # noise draws on which α is matched
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+input_noise = "per_voxel"  # noise of the input is drawn per_voxel or per_scan
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
@@ -35,10 +35,10 @@ import pandas as pd
 
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.metrics import abs_error, measures, relative_errors
-from tvpatlak.report import figures, page, plots, tables
+from tvpatlak.report import figures, findings, page, plots, tables
 from tvpatlak.simulation import calibration, claims
 from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA, PAPER_VOXELS, TABLE_CASES, Case, published
-from tvpatlak.simulation.regions import GREY, NAMES, blocks
+from tvpatlak.simulation.regions import NAMES, blocks
 from tvpatlak.simulation.study import Study
 
 # %% [markdown]
@@ -47,7 +47,7 @@ from tvpatlak.simulation.study import Study
 # For voxel $i$ of $N$ in realization $k$ of $R$, the relative error is $r_{ik} = \hat K_{ik} / K_i - 1$. Its bias and
 # deviation are
 #
-# $$ \bar r = \frac{1}{RN} \sum_{i,k} r_{ik}, \qquad d = \frac{1}{RN} \sum_{i,k} |r_{ik} - \bar r|. $$ (measures)
+# $$ \bar r = \frac{1}{RN} \sum_{i,k} r_{ik}, \qquad d = \frac{1}{RN} \sum_{i,k} |r_{ik} - \bar r|. \tag{5.1} $$
 #
 # The same two of $|r_{ik}|$ are the mean absolute error $\bar R$, which we simply call the error, and its deviation
 # $D$. The other four measures are the mean and spread of each map's total variation, and the number of voxels per map
@@ -62,9 +62,9 @@ ours = pd.DataFrame([measures(maps[code][method], truth, grid) for code, method 
 # %% [markdown]
 # ## How strongly to smooth
 #
-# The paper names one strength, α = 0.2, whose meaning depends on the unit of activity ([Chapter](#lcurve)). Its table
-# tells more: for each case it gives the total variation before and after. So we look for the α that leaves the same
-# share, case by case, on separate noise, and on every scanner that fits. No error of TV-Patlak enters this.
+# The paper names one strength, α = 0.2, whose meaning depends on the unit of activity ([Chapter 6](06_lcurve.py)). Its
+# table tells more: for each case it gives the total variation before and after. So we look for the α that leaves the
+# same share, case by case, on separate noise, and on every scanner that fits. No error of TV-Patlak enters this.
 
 # %%
 brief = study.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
@@ -79,20 +79,7 @@ page.table(matched.assign(Share=left)[["Share", *matched]].reset_index(), "match
 # %%
 counted = np.array([Case.of(code).poisson for code in TABLE_CASES])
 steps = matched[~counted].median() / matched[counted].median()
-quiet, noisy = study.strength_of("000"), study.strength_of("+4+")
-page.say(
-    f"""Cases without Poisson noise need {steps.iloc[0]:.1f} times the α of those with it, and no scanner gives under
-    {steps.min():.1f} or over {steps.max():.1f}. We infer that the paper used two strengths. It does not say so, though
-    it does say that α depends on the noise. This run uses α = {quiet:g} without Poisson noise and {noisy:g} with it."""
-)
-
-# %%
-bases = {
-    "two": "Each leaves the published share of total variation. That the paper used two is our inference.",
-    "matched": "It leaves the published share of total variation in the noisiest case.",
-}
-made = f"{noisy:g} with Poisson noise and {quiet:g} without, for activity in kBq/mL and time in minutes."
-page.choice("Strength α", made, bases.get(study.alpha, "Set by the `alpha` parameter."))
+findings.strengths(study, steps)
 page.choice("The measure D", "Divided by RN.", "The text divides by N, but its table needs RN.")
 page.choice(
     "Random numbers", "Cases with the same k₄ share their sinogram noise.", "They differ only as their codes say."
@@ -137,7 +124,7 @@ page.figure(
 )
 
 # %%
-if (grey := truth == GREY.ki).any():
+if (grey := study.voxels_of("grey matter")).any():
     page.figure(
         figures.histograms({method: error[:, grey] for method, error in errors.items()}),
         "grey_histograms",
@@ -176,8 +163,8 @@ tables.standard_errors(ours, "Monte Carlo standard errors of [Table](#tab-errors
 # ## Which claims hold, and on which scanner?
 #
 # A verdict should not rest on our choice of scanner or of slice. So each claim is measured again on the other scanners
-# that fit ([Table](#tab-scanners)), each with its own strengths, and on two other slices. The well-sampled scanner
-# is shown too, but it does not fit the paper and has no vote.
+# that fit ([Chapter 3](03_reconstruction.py)), each with its own strengths, and on two other slices. The well-sampled
+# scanner is shown too, but it does not fit the paper and has no vote.
 
 # %%
 slices = {
@@ -199,15 +186,7 @@ voters = page.counted(len(voting), "setting")
 tables.tests(voting, f"The test behind each verdict, and its range over {voters} with a vote.")
 
 # %%
-wins = evidence["000"] > 0
-page.say(
-    f"""Without noise, TV can only remove what the scanner left rough. In case 000 it has the lowest error in
-    {wins.sum()} of {page.counted(len(wins), "setting")}{"".join(f"; not with {n}" for n in wins.index[~wins])}. With
-    k₄ > 0 the map is too low already, and flattening its peaks adds to that. In case +00, TV-Patlak
-    {"wins" if evidence["+00"].iloc[0] > 0 else "loses"}, with an error of {ours.abs_error["+00", "tv"]:.3f} against
-    plain Patlak's {ours.abs_error["+00", "patlak"]:.3f}. It wins there in {(evidence["+00"] > 0).sum() or "none"} of
-    the settings."""
-)
+findings.without_noise(evidence, ours.abs_error)
 
 # %% [markdown]
 # ## With one α for all cases
@@ -237,21 +216,12 @@ page.say(
 # A clinic has one plasma curve per scan. Its error scales the whole map up or down, which no spatial method can see.
 
 # %%
-clinic, rows = study.vary(input_noise="per_scan"), []
-for code in (code for code in TABLE_CASES if Case.of(code).input_cv):
-    for method, ki in clinic.maps(code).items():
-        found = measures(ki, truth, grid)
-        rows.append(
-            (code, plots.NAMES[method], *map(found.get, ("bias", "abs_error", "abs_error_se", "tv_mean", "tv_std")))
-        )
-per_scan = pd.DataFrame(rows, columns=["Case", "Method", "Bias", "Error", "Its standard error", "TV", "TV std"])
-page.table(per_scan, "per_scan", "The noisy-input cases again, with one noisy input per scan.", ".3f")
-
-# %%
-hardest = per_scan.set_index(["Case", "Method"]).loc["+4+"]
+clinic = claims.table_of(study.vary(input_noise="per_scan"), [code for code in TABLE_CASES if Case.of(code).input_cv])
+tables.per_scan(clinic, "The noisy-input cases again, with one noisy input per scan.")
+hardest = clinic.loc["+4+"]
 page.say(
-    f"""In case +4+, TV-Patlak now changes the error from {hardest.Error["Patlak"]:.3f} to
-    {hardest.Error["TV-Patlak"]:.3f}. The total variation of plain Patlak spreads by {hardest["TV std"]["Patlak"]:.2f}
+    f"""In case +4+, TV-Patlak now changes the error from {hardest.abs_error["patlak"]:.3f} to
+    {hardest.abs_error["tv"]:.3f}. The total variation of plain Patlak spreads by {hardest.tv_std["patlak"]:.2f}
     between realizations, where the paper reports {paper.tv_std["+4+", "patlak"]:.2f}."""
 )
 
@@ -265,13 +235,8 @@ page.say(
 # %%
 mixed = (np.ptp(blocks(study.select(study.anatomy.labels)), axis=0) > 0)[grid.mask]
 groups = {name: (study.labels[grid.mask] == label) & ~mixed for label, name in enumerate(NAMES)}
-rows = [
-    (name, where.sum(), *(f"{np.abs(r[:, where]).mean():.3f} ({r[:, where].mean():+.2f})" for r in errors.values()))
-    for name, where in (groups | {"borders between regions": mixed}).items()
-    if where.any()
-]
 caption = "Error (and bias) by region in case +4+. Voxels that straddled a border before the relabelling are apart."
-page.table(pd.DataFrame(rows, columns=["Region", "Voxels", *map(plots.NAMES.get, errors)]), "by_region", caption)
+tables.by_region(errors, groups | {"borders between regions": mixed}, caption)
 
 # %% [markdown]
 # ## A fairer Gaussian
@@ -308,41 +273,16 @@ lead = fair["Gaussian"] - fair["TV-Patlak"]
 page.say(
     f"""With both at their best, TV-Patlak has the lower error in {(lead > 0).sum()} of {len(lead)} noisy cases. Its
     lead runs from {lead.min():+.3f} to {lead.max():+.3f}. This phantom is piecewise constant, which is just what TV
-    assumes. [Chapter](#joint) tries one that is not."""
+    assumes. [Chapter 10](10_joint.py) tries one that is not."""
 )
 
-# %%
-page.say(
-    """Ki is the rate at which tissue takes FDG out of the blood and traps it, and so measures its use of glucose. It is
-    the slope of the Patlak plot of a dynamic PET scan, and voxel by voxel it is noisy. [Guo et al.
-    (2009)](#ref-guo2009) fit all voxels at once, with a penalty on the roughness of the map, its total variation (TV).
-    They claim that this method, TV-Patlak, is more accurate than the plain fit and than two simple filters of it.""",
-    front=True,
-)
+# %% [markdown] tags=["lab-only"]
+# ## Summary
+#
+# The report shows these at its front.
 
 # %%
-wins = sum(ours.abs_error[code].idxmin() == "tv" for code in claims.NOISY)
-worst = ours.abs_error["+4+"]
-page.say(
-    f"""We rebuilt their simulation from the text. TV-Patlak is the most accurate method in {wins} of their
-    {len(claims.NOISY)} kinds of noisy scan. In the noisiest, a voxel's Ki is off by {worst["tv"]:.1%} on average,
-    against {worst["patlak"]:.1%} for the plain fit. Every such error that we get is within
-    {100 * difference.max():.1f} percentage points of theirs.""",
-    front=True,
-)
-
-# %%
-fits = "fits their results if" if holding["removed"] else "does not fit these results even if"
-used = f" This run uses α = {study.strength:g} for kBq/mL throughout."
-if study.alpha == "two":
-    used = " We also infer that they smoothed less in scans without counting noise."
-failed = [claims.CLAIMS[key].gist for key, holds in holding.items() if not holds]
-rest = f" We could not confirm {'; or '.join(failed)}." if failed else ""
-page.say(
-    f"""Their smoothing strength {fits} they measured activity in µCi/mL. That unit is our inference: the paper
-    prints kBq/mL.{used} Of the {len(holding)} claims we tested, {len(holding) - len(failed)} then hold.{rest}""",
-    front=True,
-)
+findings.summary(study, ours.abs_error, paper.abs_error, holding)
 
 # %%
 first = {plots.NAMES[method]: maps["+4+"][method][0] for method in ("patlak", "gaussian", "tv")}

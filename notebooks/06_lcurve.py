@@ -10,40 +10,41 @@
 # # The L-curve
 #
 # Too large an α leaves the noise, and too small an α flattens the brain. The paper picks α = 0.2 from the corner of an
-# L-curve ([Hansen 1992](#ref-hansen1992)). Does the corner find the best α?
+# L-curve (Hansen 1992). Does the corner find the best α?
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-alpha = "two"
-matching_realizations = 12
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-input_noise = "per_voxel"
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, matched or two
+matching_realizations = 12  # noise draws on which α is matched
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+input_noise = "per_voxel"  # noise of the input is drawn per_voxel or per_scan
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
 import pandas as pd
 
 from tvpatlak.methods import paper_estimate
-from tvpatlak.metrics import abs_error
-from tvpatlak.report import figures, page, plots
-from tvpatlak.simulation.claims import papers_lcurve
-from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA, published
+from tvpatlak.metrics import abs_error, rmse, spread_and_step
+from tvpatlak.report import figures, findings, page, plots
+from tvpatlak.simulation import claims
+from tvpatlak.simulation.protocol import INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, published
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.lcurve import lcurve
+from tvpatlak.tv.newton import Objective, newton
 
 # %%
-study = Study.of(globals())
-study = study.vary(realizations=min(study.realizations, 8))
+whole = Study.of(globals())
+study = whole.vary(realizations=min(whole.realizations, 8))
 grid, truth = study.grid, study.truth
 fit = study.fits("+4+")[0]
 
@@ -81,7 +82,7 @@ def explore(a):
 
 # %%
 fits = study.fits("+4+")
-readings = {unit: [papers_lcurve(one, grid, factor) for one in fits] for unit, factor in KBQ_PER_UNIT.items()}
+readings = {unit: [claims.papers_lcurve(one, grid, factor) for one in fits] for unit, factor in KBQ_PER_UNIT.items()}
 bends = {unit: np.median([path.corner() for path in paths]) for unit, paths in readings.items()}
 page.figure(
     figures.readings({unit: paths[0] for unit, paths in readings.items()}),
@@ -96,8 +97,8 @@ page.figure(
 #
 # We take it to be the point of greatest curvature. But the slope of the curve is exactly $-\alpha$, so it bends a
 # little everywhere, and a soft corner tends to lie in the middle of whatever stretch is drawn. So it is weak evidence
-# for the unit; the share of total variation that is left, in [Table](#tab-alphas), is better. From here on α is for
-# kBq/mL. If the curvature is still rising at an end of the stretch, we report no corner.
+# for the unit; the share of total variation that is left, in the table below, is better. From here on α is for kBq/mL.
+# If the curvature is still rising at an end of the stretch, we report no corner.
 
 # %%
 views = {
@@ -163,4 +164,27 @@ made = "We infer µCi/mL, in which 0.2 is 0.0054 for kBq/mL."
 page.choice("The unit of the printed α", made, "The published share of total variation, and the L-curve's corner.")
 
 # %% [markdown]
-# A user has no truth to choose by. [Chapter](#strength) finds α from the scan alone.
+# ## Conclusion of Part I
+#
+# The paper concludes that its method is significantly more accurate than the other three, with even regions and
+# distinct edges. Its Discussion adds advice on α, β and the boundary. We take these in turn, on the scans of
+# [Chapter 5](05_results.py) and of this chapter.
+
+# %%
+findings.accuracy(claims.leads(whole))
+texture = {method: spread_and_step(ki, truth, grid) for method, ki in whole.maps("+4+").items()}
+findings.regions_and_edges(pd.DataFrame(texture).T)
+
+# %%
+by_scan = {alpha: [abs_error(ki, truth) for ki in study.maps("+4+", alpha, ["tv"])["tv"]] for alpha in errors.index}
+papers_corner = bends[INFERRED_UNIT] / KBQ_PER_UNIT[INFERRED_UNIT]
+at_corners = pd.Series([error_at(alpha) for alpha in (papers_corner, *corners.values())])
+findings.one_alpha(pd.DataFrame(by_scan).T, at_corners)
+
+# %%
+ruled, ours = (newton(Objective(fit, grid, study.strength, 1e-4, boundary_rule=rule)).ki for rule in (True, False))
+findings.solver(claims.evidence(whole), 100 * rmse(ruled, ours))
+
+# %% [markdown]
+# All this is for a phantom that is piecewise constant, as TV assumes, and for an α that was set by hindsight or by the
+# paper's own figures. A user has neither. [Chapter 7](07_strength.py) finds α from the scan alone.

@@ -14,18 +14,18 @@
 # is an α that is found without the truth.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 from itertools import product
@@ -53,9 +53,9 @@ levels = np.clip(study.count_scale * np.geomspace(0.1, 10, 3), 1e-4, 1e6)
 # %% [markdown]
 # ## Weights that do not depend on the noise
 #
-# The paper's weights, [Equation](#eq-weights), divide by the measured value, so a frame that happened to fall low
-# counts for more. With the mean curve of all voxels in its place, the slope is linear in the data. We use these
-# *pooled* weights from now on.
+# The paper's weights, Equation 4.2, divide by the measured value, so a frame that happened to fall low counts for more.
+# With the mean curve of all voxels in its place, the slope is linear in the data. We use these *pooled* weights from
+# now on.
 
 
 # %%
@@ -75,13 +75,12 @@ page.table(table, "weights", "Bias of the mean Ki that noise alone causes.", dic
 # carries samples of its own noise. With $m$ frames, Patlak's line leaves $m - 2$ residual images $e$, which, once
 # scaled, have the same spatial covariance as the noise of $\hat K$ and are uncorrelated with it.
 #
-# The coupled bootstrap ([Oliveira et al. 2021](#ref-oliveira2021)) smooths $\hat K + a e$ and scores the result against
-# $\hat K - e/a$. We use it with the unperturbed solution $F_\alpha(\hat K)$ as a control variate, which makes it Monte
-# Carlo SURE ([Ramani et al. 2008](#ref-ramani2008)) with the scan's own noise for a probe. Up to a constant, the
-# squared error is
+# The coupled bootstrap (Oliveira et al. 2021) smooths $\hat K + a e$ and scores the result against $\hat K - e/a$. We
+# use it with the unperturbed solution $F_\alpha(\hat K)$ as a control variate, which makes it Monte Carlo SURE (Ramani
+# et al. 2008) with the scan's own noise for a probe. Up to a constant, the squared error is
 #
 # $$ \left\| F_\alpha(\hat K) - \hat K \right\|^2 + \frac{2}{a} \left\langle e,\; F_\alpha(\hat K + a e) -
-# F_\alpha(\hat K) \right\rangle, \qquad a = 0.3, $$ (risk)
+# F_\alpha(\hat K) \right\rangle, \qquad a = 0.3, \tag{7.1} $$
 #
 # and `alpha="auto"` minimises it. Misfit from $k_4$ would leak into $e$. It follows the tissue, which noise does not,
 # so we first regress the fitted maps out of $e$. The rule needs three frames, and it has no units.
@@ -106,7 +105,7 @@ actual = pd.Series({alpha: np.mean((tv_patlak(noisy, study.grid, alpha).ki - cle
 page.figure(
     figures.risk(study.grid, fields, search, actual / np.var(noisy.ki - clean.ki)),
     "automatic",
-    "One realization of case +0+. The residuals look like the noise that they stand in for, and [Equation](#eq-risk) "
+    "One realization of case +0+. The residuals look like the noise that they stand in for, and Equation 7.1 "
     "follows the actual error without seeing it. The line marks the α that it chooses.",
     "Two similar noise images, and estimated errors lying along the curve of actual errors.",
 )

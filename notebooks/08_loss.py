@@ -9,22 +9,22 @@
 # %% [markdown]
 # # Can the bias from k₄ be removed?
 #
-# Most of the error in [Table](#tab-errors) is not noise. About a tenth of Ki is lost because trapped tracer escapes,
+# Most of the error in the paper's table is not noise. About a tenth of Ki is lost because trapped tracer escapes,
 # and no smoothing brings that back.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
@@ -41,14 +41,13 @@ study = Study.of(globals()).well_sampled.at_most(16, quick=2)
 # %% [markdown]
 # ## A line that leaks
 #
-# Generalized Patlak ([Karakatsanis et al. 2015](#ref-karakatsanis2015)) lets the trapped tracer leak at a rate
-# $k_\text{loss}$:
+# Generalized Patlak (Karakatsanis et al. 2015) lets the trapped tracer leak at a rate $k_\text{loss}$:
 #
-# $$ C_T(t) \approx K \int_0^t e^{-k_\text{loss}(t - s)}\, C_P(s)\,\mathrm{d}s + V\,C_P(t). $$ (kloss)
+# $$ C_T(t) \approx K \int_0^t e^{-k_\text{loss}(t - s)}\, C_P(s)\,\mathrm{d}s + V\,C_P(t). \tag{8.1} $$
 #
 # One voxel cannot determine that rate, but the mean curve of the brain can. `--kloss auto` fits the two-tissue model to
-# it, and takes the rate at which [Equation](#eq-kloss) returns that model's Ki. If $k_4$ does not improve the fit
-# significantly, or the scan is too short to tell, the rate is zero.
+# it, and takes the rate at which Equation 8.1 returns that model's Ki. If $k_4$ does not improve the fit significantly,
+# or the scan is too short to tell, the rate is zero.
 
 # %%
 cohorts = {"k₄ > 0": paper_cohort(study), "k₄ = 0": paper_cohort(study, reversible=False)}
@@ -83,8 +82,8 @@ page.say(
 # ## What passes for loss
 #
 # The estimate reads a loss from any sag in the mean curve, and k₄ is not the only cause of one. Here no tissue loses
-# any tracer, and there is no noise. In some rows part of the mask exchanges slowly and traps nothing
-# (K₁ = 0.05, k₂ = 0.02/min). In others the input is too high late, as a blood pool is that takes in tissue.
+# any tracer, and there is no noise. In some rows part of the mask exchanges slowly and traps nothing (K₁ = 0.05, k₂ =
+# 0.02/min). In others the input is too high late, as a blood pool is that takes in tissue.
 
 # %%
 mixtures = {"Grey and white matter": (mimics.BRAIN, 0.0)}

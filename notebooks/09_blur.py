@@ -13,18 +13,18 @@
 # resolution is known, that can go into the model, and an MR image can say where edges lie.
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
@@ -47,7 +47,7 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 # `--psf-fwhm` puts the image's point-spread function $G$ in the data term, so that the solution is the map *before*
 # blur. `--guide` multiplies each difference in the penalty by a weight $e$:
 #
-# $$ \min_{K \ge 0}\; \sum_i |e \nabla K|_i + \alpha \sum_i w_i\,\big((GK)_i - \hat K_i\big)^2. $$ (full)
+# $$ \min_{K \ge 0}\; \sum_i |e \nabla K|_i + \alpha \sum_i w_i\,\big((GK)_i - \hat K_i\big)^2. \tag{9.1} $$
 #
 # The problem is solved on the mask and a margin around it, with no penalty across the border. Activity in the scalp
 # then has its own place, and is not pulled into the brain. The automatic α sees the map only through $G$, which hides
@@ -55,8 +55,8 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 # exactly, it never lets the penalty fall below a floor set by the mean Ki.
 #
 # Deblurring amplifies noise, so it comes with a step that lowers noise first. The sum of the fitted frames, the
-# *composite*, is far less noisy than the slope and mostly follows it, as HYPR-LR also exploits ([Christian et al.
-# 2010](#ref-christian2010)). `--composite` regresses $\hat K$ on it, and smooths only the remainder.
+# *composite*, is far less noisy than the slope and mostly follows it, as HYPR-LR also exploits (Christian et al. 2010).
+# `--composite` regresses $\hat K$ on it, and smooths only the remainder.
 #
 # The weights $e$ do not follow the guide's own gradient, since an MR image has many edges that uptake lacks. We fit the
 # function $g$ of the guide's intensity, or label, that best explains the scan. Then $e = 1/(1 + (\Delta g/0.1\bar
@@ -170,7 +170,7 @@ error = hard_table.set_index("Method").Error
 guided = page.listing(f"{error[name]:.3f} with the {name[2:]}" for name in wrong if "guide" in wrong[name])
 page.say(
     f"""The error is {error["+ composite"]:.3f} without a guide, and {guided}, which are one voxel out of place.
-    [Chapter](#motion) registers them."""
+    [Chapter 11](11_motion.py) registers them."""
 )
 
 # %% [markdown]
@@ -209,7 +209,7 @@ page.figure(
 
 # %% [markdown]
 # A guide could erase what it does not show. And TV lowers every small feature, which `--refit` counters by solving
-# again with the residual added back ([Osher et al. 2005](#ref-osher2005)).
+# again with the residual added back (Osher et al. 2005).
 
 # %%
 recipes = {"TV-Patlak": {"kloss": "auto"}, "TV-Patlak, refitted": {"kloss": "auto", "refit": True}} | wrong

@@ -13,10 +13,10 @@
 # constant. Does it serve on a real head, and can the rest of the scan do better?
 
 # %% tags=["parameters"]
-seed = 1983
-quick = False
-jobs = 0
-scheduler = ""
+seed = 1983  # of all random numbers
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import pandas as pd
@@ -57,10 +57,10 @@ page.figure(
 # regressors are those images, four blurs of each, and up to 20 kinetic classes, which k-means finds in them; a small
 # mask gets fewer. What the prediction $P$ misses is smoothed by TV, and by Gaussians $G_\sigma$:
 #
-# $$ K = P(S, E) + c_0\,\mathrm{TV}_\alpha(\hat K - P) + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P). $$ (joint)
+# $$ K = P(S, E) + c_0\,\mathrm{TV}_\alpha(\hat K - P) + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P). \tag{10.1} $$
 #
-# The estimate of error in [Equation](#eq-risk) chooses α, and then all the coefficients together ([Blu and Luisier
-# 2007](#ref-blu2007)). So `--method joint` has nothing to tune.
+# The estimate of error in Equation 7.1 chooses α, and then all the coefficients together (Blu and Luisier 2007). So
+# `--method joint` has nothing to tune.
 
 # %%
 scan = scans[0].scan()
@@ -70,7 +70,7 @@ page.say(f"In that scan, plain Patlak is off by {before:.1%} of the mean Ki (RMS
 
 # %% [markdown]
 # We repeat that on other heads, and at more noise. Its rivals get the setting that is best on each scan, chosen with
-# the truth. Non-local means compares patches in space and time ([Dutta et al. 2013](#ref-dutta2013)).
+# the truth. Non-local means compares patches in space and time (Dutta et al. 2013).
 
 # %%
 recipes = {
@@ -118,8 +118,8 @@ verdict = "about as good as" if (abs(rmse["TV-Patlak"] / rmse["Gaussian"] - 1) <
 page.say(
     f"""On a more realistic simulated head, TV-Patlak is {verdict} a well-chosen Gaussian filter. For your own brain
     scans, use `tvpatlak fit --method joint --motion correct`. It corrects head motion, draws on all the frames of the
-    scan, and has {span("Joint", "TV-Patlak")} times TV-Patlak's error ([Chapter](#joint)). Any smoothing can hide a
-    small lesion, so to find lesions look at the plain fit too.""",
+    scan, and has {span("Joint", "TV-Patlak")} times TV-Patlak's error ([Chapter 10](10_joint.py)). Any smoothing
+    can hide a small lesion, so to find lesions look at the plain fit too.""",
     front=True,
 )
 

@@ -13,10 +13,10 @@
 # uptake. How much motion does harm, and can the scan itself undo it?
 
 # %% tags=["parameters"]
-seed = 1983
-quick = False
-jobs = 0
-scheduler = ""
+seed = 1983  # of all random numbers
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 from dataclasses import replace
@@ -48,7 +48,7 @@ motions = {
 # must not pass for movement. So the head is cut into cells of 2 cm, and in each a frame $f$ may be any mixture of the
 # mean $m$, its square and its blur. Only what is left is explained by a rigid motion $T$:
 #
-# $$ f(Tx) \approx a + b\,m(x) + c\,m(x)^2 + d\,(G m)(x). $$ (match)
+# $$ f(Tx) \approx a + b\,m(x) + c\,m(x)^2 + d\,(G m)(x). \tag{11.1} $$
 #
 # The scatter between cells gives each pose a standard error. A frame with too few counts takes the next one's pose.
 # `--motion correct` then reads each frame once more, with one cubic interpolation.
@@ -126,8 +126,7 @@ page.table(table, "limits", f"The same for slight motion and for a hard case, at
 # ## A guide in the wrong place
 #
 # An MR image is taken on another day. `--register` first finds the uptake that goes with each of its intensities, which
-# turns it into a PET image, and then matches that by [Equation](#eq-match). Without the flag, the same match gives a
-# warning.
+# turns it into a PET image, and then matches that by Equation 11.1. Without the flag, the same match gives a warning.
 
 # %%
 off = random_pose(5, 5, direction)

@@ -13,18 +13,18 @@
 # its map would vary if it were repeated?
 
 # %% tags=["parameters"]
-phantom = "icbm152"
-phantom_table = ""
-phantom_slice = "auto"
-realizations = 100
-seed = 1983
-t_star = 10.0
-angles = 35
-em_iterations = 100
-count_scale = 0.9
-quick = False
-jobs = 0
-scheduler = ""
+phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
+phantom_table = ""  # path of the table from label to region, for a phantom of your own
+phantom_slice = "auto"  # the working slice, counted from 0
+realizations = 100  # noise draws for each case
+seed = 1983  # of all random numbers
+t_star = 10.0  # frames that start at or after this minute are fitted
+angles = 35  # projection angles over 180°
+em_iterations = 100  # iterations of MLEM
+count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np

@@ -14,10 +14,10 @@
 # tissue around it, which grows brighter while blood grows dimmer.
 
 # %% tags=["parameters"]
-seed = 1983
-quick = False
-jobs = 0
-scheduler = ""
+seed = 1983  # of all random numbers
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import pandas as pd

@@ -13,10 +13,10 @@
 # too strong for a few bright ones. Yet those are often why the scan was made.
 
 # %% tags=["parameters"]
-seed = 1983
-quick = False
-jobs = 0
-scheduler = ""
+seed = 1983  # of all random numbers
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import warnings
@@ -38,8 +38,8 @@ subjects = body.bodies(study, 8)
 #
 # Ours is made of ellipsoids in 4 mm voxels: brain, heart, lungs, liver, kidneys and a bladder that fills. Lung, liver
 # and muscle each hold tumours of 10, 16 and 24 mm. It has the blur and the correlated noise of the head in
-# [Chapter](#joint), and the noise grows with the activity. The truth is again plain Patlak without noise. We fit
-# the joint estimate, and read what its quality report says of foci.
+# [Chapter 10](10_joint.py), and the noise grows with the activity. The truth is again plain Patlak without noise. We
+# fit the joint estimate, and read what its quality report says of foci.
 
 # %%
 scan = subjects[0].scan(body.NOISE)
@@ -54,10 +54,10 @@ sections.foci_table(joint)
 # Smoothing should remove only noise. So take what it removed, $R$, and divide that by the local noise $s$, which the
 # Patlak residuals give. A field $e$ of those residuals says how large the quotient can be after any blur $G$:
 #
-# $$ z = \frac{G(R/s)}{\operatorname{rms} G(e/s)} $$ (foci)
+# $$ z = \frac{G(R/s)}{\operatorname{rms} G(e/s)} \tag{14.1} $$
 #
 # We blur by 4, 7, 12 and 20 mm in turn. Wherever $|z|$ passes 4.5, the connected part above 2 is added back, lightly
-# smoothed and with its sum kept. [Frick et al. (2012)](#ref-frick2012) constrain a smoother by the same statistic.
+# smoothed and with its sum kept. Frick et al. (2012) constrain a smoother by the same statistic.
 
 # %%
 refitted = tvpatlak.fit(scan.volume, **scan.known, method="joint", refit=True)

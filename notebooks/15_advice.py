@@ -9,14 +9,14 @@
 # %% [markdown]
 # # What should I use?
 #
-# Each option is measured here against what it sets out to recover, on the realistic head of [Chapter](#joint), the
-# body of [Chapter](#body) or the carotid of [Chapter](#input).
+# Each option is measured here against what it sets out to recover, on the realistic head of [Chapter 10](10_joint.py),
+# the body of [Chapter 14](14_body.py) or the carotid of [Chapter 13](13_input.py).
 
 # %% tags=["parameters"]
-seed = 1983
-quick = False
-jobs = 0
-scheduler = ""
+seed = 1983  # of all random numbers
+quick = False  # coarser searches, for a first look
+jobs = 0  # parallel workers; 0 means one for each core
+scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np

@@ -14,8 +14,8 @@
 # ones are timed once, unless the text says otherwise.
 
 # %% tags=["parameters"]
-seed = 0
-side = 160
+seed = 0  # of all random numbers
+side = 160  # voxels along each edge of the volume with uniform weights
 
 # %%
 import json

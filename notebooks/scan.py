@@ -14,8 +14,8 @@
 # # Quality report
 
 # %% tags=["parameters"]
-pet = ""
-options = {"method": "tv", "alpha": "auto", "t_star": "auto"}
+pet = ""  # path of a 4D image or of a DICOM folder
+options = {"method": "tv", "alpha": "auto", "t_star": "auto"}  # any of tvpatlak.fit; times are in minutes
 _received = None  # how `tvpatlak fit` hands over its result
 
 # %%

@@ -18,7 +18,7 @@ import pandas as pd
 from tvpatlak.beyond import head
 from tvpatlak.frames import Frames
 from tvpatlak.scan.read.images.image import open_image
-from tvpatlak.simulation.protocol import DATA, PLASMA, region_curves
+from tvpatlak.simulation.protocol import DATA, PAPER, PLASMA
 
 ROOT = Path(__file__).resolve().parents[1]
 FIT = "--blood blood.csv --t-star 10 --out {out}"
@@ -50,7 +50,7 @@ def save_large(path: Path) -> None:
     frames = Frames(np.cumsum(durations) - durations, durations)
     series = np.zeros((*labels.shape, len(frames)), dtype=np.float32, order="F")
     rng, inside = np.random.default_rng(0), labels > 0
-    for index, values in enumerate(region_curves(frames, True)):
+    for index, values in enumerate(PAPER.region_curves(frames, True)):
         clean = values[labels[inside]]
         series[..., index][inside] = rng.normal(clean, 0.3 * np.sqrt(clean))
     save(path, series, 1.0, frames)

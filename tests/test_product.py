@@ -67,6 +67,15 @@ def test_the_installed_quick_report(installed, browser):
     assert check_page(browser, installed / "reports/index.html").locator(".verdict").count() == 10
 
 
+def test_the_installed_experiment_of_the_readme(installed, browser, root):
+    blocks = dict(re.findall(r"```(python|yaml)\n(.*?)```", (root / "README.md").read_text(), flags=re.DOTALL))
+    (installed / "mine.py").write_text(blocks["python"])
+    (installed / "mine.yaml").write_text(blocks["yaml"])
+    words = [installed / "env/bin/tvpatlak", "experiment", "-f", "mine.yaml", "--out", "mine"]
+    subprocess.run(words, cwd=installed, check=True)
+    assert "def mine(scan)" in check_page(browser, installed / "mine/index.html").inner_text("main")
+
+
 def test_the_installed_example_and_its_quality_report(installed, browser):
     for words in ("example demo", "bids demo maps participant", "bids demo maps group"):
         subprocess.run([installed / "env/bin/tvpatlak", *words.split()], cwd=installed, check=True)
@@ -116,8 +125,10 @@ def test_make_lab_opens_a_chapter_as_a_notebook_with_its_slider(root, browser, t
                 break
             time.sleep(0.5)
         tab = browser.new_page(viewport={"width": 1200, "height": 20000})
+        tab.goto(f"http://127.0.0.1:{port}/?token=t")
+        assert "Experiment" in tab.wait_for_selector(".jp-Notebook .jp-MarkdownCell h1", timeout=60_000).inner_text()
         tab.goto(f"http://127.0.0.1:{port}/lab/tree/06_lcurve.py?token=t")
-        tab.wait_for_selector(".jp-Notebook .jp-MarkdownCell h1", timeout=60_000)
+        tab.wait_for_selector(".jp-Notebook .jp-MarkdownCell h1:has-text('L-curve')", timeout=60_000)
         tab.wait_for_function("jupyterapp.shell.currentWidget.sessionContext.kernelDisplayStatus == 'idle'")
         tab.evaluate(
             """async () => {

@@ -21,7 +21,8 @@ OPTIONS = [
     "--alpha 0.01 --refit --delay 7 --t-end 50 --kloss 0.002",
     "--kloss auto --composite yes --bootstrap 5",
 ]
-RELEASES = {"3ed34b6": OPTIONS, "ba86521": [*OPTIONS, "--method joint --motion correct --bootstrap 5"]}
+JOINT = "--method joint --motion correct --bootstrap 5"
+RELEASES = {"3ed34b6": OPTIONS, "ba86521": [*OPTIONS, JOINT], "2deeb5b": [*OPTIONS, JOINT]}
 OF_THE_RUN = {"CommandLine", "SoftwareVersion", "Outputs"}
 
 
@@ -134,7 +135,7 @@ import inspect, json, pkgutil, sys
 found = {}
 for name in json.loads(sys.argv[1]):
     value = pkgutil.resolve_name(name)
-    is_code = inspect.isfunction(value) or inspect.isclass(value)
+    is_code = inspect.isfunction(value) or inspect.ismethod(value) or inspect.isclass(value)
     arguments = inspect.signature(value).parameters.values() if is_code else []
     named = [one for one in arguments if not one.kind.name.startswith("VAR")]
     found[name] = {

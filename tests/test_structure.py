@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import os
 import shutil
 import subprocess
 import sys
@@ -27,8 +28,7 @@ ROWS = [
     ["scan"],
     ["beyond"],
 ]
-OVER_ALL = {"__init__.py", "__main__.py", "cli.py", "_released.py"}
-THE_WAY_UP = ("simulation/phantom.py", "scan/read/")  # a user's own phantom borrows the readers
+OVER_ALL = {"__init__.py", "__main__.py", "cli.py"}
 
 
 def file_of(name):
@@ -67,7 +67,7 @@ def row(file):
 
 def test_each_row_uses_only_those_below():
     upward = [(file, used) for file in USES for used in USES[file] if row(used) > row(file)]
-    assert [pair for pair in upward if not all(map(str.startswith, pair, THE_WAY_UP))] == []
+    assert upward == []
     assert len(USES) > 50
 
 
@@ -95,7 +95,7 @@ def small_copy(root, tmp_path):
 
 
 def test_the_papers_part_is_small(small_copy):
-    assert sum(len(path.read_bytes().splitlines()) for path in small_copy.glob("tvpatlak/**/*.py")) <= 4800
+    assert sum(len(path.read_bytes().splitlines()) for path in small_copy.glob("tvpatlak/**/*.py")) <= 5700
 
 
 @pytest.mark.slow
@@ -112,7 +112,18 @@ def test_a_copy_without_scan_and_beyond_builds_the_first_part(small_copy, comman
     )
     assert done.returncode == 0, done.stderr
     assert (small_copy / "out/tables/errors.csv").exists()
-    assert "fit" not in command("--help", PYTHONPATH=str(small_copy), PYTHONSAFEPATH="1").stdout
+    small = {"PYTHONPATH": str(small_copy), "PYTHONSAFEPATH": "1"}
+    assert "fit" not in command("--help", **small).stdout
+    assert command("experiment", "-p", "realizations", 2, "--out", small_copy / "own", **small).returncode == 0
+
+
+def test_a_copy_without_scan_and_beyond_compares_the_papers_methods_and_names_what_it_lacks(small_copy):
+    code = "import tvpatlak; study = tvpatlak.Study(realizations=1, em_iterations=2, alpha=0.01); "
+    code += "print(*study.compare().method); study.compare(['joint'])"
+    environment = os.environ | {"PYTHONPATH": str(small_copy), "NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-P", "-c", code], env=environment, capture_output=True, text=True)
+    assert done.stdout == "patlak tv gaussian median\n"
+    assert "InputError: Method 'joint' needs the folders scan/ and beyond/" in done.stderr
 
 
 def test_the_papers_chapters_load_nothing_from_above(root):

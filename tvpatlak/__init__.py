@@ -1,5 +1,9 @@
 """Total-variation Patlak imaging for dynamic FDG-PET (Guo, Renaut, Chen and Reiman, 2009).
 
+    Study      a simulated experiment: your own frames, input, rate constants and methods, beside the paper's
+    fit        a map of Ki from a dynamic scan of your own
+    denoise    the weighted TV solver alone, for any 2D or 3D image
+
 The paper's method is the files here and `tv/`; start with `patlak.py` and `methods.py`. `simulation/` is the paper's
 study, and `report/` makes a page of the notebooks. `scan/` serves a user's own scan, and `beyond/` the report's second
 part. Nothing of the paper needs those two.
@@ -14,12 +18,19 @@ from tvpatlak.errors import InputError
 
 if TYPE_CHECKING:
     from tvpatlak.scan.fitting import fit
+    from tvpatlak.simulation.scans import SimulatedScan
+    from tvpatlak.simulation.study import Study
     from tvpatlak.tv.solver import denoise
 
-__all__ = ["InputError", "denoise", "fit"]
+__all__ = ["InputError", "SimulatedScan", "Study", "denoise", "fit"]
 
 # These take a second to load, so each waits until it is used.
-_HOMES = {"fit": "tvpatlak.scan.fitting", "denoise": "tvpatlak.tv.solver"}
+_HOMES = {
+    "SimulatedScan": "tvpatlak.simulation.scans",
+    "Study": "tvpatlak.simulation.study",
+    "denoise": "tvpatlak.tv.solver",
+    "fit": "tvpatlak.scan.fitting",
+}
 
 
 def __getattr__(name: str) -> object:

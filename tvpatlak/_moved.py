@@ -28,13 +28,15 @@ MOVED = {
     "simulation.example": "beyond.example",
     "simulation.head": "beyond.head",
     "simulation.head_study": "beyond.head_study",
+    "simulation.protocol:noisy_design": "simulation.protocol:PAPER.noisy_design",
+    "simulation.protocol:region_curves": "simulation.protocol:PAPER.region_curves",
     "simulation.realistic": "beyond.slices",
     "simulation.rivals": "beyond.recipes",
     "simulation.rules": "beyond.alpha_rules",
     "tv.smoother": "scan.estimators.smoother",
-    "beyond.recipes:nonlocal_means": "_released:nonlocal_means",
-    "beyond.recipes:reweighted_tv": "_released:reweighted_tv",
-    "beyond.recipes:second_order_tv": "_released:second_order_tv",
+    "beyond.recipes:nonlocal_means": "beyond.released:nonlocal_means",
+    "beyond.recipes:reweighted_tv": "beyond.released:reweighted_tv",
+    "beyond.recipes:second_order_tv": "beyond.released:second_order_tv",
 }
 _HOMES = {f"tvpatlak.{old}": f"tvpatlak.{new}" for old, new in MOVED.items()}
 

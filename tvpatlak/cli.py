@@ -43,13 +43,18 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--only", action="append", default=[], metavar="CHAPTER", help="such as results, or a part: paper or beyond"
     )
-    report.add_argument(
-        "-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help="set a parameter, such as seed"
-    )
+    experiment = command(_experiment, "compare methods, yours too, on your own protocol, as an HTML page")
+    experiment.add_argument("--out", type=Path, required=True, metavar="DIR")
 
+    for sub in (report, experiment):
+        sub.add_argument("-f", type=Path, action="append", default=[], metavar="FILE", help="parameters, in YAML")
+        sub.add_argument(
+            "-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help="set a parameter, such as seed"
+        )
+        sub.add_argument("--keep-notebooks", action="store_true", help="save the executed notebooks in DIR/notebooks")
     for sub in (report, command(_benchmark, "time the solver beside its peers")):
         sub.add_argument("--out", type=Path, default=Path("reports"), metavar="DIR", help="default: reports")
-    for sub in (report, *with_workers):
+    for sub in (report, experiment, *with_workers):
         sub.add_argument("--jobs", metavar="N", help="parallel workers (default: one per core)")
         sub.add_argument("--scheduler", default="", metavar="ADDRESS", help="do the work on this Dask cluster")
     return main
@@ -71,8 +76,23 @@ def _example(args: argparse.Namespace) -> None:
 def _report(args: argparse.Namespace) -> None:
     from tvpatlak.report.build import build_report
 
-    flags = {name: value for name in ("quick", "jobs", "scheduler") if (value := getattr(args, name))}
-    print(build_report(args.out, dict(args.p) | flags, args.only))
+    print(build_report(args.out, _parameters(args), args.only, args.keep_notebooks))
+
+
+def _experiment(args: argparse.Namespace) -> None:
+    from tvpatlak.report.build import build_experiment
+
+    folder = args.f[-1].absolute().parent if args.f else Path.cwd()
+    print(build_experiment(args.out, _parameters(args), folder, args.keep_notebooks))
+
+
+def _parameters(args: argparse.Namespace) -> dict[str, object]:
+    """Files first, then -p, then the flags. The later wins."""
+    from tvpatlak.report.parameter_file import read_parameters, read_value
+
+    given = {name: value for path in args.f for name, value in read_parameters(path).items()}
+    given |= {name: read_value(name, text) for name, text in args.p}
+    return given | {name: value for name in ("quick", "jobs", "scheduler") if (value := getattr(args, name, None))}
 
 
 def _benchmark(args: argparse.Namespace) -> None:

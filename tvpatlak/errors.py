@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
+from importlib.util import find_spec
+from pkgutil import resolve_name
+from typing import Any
 
 
 class InputError(ValueError):
@@ -24,6 +27,15 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     nearest = get_close_matches(name.lower(), valid, n=1, cutoff=0.5)
     listed = f"Choose from: {', '.join(valid)}."
     return f"Did you mean '{nearest[0]}'? {listed}" if nearest else listed
+
+
+def from_above(name: str, purpose: str) -> Any:
+    """Something in `beyond/`, which the paper's part reaches only by name, and can do without."""
+    if not (find_spec("tvpatlak.scan") and find_spec("tvpatlak.beyond")):
+        raise InputError(
+            f"{purpose} needs the folders scan/ and beyond/, which this copy lacks. Install tvpatlak whole."
+        )
+    return resolve_name(f"tvpatlak.beyond.{name}")
 
 
 @dataclass(frozen=True)

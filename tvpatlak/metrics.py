@@ -50,3 +50,20 @@ def measures(maps: np.ndarray, truth: np.ndarray, grid: Grid) -> dict[str, float
     return {name: float(value[name]) for name in MEASURES} | {
         f"{name}_se": float(standard_error[name]) for name in MEASURES
     }
+
+
+def paired_difference(one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    """The mean of `one` minus `other`, and its standard error, which is zero for a single pair."""
+    difference = one - other
+    return float(difference.mean()), float(difference.std() / np.sqrt(max(len(difference) - 1, 1)))
+
+
+def spread_and_step(maps: np.ndarray, truth: np.ndarray, grid: Grid) -> dict[str, float]:
+    """The relative standard deviation within a tissue, and the share of the true step that is kept between tissues."""
+    tissues = [truth == ki for ki in np.unique(truth)]
+    within = [maps[:, own].std(axis=1).mean() / truth[own][0] for own in tissues]
+    true, found = grid.gradient(truth), grid.gradient(maps.mean(axis=0))
+    return {
+        "spread": float(np.average(within, weights=np.sum(tissues, axis=1))),
+        "step": float(np.sum(found * true) / np.sum(true**2)) if true.any() else np.nan,
+    }

@@ -27,6 +27,10 @@ class Design:
         """
         return cls(plasma.convolved(frames, loss)[:, None], plasma.means(frames)[:, None])
 
+    @property
+    def is_shared(self) -> bool:
+        return self.integral.shape[1] == self.plasma.shape[1] == 1
+
 
 @dataclass(frozen=True)
 class PatlakFit:

@@ -1,4 +1,6 @@
+import base64
 import os
+import re
 import signal
 import statistics
 import subprocess
@@ -12,13 +14,14 @@ import nbformat
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import papermill
 import pytest
 
 from tvpatlak.cli import main
-from tvpatlak.report import build
+from tvpatlak.report import build, kernels
 from tvpatlak.simulation import claims
 from tvpatlak.simulation.protocol import published
-from tvpatlak.simulation.study import Parameters, Study
+from tvpatlak.simulation.study import MEANINGS, Parameters, Study
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n"
 
@@ -35,6 +38,8 @@ HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: 
         ("-p input_noise perscan", "Did you mean 'per_scan'?"),
         ("-p case +5+", "three characters"),
         ("-p phantom nowhere.nii", "nowhere.nii"),
+        ("-p rates {}", "Give it to 'tvpatlak experiment'"),
+        ("-f nowhere.yaml", "nowhere.yaml cannot be read"),
         ("--only result", "Did you mean 'results'?"),
         ("--jobs many", "jobs is 'many'"),
     ],
@@ -50,9 +55,7 @@ def test_bad_parameters_are_refused_before_any_work(tmp_path, capsys, arguments,
 def test_notebooks_declare_every_parameter_with_the_packages_default():
     defaults, seen = asdict(Parameters()), {}
     for path in build.chapters().values():
-        (cell,) = (cell for cell in jupytext.read(path).cells if "parameters" in cell.metadata.get("tags", []))
-        declared = {}
-        exec(cell.source, {}, declared)
+        declared = kernels.defaults(path)
         assert declared.items() <= defaults.items()
         seen |= declared
     assert seen == defaults
@@ -63,6 +66,42 @@ def test_cells_are_short(path):
     lengths = [len(cell.source.splitlines()) for cell in jupytext.read(path).cells if cell.cell_type == "code"]
     assert statistics.median(lengths) <= 10
     assert max(lengths) <= 30
+
+
+@pytest.mark.parametrize("path", sorted(build.NOTEBOOKS.glob("*.py")), ids=lambda path: path.stem)
+def test_a_notebook_reads_well_in_jupyterlab(path):
+    notebook = jupytext.read(path)
+    seen = papermill.inspect_notebook(notebook)
+    assert seen.keys() == kernels.defaults(path).keys()
+    assert all(about["help"] for about in seen.values())
+    if path.stem[0].isdigit():
+        assert {name: about["help"] for name, about in seen.items()}.items() <= MEANINGS.items()
+    prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+    assert not re.findall(r"\]\(#|\$\$ \(", prose)
+    tags = re.findall(r"\\tag\{(.*?)\}", prose)
+    assert tags == [f"{path.stem[:2].lstrip('0')}.{number + 1}" for number in range(len(tags))]
+    for number, target in re.findall(r"\[Chapter (\d+)\]\((.*?)\)", path.read_text(encoding="utf-8")):
+        assert (path.parent / target).is_file()
+        assert int(number) == int(target[:2])
+
+
+def test_a_file_gives_parameters_and_notebooks_are_kept_and_offered(tmp_path, monkeypatch):
+    cells = '# %% tags=["parameters"]\nseed = 1983\nalpha = "two"\ncase = "+4+"\n\n# %%\nprint(seed, alpha, case)\n'
+    (tmp_path / "01_echo.py").write_text(f"{HEADER}# %% [markdown]\n# # Echo\n\n{cells}")
+    (tmp_path / "own.yaml").write_text("seed: 1\nalpha: 1e-3\ncase: 040\n")
+    monkeypatch.setattr(build, "NOTEBOOKS", tmp_path)
+    execute, waits = papermill.execute_notebook, []
+    monkeypatch.setattr(
+        papermill, "execute_notebook", lambda *a, **k: waits.append(k["iopub_timeout"]) or execute(*a, **k)
+    )
+    words = ["report", "-f", tmp_path / "own.yaml", "-p", "seed", "2", "--keep-notebooks", "--out", tmp_path / "out"]
+    assert main(list(map(str, words))) == 0
+    assert nbformat.read(tmp_path / "out/notebooks/01_echo.ipynb", 4).cells[-1].outputs[0].text == "2 0.001 040\n"
+    assert waits[0] > 60  # papermill's own 4 s are too few on a busy machine
+    offered = re.search(r'download="01_echo.ipynb" href="[^,]+,([^"]+)', (tmp_path / "out/index.html").read_text())
+    notebook, names = nbformat.reads(base64.b64decode(offered[1]).decode(), 4), {}
+    exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), names)
+    assert (names["seed"], names["alpha"], names["case"]) == (2, 0.001, "040")
 
 
 @pytest.mark.parametrize("seed", [11, pytest.param(12, marks=pytest.mark.slow)])
@@ -114,13 +153,16 @@ def test_plain_papermill_as_documented(tmp_path, root):
 
 @pytest.mark.parametrize(("code", "cause"), [("1 / 0", "ZeroDivisionError"), ("import os; os._exit(1)", "Kernel died")])
 def test_a_failing_cell_is_named_and_the_last_report_stays(tmp_path, monkeypatch, capsys, code, cause):
-    (tmp_path / "01_broken.py").write_text(f"{HEADER}# %%\n{code}\n")
+    (tmp_path / "01_broken.py").write_text(f"{HEADER}# %%\nprint('so far')\n\n# %%\n{code}\n")
     (tmp_path / "index.html").write_text("last good")
     monkeypatch.setattr(build, "NOTEBOOKS", tmp_path)
     assert main(["report", "--out", str(tmp_path)]) == 1
     message = capsys.readouterr().err
     assert "01_broken.py" in message
     assert cause in message
+    kept = tmp_path / "notebooks/01_broken.ipynb"
+    assert str(kept) in message
+    assert "so far" in str([cell.get("outputs") for cell in nbformat.read(kept, 4).cells])
     assert (tmp_path / "index.html").read_text() == "last good"
 
 

@@ -29,6 +29,24 @@ def test_items_are_numbered_and_references_resolved(cell):
     assert "−0.5" in text
 
 
+def test_prose_that_reads_well_in_a_notebook_gains_its_links():
+    prose = (
+        "# X\nBy Equation 3.1, [Chapter 3](03_x.py) and Shepp and\nVardi (1982); not Nobody 1982.\n\n$$ a \\tag{3.1} $$"
+    )
+    text = html(new_markdown_cell(prose))
+    assert '<a href="#eq-3.1">Equation&nbsp;3.1</a>' in text
+    assert '<a href="#x">Chapter 3</a>' in text
+    assert '<a href="#ref-shepp1982">Shepp and\nVardi (1982)</a>; not Nobody 1982' in text
+    assert 'id="ref-shepp1982"' in text
+    assert 'id="ref-rudin1992"' not in text
+
+
+def test_a_notebook_names_figures_and_tables_and_links_to_none():
+    with page.captured() as shown:
+        page.say("See [Table](#tab-t_star) and [the plot](#fig-input).")
+    assert shown[0]["text/markdown"] == "See Table `t_star` and the plot."
+
+
 def test_a_loose_reference_fails_a_complete_build():
     prose = new_markdown_cell("[Figure](#fig-none)")
     with pytest.raises(LookupError, match="fig-none"):

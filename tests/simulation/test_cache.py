@@ -1,3 +1,6 @@
+import importlib
+import sys
+
 import numpy as np
 import pytest
 
@@ -14,6 +17,8 @@ def double(x, folder):
 
 @pytest.fixture(autouse=True)
 def calls(tmp_path, monkeypatch):
+    """This file's functions count as the package's own."""
+    monkeypatch.setattr(cache, "KNOWN", {*cache.KNOWN, __name__.partition(".")[0], "pathlib"})
     monkeypatch.setenv("TVPATLAK_CACHE", str(tmp_path))
     return lambda: [float(line) for line in (tmp_path / "calls").read_text().split()]
 
@@ -51,6 +56,9 @@ def test_new_data_new_source_and_damage_each_recompute(tmp_path, calls, monkeypa
         "def f(x): return {} if x < 2 else f(x - 1)",
         "class A:\n  @property\n  def k(self): return {}\ndef f(x): return x * A().k",
         "class A:\n  def k(self): return {}\nclass B(A): pass\nb = B()\ndef f(x): return x * b.k()",
+        "import functools\n@functools.cache\ndef g(): return {}\ndef f(x): return x * g()",
+        "import functools\n@functools.cache\ndef f(x): return x * {}",
+        "import functools\nf = functools.partial(lambda k, x: x * k, {})",
         "import threading\nlock = threading.Lock()\ndef f(x):\n  with lock: return x * {}",
     ],
 )
@@ -59,6 +67,25 @@ def test_a_redefined_function_is_run_again(cell):
         notebook = {"__name__": "a_notebook"}
         exec(cell.format(factor), notebook)
         assert cache.cached_map(notebook["f"], [(1,)], "test") == [factor]
+
+
+def test_a_module_that_a_task_imports_may_change(tmp_path, monkeypatch):
+    (tmp_path / "users_task.py").write_text("def f(x):\n    import users_helper\n    return x * users_helper.K")
+    (tmp_path / "users_helper.py").write_text("K = 2")
+    monkeypatch.syspath_prepend(tmp_path)
+    task = importlib.import_module("users_task").f
+    assert cache.cached_map(task, [(1,)], "test") == [2]
+    sys.modules.pop("users_task")
+    monkeypatch.setattr(sys.modules["users_helper"], "K", 3)
+    assert cache.cached_map(task, [(1,)], "test") == [3]
+    assert list(cache.folder().iterdir()) == []
+
+
+def test_the_oldest_results_make_room(tmp_path, calls, monkeypatch):
+    cache.cached_map(double, [(1.0, tmp_path)], "test")
+    monkeypatch.setattr(cache, "MOST_BYTES", 1)
+    cache.cached_map(double, [(2.0, tmp_path)], "test")
+    assert len(list(cache.folder().iterdir())) == 1
 
 
 def test_the_key_follows_the_phantom_and_scikit_image(monkeypatch):

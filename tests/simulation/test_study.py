@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -56,6 +58,14 @@ def test_two_strengths_by_default_and_one_as_released(study):
     one = study.vary(alpha="matched")
     assert one.strength_of("000") == one.strength_of("+4+") == study.strength_of("00+")
     assert study.strength_of("+00") == study.strength_of("040") > 2 * study.strength
+
+
+def test_maps_in_3d_know_the_distance_between_slices(study):
+    slab = study.vary(slices=3, realizations=1, em_iterations=3, alpha=0.01)
+    slab.__dict__["anatomy"] = replace(study.anatomy, thickness=8.8)
+    assert list(slab.grid.spacing) == [4, 1, 1]
+    expected = paper_estimate(slab.fits("00+")[0], slab.grid, "tv", 0.01)
+    assert slab.maps("00+", methods=["tv"])["tv"][0] == pytest.approx(expected)
 
 
 def test_a_unit_of_activity_only_rescales_alpha(study):

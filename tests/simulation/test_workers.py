@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tvpatlak.cli import main
-from tvpatlak.errors import RunError
+from tvpatlak.errors import InputError, RunError
 from tvpatlak.simulation import workers
 from tvpatlak.simulation.study import Study
 
@@ -45,6 +45,19 @@ def test_a_cluster_gives_the_local_maps_though_a_worker_is_killed(cluster, tmp_p
         killer.join()
     assert killed
     assert all(np.array_equal(local[method], remote[method]) for method in local)
+
+
+def test_a_notebooks_method_and_the_files_that_it_uses_travel_to_the_cluster(cluster, tmp_path, monkeypatch):
+    (tmp_path / "factors.py").write_text("def half(): return 0.5")
+    monkeypatch.syspath_prepend(tmp_path)
+    cell = "import functools, factors\n@functools.cache\ndef gain(): return factors.half()\n"
+    notebook = {"__name__": "__main__"}
+    exec(cell + "def mine(scan): return gain() * scan.patlak", notebook)
+    study = Study(realizations=2, em_iterations=3, scheduler=cluster.scheduler_address)
+    plain, halved = study.compare(["patlak", notebook["mine"]]).bias
+    assert 1 + halved == pytest.approx(0.5 * (1 + plain))
+    with pytest.raises(InputError, match=r"'<lambda>', in case \+4\+, raised ZeroDivisionError"):
+        study.compare([lambda scan: 1 / 0])
 
 
 def test_workers_with_other_code_are_refused(cluster, monkeypatch):

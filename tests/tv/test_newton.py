@@ -5,7 +5,7 @@ import pytest
 
 from tvpatlak.methods import paper_estimate
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.simulation.protocol import FRAMES, PLASMA, region_curves
+from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.lcurve import LCurve, lcurve
 from tvpatlak.tv.newton import Objective, newton
@@ -15,7 +15,7 @@ from tvpatlak.tv.newton import Objective, newton
 def objective():
     rng = np.random.default_rng(0)
     grid, frames = Grid(rng.random((7, 8)) > 0.2), FRAMES[-4:]
-    curves = region_curves(frames, False)[:, rng.choice([1, 11], grid.size)] * rng.normal(1, 0.1, (4, grid.size))
+    curves = PAPER.region_curves(frames, False)[:, rng.choice([1, 11], grid.size)] * rng.normal(1, 0.1, (4, grid.size))
     return Objective(fit_patlak(curves, Design.of(PLASMA, frames), measured_weights(curves, frames)), grid, 0.01, 1e-3)
 
 

@@ -6,7 +6,7 @@ from tvpatlak import InputError
 from tvpatlak.beyond.alpha_rules import score_rules
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
 from tvpatlak.scan.estimators.maps import tv_patlak
-from tvpatlak.simulation.protocol import FRAMES, PLASMA, region_curves
+from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.scanner import Reconstruction
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid
@@ -20,7 +20,7 @@ LABELS = np.where(ndimage.gaussian_filter(np.random.default_rng(0).normal(size=G
 def fitted(noise, count=4, unit=1.0, weights=pooled_weights, blur=0.8):
     """Curves with k4 > 0 and correlated noise."""
     frames = FRAMES[-count:]
-    curves = region_curves(frames, True)[:, LABELS.ravel()]
+    curves = PAPER.region_curves(frames, True)[:, LABELS.ravel()]
     field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(count, *LABELS.shape)), (0, blur, blur, blur))
     curves = unit * (curves + noise * field.reshape(count, -1) / field.std() / np.sqrt(pooled_weights(curves, frames)))
     design = Design.of(PLASMA, frames)

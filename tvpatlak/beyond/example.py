@@ -19,7 +19,7 @@ from tvpatlak.scan.derivatives import as_json, describe_dataset, tsv
 from tvpatlak.scan.read.images.grids import resample
 from tvpatlak.scan.read.images.image import Image, open_image
 from tvpatlak.simulation import scanner
-from tvpatlak.simulation.protocol import DATA, plasma_activity, region_curves
+from tvpatlak.simulation.protocol import DATA, PAPER, plasma_activity
 from tvpatlak.simulation.regions import NAMES, TRUE_KI
 from tvpatlak.simulation.study import sinograms
 from tvpatlak.tv.grid import Grid
@@ -109,7 +109,7 @@ def _write_uniform(root: Path, template: Image) -> None:
     shares = np.array([shrink(fine == label) for label in range(len(NAMES))])
     labels = (shares[0] < 0.5) * (1 + shares[1:].argmax(axis=0))
     frames = Frames(np.divide(PET_SIDECAR["FrameTimesStart"], 60), np.divide(PET_SIDECAR["FrameDuration"], 60))
-    activity = np.einsum("tl,lxyz->tzxy", region_curves(frames, reversible=False), shares).astype(np.float32)
+    activity = np.einsum("tl,lxyz->tzxy", PAPER.region_curves(frames, reversible=False), shares).astype(np.float32)
     t1 = shrink(open_image(Path(str(DATA / "icbm152_T1w.nii.gz"))).volume())
     gain = COUNT_SCALE * frames.exposure
     for seed, (name, (uptake, _)) in enumerate(SUBJECTS.items()):

@@ -18,7 +18,7 @@ from tvpatlak.frames import Frames
 from tvpatlak.scan.estimators.loss import estimate_loss
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.phantom import PIXEL
-from tvpatlak.simulation.protocol import FRAMES, PLASMA, region_curves
+from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.regions import NAMES, TRUE_KI, WHITE, blocks
 from tvpatlak.simulation.study import Study, reconstruct
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, bounding_box
@@ -30,7 +30,7 @@ VARIATION, VARIATION_FWHM = 0.08, 25.0  # the standard deviation of uptake withi
 HOT, COLD = 1.5, 0.5  # uptake in a lesion, as a share of what would be there
 VOXEL = 2 * PIXEL
 GUIDE_SHIFT = 2  # fine pixels, or 2.2 mm
-PAPER, HARDER, SUBJECT = range(2, 5)  # purposes of random numbers, after those of the study itself
+PLAIN, HARDER, SUBJECT = range(2, 5)  # purposes of random numbers, after those of the study itself
 
 
 @dataclass(frozen=True)
@@ -94,12 +94,12 @@ def paper_cohort(study: Study, reversible: bool = True, lesions: bool = False) -
     """Case +0+, or 00+ if not `reversible`, with the early frames that the estimate of loss needs."""
     fine, frames, labels = study.select(study.anatomy.labels), _frames(study), study.labels
     factor = blocks(lesion_factor(fine)).mean(axis=0) if lesions else np.ones(labels.shape)
-    seeds, everywhere = study.seeds(PAPER, reversible, lesions), np.ones(labels.shape, dtype=bool)
-    activity = factor * region_curves(frames, reversible)[:, labels]
+    seeds, everywhere = study.seeds(PLAIN, reversible, lesions), np.ones(labels.shape, dtype=bool)
+    activity = factor * PAPER.region_curves(frames, reversible)[:, labels]
     shared = (activity, study.count_scale * frames.duration, scanner.Reconstruction(study.em_iterations), everywhere)
     curves = study.map(reconstruct, [(*shared, seeds[i : i + 7]) for i in range(0, len(seeds), 7)], "Reconstructing")
     images = np.concatenate(curves).reshape(len(seeds), *activity.shape)
-    truth = np.broadcast_to(factor * TRUE_KI[labels], (len(seeds), *labels.shape))
+    truth = np.broadcast_to(factor * PAPER.true_ki[labels], (len(seeds), *labels.shape))
     return Cohort(study, images, truth, labels > 0, _guides(study, 0) | {"segmentation": labels})
 
 
@@ -207,7 +207,7 @@ def lesion_factor(labels: np.ndarray) -> np.ndarray:
 
 def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """On the coarse grid, per volume of tissue and blood, as a scanner measures it."""
-    return blocks(TRUE_KI[labels] * factor * (1 - _blood_volume(labels))).mean(axis=0)
+    return blocks(PAPER.true_ki[labels] * factor * (1 - _blood_volume(labels))).mean(axis=0)
 
 
 def scan(
@@ -224,7 +224,7 @@ def scan(
     blood = _blood_volume(labels)
     rest = blood * PLASMA.means(frames)[:, None, None]
     rest += ((distance > 6) & (distance <= 11)) * SCALP.curve(PLASMA, frames)[:, None, None]
-    tissue, sigma = region_curves(frames, reversible=True)[:, labels], PSF_FWHM / FWHM_PER_SIGMA / PIXEL
+    tissue, sigma = PAPER.region_curves(frames, reversible=True)[:, labels], PSF_FWHM / FWHM_PER_SIGMA / PIXEL
     activity = ((factor * (1 - blood) * tissue + rest).astype(np.float32) for factor in factors)
     blurred = (ndimage.gaussian_filter(own, sigma, axes=(1, 2)) for own in activity)
 

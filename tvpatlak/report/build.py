@@ -1,13 +1,9 @@
-"""Build the report: check the parameters, run the chapters with papermill, and publish only when all have succeeded."""
+"""Build a page: check the parameters, run the notebooks, and publish only when all have succeeded."""
 
-import logging
-import os
+import json
 import re
 import sys
-import tempfile
-import time
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,62 +12,110 @@ from typing import Any
 import joblib
 import jupytext
 import nbformat
-import papermill
-from jupyter_client.kernelspec import KernelSpecManager
-from jupyter_client.manager import AsyncKernelManager
+from papermill.iorw import load_notebook_node
+from papermill.parameterize import parameterize_notebook
 
 from tvpatlak.atomic import check_folder, writing
-from tvpatlak.errors import InputError, RunError, suggest
+from tvpatlak.errors import InputError, suggest
 from tvpatlak.report import NOTEBOOKS
-from tvpatlak.report.render import PAPER_CHAPTERS, PARTS, Document, part_of
-from tvpatlak.simulation.study import Parameters, Study, check_names
-from tvpatlak.text import user_path
+from tvpatlak.report.kernels import defaults, execute, save
+from tvpatlak.report.parameter_file import anchored, without_folders
+from tvpatlak.report.render import CHAPTER_LINK, PAPER_CHAPTERS, PARTS, Document, part_of
+from tvpatlak.simulation.parameters import Parameters, check_names
+from tvpatlak.simulation.study import Study
+from tvpatlak.simulation.sweep import cases_of
 
 QUICK_REALIZATIONS = 4
+OF_AN_EXPERIMENT = ("frame_seconds", "plasma", "rates", "methods", "cases", "vary")
+WHERE_IT_RAN = ("jobs", "scheduler")  # which changes no result
 
 
 def chapters() -> dict[str, Path]:
     return {path.stem.partition("_")[2]: path for path in sorted(NOTEBOOKS.glob("[0-9][0-9]_*.py"))}
 
 
-def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = ()) -> Path:
-    check_names(given)
+def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), keep_notebooks: bool = False) -> Path:
+    for name in given.keys() & OF_AN_EXPERIMENT:
+        raise InputError(f"The report follows the paper, and has no '{name}'. Give it to 'tvpatlak experiment'.")
+    names = [item.name for item in fields(Parameters)]
+    check_names(given, names)
     paths = chapters()
     for name in only:
         if name not in paths and name not in PARTS:
             raise InputError(f"There is no chapter '{name}'. {suggest(name, [*paths, *PARTS])}")
-    study = Study(**given)
+    study = Study(**anchored(given, Path.cwd()))
     if study.quick and "realizations" not in given:
         study = study.vary(realizations=QUICK_REALIZATIONS)
     check_folder(out)
     study.check()
 
-    values = {item.name: getattr(study, item.name) for item in fields(Parameters)}
-    for name in ("phantom", "phantom_table"):  # the kernels work in another folder
-        if values[name] not in ("", Parameters.phantom):
-            values[name] = str(user_path(values[name]).absolute())
+    values = {name: getattr(study, name) for name in names}
     selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
     # Much of a chapter is drawing, on one core, so two run at once. The late ones are the longest, and start first.
     at_once = 1 if study.jobs == 1 else 2
     if len(selected) > PAPER_CHAPTERS and not study.scheduler:  # both stay busy, and more workers would only use memory
         values["jobs"] = max((study.jobs or joblib.cpu_count()) // at_once, 1)
-    executed = execute(selected[::-1], values, at_once=at_once, progress=True)
-    notebooks = dict(sorted(executed.items()))
-
-    # Where the work ran, and in which folder a file lay, does not change a result.
-    shown = {name: Path(value).name if isinstance(value, str) else value for name, value in values.items()}
-    shown = {name: value for name, value in shown.items() if value != "" and name not in ("jobs", "scheduler")}
-    document = Document(notebooks)
-    page = document.html(shown, paper=True, complete=not only)
+    executed = execute(selected[::-1], values, at_once=at_once, progress=True, keep_failed=out / "notebooks")
+    document = _document(dict(sorted(executed.items())), values, out, keep_notebooks)
+    page = document.html(_recorded(values), paper=True, complete=not only)
     return _publish(out / "index.html", page, document.files, prune=not only)
+
+
+def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_notebooks: bool = False) -> Path:
+    """The user's methods work in `folder`."""
+    path = NOTEBOOKS / "experiment.py"
+    values = defaults(path)
+    check_names(given, values)
+    values |= anchored(given, Path.cwd())
+    asked = {name: values.pop(name) for name in ("methods", "cases", "vary")}
+    study = Study(**values)
+    check_folder(out)
+    study.comparison(**asked)  # which refuses what it could not run
+    study.check()
+
+    values = asked | {"cases": cases_of(asked["cases"])} | {name: getattr(study, name) for name in values}
+    values = json.loads(json.dumps(values))  # papermill takes lists, but no tuples
+    executed = execute([path], values, progress=True, folder=folder, keep_failed=out / "notebooks")
+    document = _document(executed, values, out, keep_notebooks)
+    for block in document.chapters[0].blocks:
+        if block["kind"] == "warning":
+            print(f"tvpatlak: warning: {block['text']}", file=sys.stderr)
+    return _publish(out / "index.html", document.html(_recorded(values)), document.files, prune=True)
 
 
 def build_benchmark(out: Path) -> Path:
     if missing := [name for name in ("psutil", "sigpy", "nifti_dynamic", "SimpleITK") if not find_spec(name)]:
         raise InputError(f"The benchmark needs {', '.join(missing)}. Install tvpatlak with its 'bench' extra.")
     check_folder(out)
-    document = Document(execute([NOTEBOOKS / "benchmark.py"], {}, progress=True))
+    document = Document(execute([NOTEBOOKS / "benchmark.py"], {}, progress=True, keep_failed=out / "notebooks"))
     return _publish(out / "benchmark.html", document.html({}), document.files, prune=True)
+
+
+def _recorded(values: Mapping[str, Any]) -> dict[str, Any]:
+    """What a page says of its parameters."""
+    return {name: without_folders(value) for name, value in values.items() if value != "" and name not in WHERE_IT_RAN}
+
+
+def _document(executed: Mapping[str, Any], values: Mapping[str, Any], out: Path, keep_notebooks: bool) -> Document:
+    if keep_notebooks:
+        for stem, notebook in executed.items():
+            save(notebook, out / "notebooks" / f"{stem}.ipynb")
+    document = Document(executed)
+    for chapter, stem in zip(document.chapters, executed, strict=True):
+        chapter.download = (f"{stem}.ipynb", _for_download(NOTEBOOKS / f"{stem}.py", _recorded(values)))
+    return document
+
+
+def _for_download(path: Path, values: Mapping[str, Any]) -> str:
+    """A notebook without outputs, set to the page's parameters. It stands alone, so it links to no other."""
+    text = re.sub(CHAPTER_LINK, r"\g<text>", path.read_text(encoding="utf-8"))
+    notebook = load_notebook_node(jupytext.reads(text, "py:percent"))
+    del notebook.metadata["jupytext"]
+    if changed := {name: values[name] for name, own in defaults(path).items() if values.get(name, own) != own}:
+        notebook = parameterize_notebook(notebook, changed, comment="As on the page")
+    for number, cell in enumerate(notebook.cells):
+        cell.id = f"cell-{number}"  # and not random, so that the page repeats
+    return nbformat.writes(notebook)
 
 
 def _publish(index: Path, page: str, files: Mapping[str, bytes], prune: bool) -> Path:
@@ -84,82 +128,3 @@ def _publish(index: Path, page: str, files: Mapping[str, bytes], prune: bool) ->
         for name in set(re.findall(r'data-file="((?:figures|tables)/[\w-]+\.\w+)"', before)) - set(files):
             (out / name).unlink(missing_ok=True)
     return index
-
-
-def execute(
-    paths: Sequence[Path],
-    parameters: Mapping[str, object],
-    *,
-    at_once: int = 1,
-    progress: bool = False,
-) -> dict[str, nbformat.NotebookNode]:
-    """The notebooks with their outputs, by name. Each gets those of `parameters` that it declares.
-
-    Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. Kernels work in an
-    empty folder, so that they import and run nothing of the user's. Give them absolute paths.
-    """
-    logging.getLogger("papermill").setLevel(logging.CRITICAL)
-    kernels: list[AsyncKernelManager] = []
-    results, start = {}, time.monotonic()
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(at_once) as pool:
-        running = {pool.submit(_run, path, parameters, Path(scratch), kernels): path.stem for path in paths}
-        try:
-            if progress:
-                print(f"Running {', '.join(running.values())}", file=sys.stderr, flush=True)
-            for future in as_completed(running):
-                results[running[future]] = future.result()
-                if progress:
-                    line = f"[{len(results)}/{len(paths)}] {running[future]} done at {time.monotonic() - start:.0f} s"
-                    print(f"\r{line:90}" if sys.stderr.isatty() else f"\r{line}", file=sys.stderr, flush=True)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-            while not all(future.done() for future in running):
-                for kernel in kernels:
-                    if process := getattr(kernel.provisioner, "process", None):
-                        process.kill()
-                time.sleep(0.1)
-    return results
-
-
-def _run(path: Path, parameters: Mapping[str, object], scratch: Path, kernels: list) -> nbformat.NotebookNode:
-    class OwnKernel(AsyncKernelManager):
-        def __init__(self, **options: object) -> None:
-            # With no folders to search, 'python3' can only be this interpreter.
-            super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
-            if os.name == "posix" and len(str(scratch)) < 70 and re.fullmatch(r"[\w/.-]+", str(scratch), re.ASCII):
-                self.transport, self.ip = "ipc", str(scratch / path.stem)
-            kernels.append(self)
-
-        async def start_kernel(self, **options: object) -> None:  # type: ignore[override]
-            await super().start_kernel(**options | {"cwd": scratch, "env": _environment(scratch)})
-
-    notebook = jupytext.read(path)
-    notebook.cells = [cell for cell in notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
-    declared = papermill.inspect_notebook(notebook)
-    try:
-        return papermill.execute_notebook(
-            notebook,
-            None,
-            {name: value for name, value in parameters.items() if name in declared},
-            progress_bar=False,
-            stderr_file=sys.stderr,
-            kernel_manager_class=OwnKernel,
-            extra_arguments=["--HistoryManager.enabled=False", "--log-level=CRITICAL"],
-        )
-    except papermill.PapermillExecutionError as error:
-        if error.ename == InputError.__name__:
-            raise InputError(f"{path.name}: {error.evalue}") from None
-        cell = "\n".join(f"    {line}" for line in error.source.splitlines()[:3])
-        raise RunError(f"{path.name} failed with {error.ename}: {error.evalue}\nThe cell begins:\n{cell}") from None
-    except RuntimeError as error:
-        raise RunError(f"{path.name} stopped: {error}. It may have run out of memory.") from None
-
-
-def _environment(scratch: Path) -> dict[str, str]:
-    """Without IPython's start-up files."""
-    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
-    for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
-        environment.pop(name, None)
-    if cache := os.environ.get("TVPATLAK_CACHE"):
-        environment["TVPATLAK_CACHE"] = str(Path(cache).absolute())
-    return environment

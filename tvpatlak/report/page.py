@@ -1,8 +1,12 @@
 """What a notebook shows: prose, figures, tables, claims and choices.
 
 Each call displays something readable in JupyterLab, and carries the same content as data for `render`, which numbers
-it and resolves references. In Markdown, `[Figure](#fig-name)`, `[Table](#tab-name)`, `[Equation](#eq-name)` and
-`[Chapter](#name)` gain their numbers, and `[Guo et al. 2009](#ref-guo2009)` cites an entry of `references.toml`.
+it and resolves references. Write prose so that it reads well in both:
+
+    Guo et al. 2009, or Guo et al. (2009)      cites the entry guo2009 of `references.toml`
+    Equation 2.1                               links to the one with that tag
+    [Chapter 5](05_results.py)                 opens that notebook, or goes to that chapter
+    [Table](#tab-name), [Figure](#fig-name)    gain their numbers; in computed text only, not in a Markdown cell
 """
 
 import base64
@@ -11,6 +15,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
+from itertools import groupby
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -48,13 +53,22 @@ def answer(text: str) -> None:
     say(f"**Answer.** {text}", kind="answer")
 
 
+def warning(text: str) -> None:
+    """Plain text, which may be a user's. A command also prints it."""
+    _emit({"text/markdown": f"**Warning.** {literal(text)}"}, kind="warning", text=printable(text))
+
+
+def source(code: str) -> None:
+    _emit({"text/html": f"<pre>{escape(code)}</pre>"}, kind="source", text=code)
+
+
 def figure(fig: Figure, name: str, caption: str, alt: str, *, front: bool = False, **more: object) -> None:
     buffer = io.BytesIO()
     fig.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
     png, width = base64.b64encode(buffer.getvalue()).decode(), round(100 * fig.get_figwidth())
     content = {"kind": "figure", "name": name, "caption": _minus(caption), "alt": alt, "width": width, "front": front}
     display({"image/png": png, MIME: content | more}, raw=True, metadata={"image/png": {"width": width, "alt": alt}})
-    _emit({"text/markdown": caption}, kind="repeat")
+    _emit({"text/markdown": f"**Figure** `{name}`. {_minus(caption)}"}, kind="repeat")
 
 
 def slider(fig: Figure, show: Callable[[int], str], count: int, start: int, name: str, caption: str, alt: str) -> None:
@@ -83,7 +97,7 @@ def table(
     html = _html(shown, formats)
     stored = (shown if data is None else data).map(lambda value: inert(value) if isinstance(value, str) else value)
     csv = stored.to_csv(index=False, float_format="%.6g", lineterminator="\n")
-    _emit({"text/markdown": caption}, kind="repeat")
+    _emit({"text/markdown": f"**Table** `{name}`. {_minus(caption)}"}, kind="repeat")
     _emit({"text/html": html}, kind="table", name=name, caption=_minus(caption), html=html, csv=csv, front=front)
 
 
@@ -122,19 +136,16 @@ def _html(shown: pd.DataFrame, formats: str | Mapping[str, str]) -> str:
         is_figures = all(re.fullmatch(_FIGURES, row[column]) for row in body)
         classes.append(' class="number"' if is_figures else "")
 
-    def cells(tag: str, texts: Iterable[str]) -> str:
-        return "".join(f"<{tag}{style}>{text}</{tag}>" for style, text in zip(classes, texts, strict=True))
+    def cells(tag: str, texts: Iterable[str], skipped: int = 0) -> str:
+        return "".join(f"<{tag}{style}>{text}</{tag}>" for style, text in zip(classes[skipped:], texts, strict=True))
 
-    is_grouped = len({row[0] for row in body}) < len(body)
-    rows, group = [], None
-    for first, *others in body:
-        if not is_grouped:
-            rows.append(f"<tr>{cells('td', [first, *others])}</tr>")
-        elif first == group:
-            rows.append(f"<tr>{cells('td', ['', *others])}</tr>")
-        else:
-            rows.append(f'<tr class="group">{cells("td", [first, *others])}</tr>')
-        group = first
+    rows = [f"<tr>{cells('td', row)}</tr>" for row in body]
+    if len({row[0] for row in body}) < len(body):
+        rows = []
+        for name, group in groupby(body, key=lambda row: row[0]):
+            first, *others = (cells("td", row[1:], skipped=1) for row in group)
+            rows.append(f'<tr class="group"><td rowspan="{1 + len(others)}">{name}</td>{first}</tr>')
+            rows += [f"<tr>{other}</tr>" for other in others]
     return f"<table><thead><tr>{cells('th', map(escape, shown))}</tr></thead>{''.join(rows)}</table>"
 
 
@@ -170,6 +181,9 @@ def captured() -> Iterator[list[Mapping[str, object]]]:
 
 
 def _emit(bundle: dict[str, str], **content: object) -> None:
+    if text := bundle.get("text/markdown"):  # a notebook has no numbers and no anchors, so there things go by name
+        text = re.sub(r"\[(Figure|Table)\]\(#\w+-(\w+)\)", r"\1 `\2`", text)
+        bundle["text/markdown"] = re.sub(r"\[([^]]+)\]\(#[\w-]+\)", r"\1", text)
     display({**bundle, MIME: content}, raw=True)
 
 

@@ -29,9 +29,13 @@ from pygments.lexers import PythonLexer
 
 from tvpatlak.constants import __version__
 from tvpatlak.report.page import MIME
+from tvpatlak.simulation.workers import LIBRARIES
 
 PARTS, PAPER_CHAPTERS = {"paper": "Part I. The paper", "beyond": "Part II. Beyond the paper"}, 6
-LIBRARIES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "seaborn", "nibabel", "papermill", "jupytext")
+NOTEBOOK_TOOLS = ("matplotlib", "seaborn", "papermill", "jupytext")
+REFERENCES = tomllib.loads((files("tvpatlak.report") / "references.toml").read_text(encoding="utf-8"))
+CITATION = r"(?<!\[)\b([A-Z][a-z]+)(?:\s+et\s+al\.|\s+and\s+[A-Z][a-z]+)?\s+(?:(\d{4})|\((\d{4})\))"
+CHAPTER_LINK = r"\[(?P<text>[^]]+)\]\(\d\d_(?P<name>\w+)\.py\)"
 
 Block = dict[str, Any]  # an output of `page`, as parsed JSON
 _TEMPLATES = jinja2.PackageLoader("tvpatlak.report", ".")
@@ -48,6 +52,7 @@ class Chapter:
     title: str = ""
     sections: list[tuple[str, Markup]] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
+    download: tuple[str, str] | None = None  # the name and the text of a notebook file
 
     @property
     def part(self) -> str:
@@ -66,6 +71,7 @@ class Document:
         self.chapters: list[Chapter] = []
         self._numbers: dict[str, str] = {}
         self._counts: Counter[tuple[str, str]] = Counter()
+        self._cited = {"guo2009"}
         self._markdown = _markdown(self._number)
         for stem, notebook in notebooks.items():
             number, _, name = stem.rpartition("_")
@@ -83,12 +89,10 @@ class Document:
         if claims:
             columns = ["statement", "paper", "ours", "verdict"]
             self.files["tables/claims.csv"] = pd.DataFrame(claims)[columns].to_csv(index=False).encode()
-        known = tomllib.loads((files("tvpatlak.report") / "references.toml").read_text(encoding="utf-8"))
-        text = repr([block for block in blocks if block["kind"] != "widget"])
-        cited = {"guo2009", *re.findall(r"#ref-(\w+)", text)} & known.keys()  # users' text cites nothing
 
         environment = jinja2.Environment(loader=_TEMPLATES, autoescape=True)
-        environment.filters["md"] = lambda text: Markup(self._markdown.renderInline(text))
+        environment.filters["md"] = lambda text: Markup(self._markdown.renderInline(self._linked(text)))
+        environment.filters["base64"] = lambda text: base64.b64encode(text.encode()).decode()
         page = environment.get_template("page.html").render(
             paper=paper,
             parts=PARTS,
@@ -96,10 +100,11 @@ class Document:
             front=[block for block in blocks if block.get("front")],
             claims=claims,
             choices=[block for block in blocks if block["kind"] == "choice"],
-            references=sorted(((key, known[key]) for key in cited), key=lambda entry: entry[1]),
+            references=REFERENCES,
+            cited=self._cited,  # which grows while the text before the references is rendered
             parameters=parameters,
             versions={"tvpatlak": __version__, "Python": platform.python_version()}
-            | {n: version(n) for n in LIBRARIES},
+            | {n: version(n) for n in (*LIBRARIES, *NOTEBOOK_TOOLS)},
             code_style=Markup(HtmlFormatter(style="friendly").get_style_defs(".highlight")),
         )
         anchors = set(re.findall(r' id="([^"]+)"', page))
@@ -113,10 +118,23 @@ class Document:
             number = self._numbers.get(anchor) if text in ("Figure", "Table", "Equation", "Chapter") else None
             return f'<a href="#{anchor}">{text}&nbsp;{number}</a>' if number else link[0]
 
-        page = re.sub(r'<a href="#([^"]+)">(.*?)</a>', resolve, page)
+        page = re.sub(r'<a href="#([^"]+)">(.*?)</a>', resolve, page, flags=re.DOTALL)
         font = _math_font(page)
         face = f'@font-face {{ font-family: "Report Math"; src: url(data:font/woff2;base64,{font}); }}'
         return page.replace("/* math font */", face if font else "", 1)
+
+    def _linked(self, text: str) -> str:
+        """Markdown as it reads in a notebook, with its chapters, equations and citations made links within the page."""
+
+        def cite(found: re.Match[str]) -> str:
+            key = f"{found[1].lower()}{found[2] or found[3]}"
+            return f"[{found[0]}](#ref-{key})" if key in REFERENCES else found[0]
+
+        text = re.sub(CITATION, cite, text)
+        text = re.sub(CHAPTER_LINK, r"[\g<text>](#\g<name>)", text)
+        text = re.sub(r"Equation\s+(\d+\.\d+)", r"[Equation](#eq-\1)", text)
+        self._cited.update(re.findall(r"#ref-(\w+)", text))
+        return text
 
     def _number(self, anchor: str) -> str:
         if anchor in self._numbers:
@@ -142,7 +160,8 @@ class Document:
                 return f'<h2 id="{anchor}">{text}</h2>'
             return f'<h3 id="{anchor}"><span>{chapter.number}.{len(chapter.sections)}</span> {text}</h3>'
 
-        return [{"kind": "html", "html": Markup(re.sub(r"<h(\d)>(.*?)</h\d>", heading, self._markdown.render(source)))}]
+        html = self._markdown.render(self._linked(source))
+        return [{"kind": "html", "html": Markup(re.sub(r"<h(\d)>(.*?)</h\d>", heading, html))}]
 
     def _code(self, cell: NotebookNode) -> list[Block]:
         if "injected-parameters" in cell.metadata.get("tags", []):
@@ -168,6 +187,8 @@ class Document:
                 csv = block["csv"].encode()
                 block |= self._file(block, "tab", f"tables/{block['name']}.csv", csv, csv)
                 block["html"] = Markup(block["html"])
+            elif block.get("kind") == "source":
+                block = {"kind": "html", "html": Markup(highlight(block["text"], PythonLexer(), HtmlFormatter()))}
             elif text and not block:
                 block = {"kind": "html", "html": Markup("<pre>%s</pre>") % escape(text)}
             if block and block["kind"] != "repeat":
@@ -197,17 +218,19 @@ def _stays_in_chapter(block: Block) -> bool:
 
 
 def _markdown(number: Callable[[str], str]) -> MarkdownIt:
-    """A parser that escapes raw HTML. `number` gives the equation written as `$$ ... $$ (label)` its number."""
+    """A parser that escapes raw HTML. An equation is numbered if it has a `\\tag`, or in released notebooks a label."""
     latex = LatexToMathML(fancy_error=False)
 
     def inline(_: object, tokens: list[Token], index: int, *rest: object) -> str:
         return latex.convert_with_local_state(tokens[index].content, displaystyle=False)
 
     def block(_: object, tokens: list[Token], index: int, *rest: object) -> str:
-        math = f'<div class="scroll">{latex.convert_with_local_state(tokens[index].content, displaystyle=True)}</div>'
-        if tokens[index].type == "math_block":
+        formula, _, tag = tokens[index].content.partition(r"\tag{")
+        label = tag.strip("} \n") or tokens[index].info
+        math = f'<div class="scroll">{latex.convert_with_local_state(formula, displaystyle=True)}</div>'
+        if not label:
             return f'<div class="equation">{math}</div>'
-        anchor = f"eq-{tokens[index].info}"
+        anchor = f"eq-{label}"
         return f'<div class="equation" id="{anchor}">{math}<span>({number(anchor)})</span></div>'
 
     parser = MarkdownIt("commonmark", {"html": False}).enable("table").use(dollarmath_plugin)

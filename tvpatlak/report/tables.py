@@ -1,9 +1,12 @@
-"""The layout of the tables that the report's first part sets beside the paper's."""
+"""The layout of the tables of the report's first part. The chapters compute what they show."""
 
 from collections.abc import Mapping
+from dataclasses import astuple
 
+import numpy as np
 import pandas as pd
 
+from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES
 from tvpatlak.report import page, plots
 from tvpatlak.simulation.claims import CLAIMS, MOST_STEPS, as_published
@@ -14,6 +17,53 @@ TITLES = HEADINGS | {"deviation": "Deviation d", "abs_deviation": "Deviation D",
 TITLES |= {"tv_std": "Its spread", "over_10": "Voxels over 10%", "over_15": "Voxels over 15%"}
 DIGITS = dict(zip(MEASURES, [3, 3, 3, 3, 2, 2, 0, 0], strict=True))
 DEPENDS = "Depends on the scanner, which the paper does not describe"
+
+
+def regions(rates: Mapping[str, Rates], labels: np.ndarray, caption: str) -> None:
+    rows = [(name, *astuple(own), own.ki, np.sum(labels == n)) for n, (name, own) in enumerate(rates.items(), start=1)]
+    shown = pd.DataFrame(rows, columns=["Region", "K₁", "k₂", "k₃", "k₄", "Ki", "Voxels"]).query("Voxels > 0")
+    page.table(shown, "regions", caption, dict.fromkeys(shown, ".3f") | {"k₄": ".4f", "Ki": ".4f"})
+
+
+def chosen_case(table: pd.DataFrame, caption: str) -> None:
+    headings = {"method": "Method", "bias": "Bias", "abs_error": "Mean absolute error", "tv_mean": "Total variation"}
+    shown = table.reset_index().replace({"method": plots.NAMES})[list(headings)]
+    page.table(shown.rename(columns=headings), "chosen_case", caption, ".3f")
+
+
+def per_scan(table: pd.DataFrame, caption: str) -> None:
+    headings = {"case": "Case", "method": "Method", "bias": "Bias", "abs_error": "Error"}
+    headings |= {"abs_error_se": "Its standard error", "tv_mean": "TV", "tv_std": "TV std"}
+    shown = table.reset_index().replace({"method": plots.NAMES})[list(headings)]
+    page.table(shown.rename(columns=headings), "per_scan", caption, ".3f")
+
+
+def scanners(found: pd.DataFrame, published: pd.Series, caption: str) -> None:
+    shown = pd.concat([found.reset_index(), published.to_frame().T]).astype(
+        {"angles": "Int64", "em_iterations": "Int64"}
+    )
+    headings = ["Angles", "Iterations", "Count scale", "Error, 000", "040", "00+", "TV rise, 040", "00+ ", "Misfit"]
+    page.table(shown.set_axis(headings, axis=1), "scanners", caption, dict.fromkeys(headings[3:], ".3f"))
+
+
+def solvers(rows: list[tuple], caption: str) -> None:
+    shown = pd.DataFrame(rows, columns=["α", "Solver", "β", "Steps", "Converged", "Distance (%)", "Time (s)"])
+    repeatable = shown.drop(columns="Time (s)")  # where an unfinished run stands depends on the processor too
+    repeatable["Distance (%)"] = repeatable["Distance (%)"].where(shown.Converged).round(4)
+    formats = {"β": ".0g", "Distance (%)": ".4f", "Time (s)": ".3f"}
+    page.table(shown.replace({"Converged": {True: "yes", False: "no"}}), "solvers", caption, formats, repeatable)
+
+
+def by_region(errors: Mapping[str, np.ndarray], groups: Mapping[str, np.ndarray], caption: str) -> None:
+    """`errors` are relative, by method. `groups` say which voxels belong to each row."""
+    rows = []
+    for name, where in groups.items():
+        if where.any():
+            cells = [
+                f"{np.abs(error[:, where]).mean():.3f} ({error[:, where].mean():+.2f})" for error in errors.values()
+            ]
+            rows.append((name, where.sum(), *cells))
+    page.table(pd.DataFrame(rows, columns=["Region", "Voxels", *map(plots.NAMES.get, errors)]), "by_region", caption)
 
 
 def beside_the_paper(ours: pd.DataFrame, paper: pd.DataFrame, caption: str) -> None:

@@ -14,10 +14,11 @@ import pandas as pd
 from isal import igzip
 
 from tvpatlak import progress
-from tvpatlak.atomic import FileSet, check_folder, writing
+from tvpatlak.atomic import check_folder, writing
 from tvpatlak.constants import __version__
 from tvpatlak.errors import InputError, ReportError
 from tvpatlak.frames import ROUNDING
+from tvpatlak.scan.fileset import FileSet
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.quality.fitted import FittedScan
 from tvpatlak.scan.quality.process import Reporter

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from html import escape
 from inspect import Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,14 +16,14 @@ from tvpatlak import progress
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.checks import doubts
 from tvpatlak.scan.estimation import estimate
-from tvpatlak.scan.options import Settings
+from tvpatlak.scan.options import ABOUT, Settings
 from tvpatlak.scan.quality.fitted import FittedScan
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read.basics.notes import Notes
 from tvpatlak.scan.read.basics.options import ImageLike
 from tvpatlak.scan.read.images.image import Image, is_placed, open_parts
 from tvpatlak.scan.read.reading import Needs, read_scan
-from tvpatlak.text import user_path
+from tvpatlak.text import printable, user_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,12 @@ if TYPE_CHECKING:
 
 class ScanResult(FittedScan):
     __doc__ = FittedScan.__doc__
+
+    def _repr_html_(self) -> str:
+        notes = [f"<b>Warning.</b> {escape(text)}" for text in self.notes.warnings] or ["There are no warnings."]
+        hint = "<code>plot()</code> draws it, and <code>save(folder)</code> writes it."
+        lines = [escape(printable(repr(self))), *notes, hint]
+        return "".join(f"<p>{line}</p>" for line in lines) + self.regions.to_html(index=False, na_rep="", max_rows=30)
 
     def views(self, named: dict[str, np.ndarray], label: str, signed: bool = False) -> "Figure":
         """Three cuts through fields on the mask, on one scale, with the subject's left on the left."""
@@ -93,12 +100,18 @@ def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = N
             last. A list of paths or images gives the parts of one scan, in any order.
         spacing: an array's voxel size in mm (default 1).
 
-    The others are the command's flags, which `tvpatlak fit --help` describes. In place of a file, `frames` takes
+    The others are the command's flags, and are listed below. In place of a file, `frames` takes
     (starts, durations), and `blood` and `population` take (times, plasma), in minutes; masks and labels take arrays on
     the image's grid. Image and blood arrays share one unit unless `units` and `blood_units` say so.
 
+    Returns:
+        The maps as `ki`, `intercept`, `unregularised` and more, a table of `regions`, and `notes`. It can `plot` and
+        `save` itself.
+
     Raises:
-        InputError: naming the file, the cause and the remedy. Doubts become warnings, and are kept in the result.
+        InputError: naming the file, the cause and the remedy. Warnings are issued, and kept in the result.
+
+    Options:
     """
     settings = Settings.of(options)
     is_in_parts = isinstance(pet, list | tuple) and pet and all(map(is_placed, pet))
@@ -111,3 +124,5 @@ def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = N
 # So that notebooks and `help` show and complete every option.
 _own = [parameter for name, parameter in signature(fit).parameters.items() if name != "options"]
 fit.__signature__ = Signature([*_own, *signature(Settings).parameters.values()])  # type: ignore[attr-defined]
+_options = [f"{name} ({about.value_name or 'True|False'}): {about.help}" for name, about in ABOUT.items()]
+fit.__doc__ = "\n        ".join([f"{fit.__doc__}".rstrip(), *_options])

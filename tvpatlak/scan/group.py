@@ -11,10 +11,10 @@ from urllib.parse import quote
 import pandas as pd
 
 from tvpatlak import progress
-from tvpatlak.atomic import FileSet, locked
 from tvpatlak.errors import InputError
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.derivatives import Record
+from tvpatlak.scan.fileset import FileSet, locked
 from tvpatlak.scan.options import ABOUT, Settings
 from tvpatlak.scan.participants import failure_log, glucose_of, record_path, select
 from tvpatlak.scan.read.basics.notes import Notes

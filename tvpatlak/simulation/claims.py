@@ -1,13 +1,14 @@
 """The paper's claims, each as a number that can be measured and the range in which it holds."""
 
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tvpatlak.methods import paper_estimate
-from tvpatlak.metrics import measures, rmse
+from tvpatlak.metrics import measures, paired_difference, relative_errors, rmse
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.simulation.protocol import (
     DATA,
@@ -19,7 +20,6 @@ from tvpatlak.simulation.protocol import (
     Case,
     published,
 )
-from tvpatlak.simulation.regions import GREY
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.lcurve import LCurve, lcurve
@@ -69,11 +69,11 @@ class Claim:
 CLAIMS = {key: Claim(**entry) for key, entry in tomllib.loads((DATA / "claims.toml").read_text("utf-8")).items()}
 
 
-def table_of(study: Study) -> pd.DataFrame:
+def table_of(study: Study, cases: Sequence[str] = TABLE_CASES) -> pd.DataFrame:
     """The paper's Table 3, with standard errors."""
     rows = {
         (code, method): measures(ki, study.truth, study.grid)
-        for code in TABLE_CASES
+        for code in cases
         for method, ki in study.maps(code).items()
     }
     return pd.DataFrame(rows).T.rename_axis(["case", "method"])
@@ -111,14 +111,24 @@ def as_published() -> dict[str, float]:
 def evidence(study: Study) -> dict[str, float]:
     """The numbers of each claim."""
     found = from_table(table_of(study), study.grid.size)
-    if (grey := study.truth == GREY.ki).any():
-        found["grey"] = max(ki[:, grey].mean() / GREY.ki - 1 for ki in study.maps("+4+").values())
+    if (grey := study.voxels_of("grey matter")).any():
+        found["grey"] = max(relative_errors(ki, study.truth)[:, grey].mean() for ki in study.maps("+4+").values())
     fits, mask = study.vary(realizations=min(study.realizations, DRAWS)).fits("+4+"), study.grid.mask
     found |= study.map(of_solving, [(fits[0], mask, study.strength)], "Solving")[0]
     readings = study.map(of_printed_alpha, [(fits, mask, factor) for factor in KBQ_PER_UNIT.values()], "Reading α")
     for unit, numbers in zip(KBQ_PER_UNIT, readings, strict=True):
         found |= {f"{key} {unit}": value for key, value in numbers.items()}
     return found
+
+
+def leads(study: Study) -> pd.DataFrame:
+    """In each noisy case, TV-Patlak's error `minus` each other method's, paired by realization."""
+    rows = []
+    for code in NOISY:
+        errors = {name: np.abs(relative_errors(ki, study.truth)).mean(axis=1) for name, ki in study.maps(code).items()}
+        own = errors.pop("tv")
+        rows += [(code, name, *paired_difference(own, other)) for name, other in errors.items()]
+    return pd.DataFrame(rows, columns=["case", "minus", "difference", "difference_se"])
 
 
 def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, float]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from tvpatlak.errors import InputError, suggest
+from tvpatlak.errors import InputError, from_above
 from tvpatlak.simulation.protocol import DATA
 from tvpatlak.simulation.regions import NAMES, coarsen
 from tvpatlak.text import user_path
@@ -17,14 +17,6 @@ from tvpatlak.tv.grid import bounding_box
 SIZE = 256
 PIXEL = 1.1  # mm
 ICBM_SLICE = 78  # z = +6 mm
-ZUBAL_SHAPE = (128, 256, 256)
-ZUBAL_SLICE = 63  # the paper's 64th
-ZUBAL_LABELS = {
-    **{89: "frontal lobes", 124: "frontal lobes", 95: "occipital lobes", 103: "insula cortex", 114: "temporal lobes"},
-    **{120: "globus pallidus", 109: "thalamus", 105: "putamen", 101: "caudate nucleus", 107: "internal capsule"},
-    **{111: "corpus callosum", 83: "other white matter", 117: "parietal lobes", 77: "cerebellum"},
-    **{96: "other grey matter", 118: "other grey matter"},
-}
 MIN_VOXELS = 100
 
 
@@ -45,7 +37,7 @@ def load_phantom(phantom: str = "icbm152", table: str = "", working_slice: int |
     if phantom.lower() == "icbm152":
         result = _shipped(table, ICBM_SLICE if chosen is None else chosen)
     else:
-        result = _users_own(phantom, table, chosen)
+        result = from_above("own_files:read_phantom", "A phantom of your own")(phantom, table, chosen)
     if (count := np.count_nonzero(coarsen(result.labels[result.working_slice]))) < MIN_VOXELS:
         raise InputError(
             f"The working slice of {phantom} has {count} brain voxels, and at least {MIN_VOXELS} are needed. "
@@ -59,44 +51,13 @@ def _shipped(table: str, index: int) -> Phantom:
     image = nib.Nifti1Image.from_filename(path)
     t1 = nib.Nifti1Image.from_filename(path.with_name("icbm152_T1w.nii.gz")).get_fdata(dtype=np.float32)
     names = pd.read_csv(path.with_name("icbm152_dseg.tsv"), sep="\t", index_col="index")["name"].to_dict()
-    labels = _relabel(np.asarray(image.dataobj), _region_names(user_path(table)) if table else names)
-    return replace(_resampled(path, labels, image.affine, index, t1), name="ICBM152")
+    if table:
+        names = from_above("own_files:read_region_names", "phantom_table")(user_path(table))
+    labels = relabel(np.asarray(image.dataobj), names)
+    return replace(resampled(path, labels, image.affine, index, t1), name="ICBM152")
 
 
-def _users_own(phantom: str, table: str, index: int | None) -> Phantom:
-    """This and `_region_names` borrow the readers of users' files. Nothing else of the paper reaches into `scan/`."""
-    from tvpatlak.scan.read.bids.layout import stem
-    from tvpatlak.scan.read.images.grids import table_beside
-    from tvpatlak.scan.read.images.image import open_image
-
-    path = user_path(phantom)
-    if not path.is_file():
-        raise InputError(f"phantom '{phantom}' is not a file. Give 'icbm152', a Zubal file or a NIfTI label volume.")
-    if stem(path) == path.name:
-        return _from_zubal(path, table, ZUBAL_SLICE if index is None else index)
-    image = open_image(path)
-    table_path = user_path(table) if table else table_beside(path)
-    if table_path is None:
-        raise InputError(
-            f"{path} has no table from label to region. Save one beside it as {stem(path)}.tsv, with the columns "
-            "'index' and 'name', or set phantom_table."
-        )
-    return _resampled(path, _relabel(image.labels(), _region_names(table_path)), image.affine, index)
-
-
-def _from_zubal(path: Path, table: str, index: int) -> Phantom:
-    if (size := path.stat().st_size) != np.prod(ZUBAL_SHAPE):
-        raise InputError(
-            f"{path} has {size:,} bytes, but the Zubal head phantom has {np.prod(ZUBAL_SHAPE):,} (128 × 256 × 256). "
-            "Give the unpacked det_head_u2med.dat, or a NIfTI label volume."
-        )
-    _check_slice(path, index, ZUBAL_SHAPE[0])
-    stored = np.fromfile(path, np.uint8).reshape(ZUBAL_SHAPE)[index % 2 :: 2]
-    names = _region_names(user_path(table)) if table else ZUBAL_LABELS
-    return Phantom(path.name, _relabel(stored, names), None, 2.8, index // 2)
-
-
-def _resampled(
+def resampled(
     path: Path, labels: np.ndarray, affine: np.ndarray, index: int | None, t1: np.ndarray | None = None
 ) -> Phantom:
     """A label volume on the paper's pixels."""
@@ -108,7 +69,7 @@ def _resampled(
     if index is None:
         planes = np.moveaxis(labels, 2, 0)
         index = max(range(len(planes)), key=lambda z: (len(np.unique(planes[z])), np.count_nonzero(planes[z])))
-    _check_slice(path, index, labels.shape[2])
+    check_slice(path, index, labels.shape[2])
 
     box = bounding_box(labels > 0)
     low = spacing * [side.start for side in box]
@@ -137,30 +98,12 @@ def _resampled(
     return Phantom(path.name, sample(labels, 0), None if t1 is None else sample(t1, 1), thickness, below)
 
 
-def _check_slice(path: Path, index: int, count: int) -> None:
+def check_slice(path: Path, index: int, count: int) -> None:
     if index >= count:
         raise InputError(f"phantom_slice is {index}, but {path.name} has {count} slices. Choose from 0 to {count - 1}.")
 
 
-def _region_names(path: Path) -> dict[int, str]:
-    """A region may be named in full, or without the words 'other', 'lobes', 'cortex' and 'nucleus'."""
-    from tvpatlak.scan.read.basics.notes import Notes
-    from tvpatlak.scan.read.basics.text import words
-    from tvpatlak.scan.read.images.grids import read_label_names
-
-    def key(name: str) -> str:
-        spare = {"other", "lobe", "lobes", "cortex", "nucleus"}
-        return " ".join(word for word in words(name).replace("gray", "grey").split() if word not in spare)
-
-    known = {key(name): name for name in NAMES}
-    names = read_label_names(path, Notes())
-    for name in names.values():
-        if key(name) not in known:
-            raise InputError(f"{path} names the unknown region '{name}'. {suggest(name, NAMES)}")
-    return {label: known[key(name)] for label, name in names.items()}
-
-
-def _relabel(stored: np.ndarray, names: dict[int, str]) -> np.ndarray:
+def relabel(stored: np.ndarray, names: dict[int, str]) -> np.ndarray:
     labels = np.zeros_like(stored, dtype=np.uint8)
     for label, name in names.items():
         labels[stored == label] = NAMES.index(name)

@@ -1,15 +1,18 @@
-"""The paper's protocol: its input function, frames, test cases and published results."""
+"""A protocol: frames, input function and rate constants. The paper's, with its test cases and published results."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 
+from tvpatlak._moved import old_names
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.kinetics import Rates
 from tvpatlak.patlak import Design
 from tvpatlak.simulation.regions import REGIONS
 
@@ -23,8 +26,14 @@ PAPER_ALPHA_RANGE = (0.0498, 0.8187)
 TABLE_CASES = ("000", "040", "00+", "+00", "+1+", "+2+", "+4+")
 ALL_CASES = tuple(k4 + level + sinogram for k4 in "0+" for level in "01234" for sinogram in "0+")
 
-_DURATIONS = np.array([12, *[2] * 8, 10, 10, 12, 30, 60, 60, 90, 90, 210, 300, 300, 600, 1800])
-FRAMES = Frames((np.cumsum(_DURATIONS) - _DURATIONS) / 60, _DURATIONS / 60)
+FRAME_SECONDS = (12, *[2] * 8, 10, 10, 12, 30, 60, 60, 90, 90, 210, 300, 300, 600, 1800)
+LONGEST_SCAN = 1440  # minutes
+
+
+def back_to_back(seconds: tuple[float, ...]) -> Frames:
+    """Frames of these durations, from the injection on."""
+    durations = np.array(seconds)
+    return Frames((np.cumsum(durations) - durations) / 60, durations / 60)
 
 
 def plasma_activity(t: np.ndarray) -> np.ndarray:
@@ -33,8 +42,10 @@ def plasma_activity(t: np.ndarray) -> np.ndarray:
     return np.select([t <= 0.25, t <= 0.4433, t <= 0.65], [0 * t, 339.03 * (t - 0.25), 160.691 - 214.656 * t], tail)
 
 
-_TIMES = np.concatenate([[0, 0.25, 0.4433, 0.65], 0.65 + np.geomspace(1e-6, 60, 1200)])
-PLASMA = InputFunction(_TIMES, plasma_activity(_TIMES))
+def papers_input(minutes: float = 60) -> InputFunction:
+    """That function, finely sampled until just after so many minutes."""
+    times = np.concatenate([[0, 0.25, 0.4433, 0.65], 0.65 + np.geomspace(1e-6, minutes, 1200)])
+    return InputFunction(times, plasma_activity(times))
 
 
 @dataclass(frozen=True)
@@ -59,28 +70,66 @@ class Case:
         return self.poisson or self.input_cv > 0
 
 
-def region_curves(frames: Frames, reversible: bool) -> np.ndarray:
-    """Noise-free curves of shape (frames, labels), background first."""
-    tissues = {rates: replace(rates, k4=rates.k4 * reversible).curve(PLASMA, frames) for rates in set(REGIONS.values())}
-    return np.column_stack([np.zeros(len(frames)), *(tissues[rates] for rates in REGIONS.values())])
+@dataclass(frozen=True)
+class Protocol:
+    """All that decides the noise-free curves, and so the truth.
 
-
-def noisy_design(fitted: slice, cv: float, mode: str, voxels: int, rng: np.random.Generator) -> Design:
-    """Patlak's matrix for an input whose frame values are multiplied by 1 + cv·η, η standard normal.
-
-    `per_scan` draws one curve, which also enters the integral. `per_voxel` draws the plasma column afresh for every
-    voxel, and leaves the integral exact.
+    Attributes:
+        rates: those of each region, in the order of its label.
+        about_input: where the input came from, in words. `warnings` are about it too.
     """
-    exact = Design.of(PLASMA, FRAMES)
-    if cv and mode == "per_voxel":
-        plasma = exact.plasma[fitted]
-        return Design(exact.integral[fitted], plasma * (1 + cv * rng.standard_normal((len(plasma), voxels))))
-    error = exact.plasma * cv * rng.standard_normal(exact.plasma.shape)
-    area = error * FRAMES.duration[:, None]
-    return Design((exact.integral + np.cumsum(area, axis=0) - area / 2)[fitted], (exact.plasma + error)[fitted])
+
+    frames: Frames
+    plasma: InputFunction
+    rates: Mapping[str, Rates]
+    about_input: str = "The input is the paper's."
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def true_ki(self) -> np.ndarray:
+        """For each label, background first."""
+        return np.array([0.0, *(rates.ki for rates in self.rates.values())])
+
+    def region_curves(self, frames: Frames, reversible: bool) -> np.ndarray:
+        """Noise-free curves of shape (frames, labels), background first."""
+        tissues = set(self.rates.values())
+        curves = {rates: replace(rates, k4=rates.k4 * reversible).curve(self.plasma, frames) for rates in tissues}
+        return np.column_stack([np.zeros(len(frames)), *(curves[rates] for rates in self.rates.values())])
+
+    def noisy_design(
+        self, fitted: slice | np.ndarray, cv: float, mode: str, voxels: int, rng: np.random.Generator
+    ) -> Design:
+        """Patlak's matrix for an input whose frame values are multiplied by 1 + cv·η, η standard normal.
+
+        `per_scan` draws one curve, which also enters the integral. `per_voxel` draws the plasma column afresh for every
+        voxel, and leaves the integral exact.
+        """
+        exact = Design.of(self.plasma, self.frames)
+        if cv and mode == "per_voxel":
+            plasma = exact.plasma[fitted]
+            return Design(exact.integral[fitted], plasma * (1 + cv * rng.standard_normal((len(plasma), voxels))))
+        error = exact.plasma * cv * rng.standard_normal(exact.plasma.shape)
+        area = error * self.frames.duration[:, None]
+        return Design((exact.integral + np.cumsum(area, axis=0) - area / 2)[fitted], (exact.plasma + error)[fitted])
+
+    def noisy_input(self, cv: float, rng: np.random.Generator) -> InputFunction:
+        """The curve behind the `per_scan` design of the same random numbers: in each frame, it is off by a constant."""
+        if not cv:
+            return self.plasma
+        error = self.plasma.means(self.frames) * cv * rng.standard_normal(len(self.frames))
+        edges = np.column_stack([self.frames.start, self.frames.end - 1e-7]).ravel()
+        times = np.union1d(self.plasma.time, edges)
+        return InputFunction(times, self.plasma(times) + np.interp(times, edges, np.repeat(error, 2)))
+
+
+FRAMES, PLASMA = back_to_back(FRAME_SECONDS), papers_input()
+PAPER = Protocol(FRAMES, PLASMA, REGIONS)
 
 
 def published() -> pd.DataFrame:
     """The paper's Table 3, indexed by case and method."""
     with (DATA / "published.csv").open() as file:
         return pd.read_csv(file, dtype={"case": str}).set_index(["case", "method"])
+
+
+__getattr__ = old_names(__name__)

@@ -31,6 +31,8 @@ REGIONS = {
     "other grey matter": GREY,
 }
 NAMES = ("background", *REGIONS)
+TISSUE_OF = {region: tissue for region in REGIONS for tissue in TISSUES if REGIONS[region] is TISSUES[tissue]}
+# With the paper's rates, which decide the anatomy. A study's truth follows its own.
 TRUE_KI = np.array([0.0, *(rates.ki for rates in REGIONS.values())])
 
 

@@ -1,24 +1,30 @@
 """The Monte Carlo study: from labels, through the scanner, to maps of Ki."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache, partial
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 
 from tvpatlak.constants import METHODS
-from tvpatlak.errors import InputError, Range, suggest
 from tvpatlak.frames import Frames
 from tvpatlak.methods import paper_estimate
 from tvpatlak.patlak import PatlakFit, fit_patlak, measured_weights
-from tvpatlak.simulation import scanner
+from tvpatlak.simulation import own_protocol, scanner, sweep
 from tvpatlak.simulation.cache import cached_map
+from tvpatlak.simulation.comparison import Comparison, Trial
+from tvpatlak.simulation.own_methods import methods_of
+from tvpatlak.simulation.parameters import Parameters, parameter
 from tvpatlak.simulation.phantom import PIXEL, Phantom, load_phantom
-from tvpatlak.simulation.protocol import FRAMES, Case, noisy_design, published, region_curves
-from tvpatlak.simulation.regions import TRUE_KI, coarsen
+from tvpatlak.simulation.protocol import FRAME_SECONDS, Case, Protocol, published
+from tvpatlak.simulation.regions import NAMES, coarsen
+from tvpatlak.simulation.scans import Simulator, counted
 from tvpatlak.simulation.workers import connect
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.simd import LANES
@@ -31,77 +37,131 @@ WELL_SAMPLED = {"angles": scanner.ANGLES, "em_iterations": 50, "count_scale": 0.
 SINOGRAM_NOISE, INPUT_NOISE = range(2)
 
 
-def _ranged(default: T, low: float, high: float, *, whole: bool = False, words: tuple[str, ...] = ()) -> T:
-    return field(default=default, metadata={"range": Range(low, high, words, whole)})
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """Checked on creation. Numbers may arrive as text, as they do from the command line and from papermill."""
-
-    phantom: str = "icbm152"
-    phantom_table: str = ""
-    phantom_slice: int | str = _ranged("auto", 0, 10_000, whole=True, words=("auto",))
-    realizations: int = _ranged(100, 1, 2000, whole=True)
-    seed: int = _ranged(1983, 0, 2**128, whole=True)
-    t_star: float = _ranged(10.0, 0, 20)  # the last two frames start at 20 min
-    alpha: float | str = _ranged("two", 1e-6, 1e6, words=("two", "matched", "auto"))
-    matching_realizations: int = _ranged(12, 1, 2000, whole=True)
-    angles: int = _ranged(35, 16, 256, whole=True)
-    em_iterations: int = _ranged(100, 1, 1000, whole=True)
-    count_scale: float = _ranged(0.9, 1e-4, 1e6)
-    input_noise: str = "per_voxel"
-    case: str = "+4+"
-    quick: bool = False
-    jobs: int = _ranged(0, 0, 1024, whole=True)
-    scheduler: str = ""
-
-    def __post_init__(self) -> None:
-        for item in fields(self):
-            value = getattr(self, item.name)
-            if item.metadata:
-                object.__setattr__(self, item.name, item.metadata["range"].parse(item.name, value))
-            elif item.type is str and item.name != "case":
-                object.__setattr__(self, item.name, str(value or ""))
-        if (quick := str(self.quick).lower()) not in ("true", "false"):
-            raise InputError(f"quick is '{self.quick}'. Give true or false.")
-        object.__setattr__(self, "quick", quick == "true")
-        if self.input_noise not in (modes := ("per_voxel", "per_scan")):
-            raise InputError(f"input_noise is '{self.input_noise}'. {suggest(self.input_noise, modes)}")
-        if self.alpha == "auto" and self.t_star > 15:
-            raise InputError("alpha 'auto' needs three frames. Give a t_star from 0 to 15, or a number for alpha.")
-        Case.of(self.case)
-
-
-def check_names(given: Mapping[str, object]) -> None:
-    names = [item.name for item in fields(Parameters)]
-    for name in given:
-        if name not in names:
-            raise InputError(f"There is no parameter '{name}'. {suggest(name, names)}")
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Study(Parameters):
-    """The paper's experiment under one set of parameters.
+    """A simulated experiment: the paper's, or yours if you change its parameters. `compare` runs it.
 
-    Every realization draws from its own `SeedSequence`, so results do not depend on how the work is shared out.
-    Cases with the same k4 share their sinogram noise, and so differ only in what their codes say.
+        study = tvpatlak.Study(realizations=20, alpha="auto", rates={"white matter": (0.04, 0.11, 0.03, 0.006)})
+        table = study.compare(["patlak", "tv", my_function], cases=["00+", "+4+"], vary={"t_star": [10, 15]})
 
-    Beyond the paper, `slices` makes the study 3D, on that many slices around the working one, and `reconstruction`
-    replaces MLEM. Distances are in pixels.
+    Every realization has its own random numbers, so results do not depend on how the work is shared out. Cases with
+    the same k4 share their sinogram noise. A value that cannot be used raises `InputError` at once.
+
+    Args:
     """
 
-    stream: int = 0
-    slices: int = 1
-    reconstruction: scanner.Reconstruction | None = None
+    stream: int = parameter(0, "another number gives other noise from the same seed")
+    slices: int = parameter(1, "more than one make the study 3D, around the working slice")
+    reconstruction: scanner.Reconstruction | None = parameter(None, "replaces MLEM")
+    frame_seconds: Sequence[float] = parameter(FRAME_SECONDS, "duration of each frame, from the injection on, in s")
+    plasma: Any = parameter("paper", "the input: paper, the path of a blood table, or (minutes, kBq/mL)")
+    rates: Any = parameter((), "K1 in mL/min/g and k2, k3, k4 in 1/min, by tissue or region, in place of the paper's")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "frame_seconds", own_protocol.checked_frames(self.frame_seconds))
+        object.__setattr__(self, "plasma", own_protocol.checked_plasma(self.plasma))
+        object.__setattr__(self, "rates", own_protocol.checked_rates(self.rates))
+        own_protocol.check_fitted(self.protocol, self.t_star, "alpha 'auto'" if self.alpha == "auto" else "")
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        defaults = Study().parameters
+        changed = [f"{name}={value!r}" for name, value in self.parameters.items() if value != defaults[name]]
+        return f"Study({', '.join(changed)})"
+
+    def _repr_html_(self) -> str:
+        rows = [(name, sweep.label(value), MEANINGS[name]) for name, value in self.parameters.items()]
+        return pd.DataFrame(rows, columns=["Parameter", "Value", "Meaning"]).to_html(index=False)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def compare(
+        self, methods: Any = METHODS, cases: Sequence[str] | None = None, vary: Mapping[str, Sequence] | None = None
+    ) -> pd.DataFrame:
+        """Run methods on the same simulated scans, and measure their errors as the paper's Table 3 does.
+
+        Args:
+            methods: names of ours (patlak, tv, gaussian, median, joint, hypr_lr, nonlocal_means), functions, or
+                'file.py:function'. A dictionary gives each a name. A function takes a scan and returns Ki in 1/min, as
+                an image like `scan.patlak`. The scan also has `pet`, `frames`, `plasma`, `mask`, `counts` and
+                `projector`, which `help(tvpatlak.SimulatedScan)` describes. Functions are run afresh every time.
+            cases: codes such as '+4+', or 'paper' for the seven of its table. By default, the study's `case`.
+            vary: parameters of the study, each with a list of values. All combinations run.
+
+        Returns:
+            A row for each case, combination and method. `bias` and `abs_error` are the means of the relative error and
+            of its size, and `deviation` and `abs_deviation` their mean deviations. `tv_mean` and `tv_std` are of a
+            map's total variation. `over_10` and `over_15` count a map's voxels that are off by over 10% and 15%. Each
+            has its Monte Carlo standard error, as `<measure>_se`.
+        """
+        comparison = self.comparison(methods, cases, vary)
+        for warning in comparison.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return comparison.table
+
+    def comparison(
+        self, methods: Any = METHODS, cases: Sequence[str] | None = None, vary: Mapping[str, Sequence] | None = None
+    ) -> Comparison:
+        """As `compare`, with the maps and the paired differences too. It checks all now, and runs when first asked."""
+        codes = sweep.cases_of(self.case if cases is None else cases)
+        changes = sweep.combinations(vary, MEANINGS)
+        studies = [self.vary(**change) for change in changes]
+        sweep.check_size(len(codes) * sum(study.realizations * study.slices for study in studies))
+        labels = sweep.labelled([{name: getattr(study, name) for name in changes[0]} for study in studies])
+        chosen = methods_of(methods)
+        for study, method in product(studies, chosen):
+            own_protocol.check_fitted(study.protocol, study.t_star, method.name if method.needs_three else "")
+        trials = [
+            Trial(code, varied, study.simulator(code), study.tuning.simulator(code), partial(study._alpha, code))
+            for code, (varied, study) in product(codes, zip(labels, studies, strict=True))
+        ]
+        cautions = list(dict.fromkeys(warning for study in studies for warning in study._warnings()))
+        if not isinstance(self.alpha, str) and not any(method.takes_alpha for method in chosen):
+            cautions.append("alpha is not used, since it belongs to the method tv.")
+        return Comparison(chosen, trials, cautions, self.jobs, self.scheduler)
+
+    def simulator(self, code: str) -> Simulator:
+        """What makes the scans of one case. Its first is `simulator(code).scans()[0]`."""
+        case = Case.of(code)
+        seeds = zip(self.seeds(SINOGRAM_NOISE, case.reversible), self.seeds(INPUT_NOISE), strict=True)
+        return Simulator(
+            protocol=self.protocol,
+            case=case,
+            labels=self.labels,
+            spacing=self.grid.spacing,
+            t_star=self.t_star,
+            count_scale=self.count_scale,
+            angles=self.angles,
+            reconstruction=self.reconstruction or scanner.Reconstruction(self.em_iterations),
+            input_noise=self.input_noise,
+            seeds=list(seeds)[: None if case.random else 1],
+        )
+
+    def _alpha(self, code: str) -> float | str:
+        """In a comparison, 'auto' lets each scan choose, as a real one does."""
+        return "auto" if self.alpha == "auto" else self.strength_of(code)
+
+    def _warnings(self) -> list[str]:
+        absent = [name for name in self.rates if not self.voxels_of(name).any()]
+        unused = [f"The rates of '{name}' are not used, since the phantom's slice has none of it." for name in absent]
+        return [*self.protocol.warnings, *unused]
 
     @classmethod
-    def of(cls, namespace: Mapping[str, Any]) -> "Study":
+    def of(cls, namespace: Mapping[str, Any], **more: Any) -> "Study":
         """The study that a notebook's parameters cell describes: pass `globals()`."""
         given = {item.name: namespace[item.name] for item in fields(Parameters) if item.name in namespace}
         if "em_iterations" in given and "angles" not in given:  # the cell was written when these two were fixed
             given |= {"angles": scanner.ANGLES, "matching_realizations": TUNING_REALIZATIONS}
-        return cls(**given)
+        return cls(**given, **more)
+
+    @cached_property
+    def protocol(self) -> Protocol:
+        return own_protocol.protocol_of(self.frame_seconds, self.plasma, self.rates)
 
     @cached_property
     def anatomy(self) -> Phantom:
@@ -122,12 +182,21 @@ class Study(Parameters):
 
     @property
     def truth(self) -> np.ndarray:
-        return TRUE_KI[self.labels[self.grid.mask]]
+        return self.protocol.true_ki[self.labels[self.grid.mask]]
+
+    def voxels_of(self, name: str) -> np.ndarray:
+        """Which of the brain's voxels are of a tissue or a region."""
+        return np.isin(self.labels[self.grid.mask], [NAMES.index(region) for region in own_protocol.regions_of(name)])
+
+    @property
+    def fitted(self) -> slice:
+        """Which of the protocol's frames are fitted."""
+        return self.protocol.frames.after(self.t_star)
 
     @property
     def frames(self) -> Frames:
         """The frames that are fitted."""
-        return FRAMES[FRAMES.after(self.t_star)]
+        return self.protocol.frames[self.fitted]
 
     @cached_property
     def tuning(self) -> "Study":
@@ -142,6 +211,7 @@ class Study(Parameters):
                 pass
 
     def vary(self, **changes: Any) -> "Study":
+        """The same study, with these parameters changed."""
         other = replace(self, **changes)
         if not any(name.startswith("phantom") for name in changes):
             other.__dict__["anatomy"] = self.anatomy
@@ -169,7 +239,7 @@ class Study(Parameters):
     def at_most(self, realizations: int, quick: int) -> "Study":
         """With no more realizations than these, and the three frames that an automatic α needs."""
         count = quick if self.quick else max(min(self.realizations, realizations), quick)
-        return self.vary(realizations=count, t_star=min(self.t_star, 15))
+        return self.vary(realizations=count, t_star=min(self.t_star, self.protocol.frames.start[-3]))
 
     @cached_property
     def whole_brain(self) -> "Study":
@@ -186,7 +256,7 @@ class Study(Parameters):
 
     def activity(self, code: str) -> np.ndarray:
         """The true fitted frames, in kBq/mL."""
-        return region_curves(self.frames, Case.of(code).reversible)[:, self.labels]
+        return self.protocol.region_curves(self.frames, Case.of(code).reversible)[:, self.labels]
 
     def curves(self, code: str) -> np.ndarray:
         """Reconstructed curves of shape (realizations, frames, voxels); one realization if there is no noise."""
@@ -207,7 +277,7 @@ class Study(Parameters):
         case, fits = Case.of(code), []
         for index, seed in enumerate(self.seeds(INPUT_NOISE)[: None if case.random else 1]):
             rng = np.random.default_rng(seed)
-            design = noisy_design(FRAMES.after(self.t_star), case.input_cv, self.input_noise, self.grid.size, rng)
+            design = self.protocol.noisy_design(self.fitted, case.input_cv, self.input_noise, self.grid.size, rng)
             own = curves[index % len(curves)]
             fits.append(fit_patlak(own, design, weights(own, self.frames)))
         return fits
@@ -215,7 +285,8 @@ class Study(Parameters):
     def maps(self, code: str, alpha: float | None = None, methods: Sequence[str] = METHODS) -> dict[str, np.ndarray]:
         """For each method, Ki of shape (realizations, voxels)."""
         fits, alpha = self.fits(code), alpha or self.strength_of(code)
-        tasks = [(fits[first : first + 10], self.grid.mask, methods, alpha) for first in range(0, len(fits), 10)]
+        shared = (self.grid.mask, self.grid.spacing, methods, alpha)
+        tasks = [(fits[first : first + 10], *shared) for first in range(0, len(fits), 10)]
         return dict(zip(methods, np.concatenate(self.map(estimate, tasks, f"Fitting {code}"), axis=1), strict=True))
 
     @cached_property
@@ -236,18 +307,22 @@ class Study(Parameters):
     def matched_alpha(self, code: str) -> float:
         """The α that leaves the published share of plain Patlak's total variation. No error enters it."""
         paper = published().tv_mean[code]
-        task = (self._matching(code), self.grid.mask, paper["tv"] / paper["patlak"])
+        task = (self._matching(code), self.grid.mask, self.grid.spacing, paper["tv"] / paper["patlak"])
         return self.map(match_alpha, [task], "Matching α")[0]
 
     def _matching(self, code: str) -> list[PatlakFit]:
         return self.tuning.vary(input_noise="per_voxel", realizations=self.matching_realizations).fits(code)
 
 
+MEANINGS = {item.name: item.metadata["meaning"] for item in fields(Study)}
+Study.__doc__ = f"{Study.__doc__}".rstrip() + "".join(f"\n        {name}: {text}." for name, text in MEANINGS.items())
+
+
 def sinograms(
     activity: np.ndarray, gain: np.ndarray, seed: np.random.SeedSequence | None, angles: int = scanner.ANGLES
 ) -> np.ndarray:
     """Counts for frames of activity: `gain` per kBq/mL and pixel along a ray, with Poisson noise if there is a seed."""
-    return _counted(scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32)), gain, seed)
+    return counted(scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32)), gain, seed)
 
 
 def reconstruct(
@@ -260,27 +335,22 @@ def reconstruct(
 ) -> np.ndarray:
     """Curves of shape (seeds, frames, voxels). One projection serves all seeds."""
     sums = scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32))
-    counts = np.concatenate([_counted(sums, gain, seed) for seed in seeds])
+    counts = np.concatenate([counted(sums, gain, seed) for seed in seeds])
     del sums
     images = method(counts, activity.shape[-1]).reshape(len(seeds), *activity.shape)
     return np.ascontiguousarray(images[..., mask] / gain[:, None], dtype=np.float32)
 
 
-def _counted(sums: np.ndarray, gain: np.ndarray, seed: np.random.SeedSequence | None) -> np.ndarray:
-    rng, counts = np.random.default_rng(seed), np.empty(sums.shape, dtype=np.float32)
-    for index, factor in enumerate(gain):  # one at a time, since a whole brain's are large
-        counts[index] = factor * sums[index] if seed is None else rng.poisson(factor * sums[index])
-    return counts
-
-
-def estimate(fits: list[PatlakFit], mask: np.ndarray, methods: Sequence[str], alpha: float) -> np.ndarray:
-    grid = Grid(mask)
+def estimate(
+    fits: list[PatlakFit], mask: np.ndarray, spacing: np.ndarray, methods: Sequence[str], alpha: float
+) -> np.ndarray:
+    grid = Grid(mask, spacing)
     return np.array([[paper_estimate(fit, grid, method, alpha) for fit in fits] for method in methods])
 
 
-def match_alpha(fits: list[PatlakFit], mask: np.ndarray, ratio: float) -> float:
+def match_alpha(fits: list[PatlakFit], mask: np.ndarray, spacing: np.ndarray, ratio: float) -> float:
     """The α, to two digits, at which TV-Patlak leaves `ratio` of plain Patlak's total variation."""
-    grid = Grid(mask)
+    grid = Grid(mask, spacing)
     target = ratio * sum(grid.total_variation(fit.ki) for fit in fits)
 
     @lru_cache

@@ -1,17 +1,23 @@
 """Independent tasks, on this machine or on a Dask cluster. There, a task whose worker dies is run again."""
 
 import hashlib
+import io
 import logging
 import os
+import pickle
+import sys
+import sysconfig
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from types import FunctionType, ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import cloudpickle
 import joblib
 
 from tvpatlak.errors import InputError, RunError
@@ -21,6 +27,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 LIBRARIES = ("numpy", "scipy", "numba", "scikit-image", "nibabel", "pandas")
+INSTALLED = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 CONNECT_SECONDS = 10
 IDLE_SECONDS = 300  # how long to wait for a worker, which may still be in a batch queue
 
@@ -88,8 +95,8 @@ def _on_cluster(function: Callable[..., T], tasks: Mapping[int, tuple], address:
         from distributed import KilledWorker
 
         # The arguments travel inside the task. Data scattered beforehand would be lost with its worker.
-        calls = {key: partial(_checked, source_hash(), function, *task) for key, task in tasks.items()}
-        pending = {client.submit(call, pure=False): key for key, call in calls.items()}
+        calls = {key: _packed(partial(function, *task)) for key, task in tasks.items()}
+        pending = {client.submit(partial(_call, source_hash(), call), pure=False): key for key, call in calls.items()}
         staffed = time.monotonic()
         while pending:
             time.sleep(0.1)
@@ -105,7 +112,43 @@ def _on_cluster(function: Callable[..., T], tasks: Mapping[int, tuple], address:
                 raise RunError(f"The scheduler at {address} has had no workers for {IDLE_SECONDS} s. Start some.")
 
 
-def _checked(source: str, function: Callable[..., T], *arguments: object) -> T:
+class _Packer(cloudpickle.Pickler):
+    """A cluster has the installed libraries, but not the user's notebook or files. So their code travels whole."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_cached = hasattr(type(value), "cache_clear")
+        if is_cached or isinstance(value, FunctionType | type | ModuleType):
+            module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
+            file = getattr(module, "__file__", None) or ""
+            is_installed = file.startswith(INSTALLED)
+            if module and file.endswith(".py") and not is_installed:
+                cloudpickle.register_pickle_by_value(module)
+            if is_cached and not is_installed:
+                return _cached, (value.__wrapped__,)
+        return super().reducer_override(value)
+
+
+def _cached(function: Callable) -> Callable:
+    return lru_cache(maxsize=None)(function)
+
+
+def _packed(call: Callable) -> bytes:
+    buffer = io.BytesIO()
+    try:
+        _Packer(buffer).dump(call)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"A function cannot be sent to the cluster ({error}). Make that object inside the function, or leave out "
+            "the scheduler."
+        ) from None
+    return buffer.getvalue()
+
+
+def _call(source: str, packed: bytes) -> Any:
     if source_hash() != source:
         raise RunError("A worker has another version of tvpatlak or of a numerical library. Install the same ones.")
-    return function(*arguments)
+    try:
+        call = pickle.loads(packed)
+    except ImportError as error:
+        raise RunError(f"A worker lacks a library ({error}). Install it there too.") from None
+    return call()

@@ -95,7 +95,9 @@ def noise_fields(fit: PatlakFit, count: int) -> np.ndarray:
     unexplained = (basis * np.sign(np.diag(triangle)))[:, len(model) :].T
     slope_error = 1 / abs(triangle[1, 1])
     contrasts = root * unexplained * slope_error
-    fields = np.einsum("kj,jn->kn", contrasts, fit.curves)
+    # Where voxels have designs of their own, only the residuals leave out what each one's explains.
+    curves = fit.curves if fit.design.is_shared else np.array([fit.residual(frame) for frame in range(frames)])
+    fields = np.einsum("kj,jn->kn", contrasts, curves)
     # What misfit remains follows the tissue, and so the fitted maps. Noise does not.
     maps = np.array([fit.ki, fit.composite])
     maps /= np.maximum(np.linalg.norm(maps, axis=1, keepdims=True), 1e-300)

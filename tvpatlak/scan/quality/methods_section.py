@@ -18,7 +18,7 @@ def _fit(scan: FittedScan) -> Iterator[str]:
     quantity = "relative net uptake rate" if settings["relative"] else "net uptake rate"
     yield (
         f"Maps of {quantity} (Ki) were computed with tvpatlak {__version__} by Patlak analysis "
-        f"([Patlak et al. 1983](#ref-patlak1983)) of the {len(frames)} frames from {frames.start[0]:.4g} to "
+        f"(Patlak et al. 1983) of the {len(frames)} frames from {frames.start[0]:.4g} to "
         f"{frames.end[-1]:.4g} min after injection."
     )
     if scan.motion and scan.motion.corrected:
@@ -61,7 +61,7 @@ def _smoothing(scan: FittedScan) -> Iterator[str]:
             "lcurve": "at the corner of the L-curve",
         }
         yield (
-            "The map was regularised by its total variation ([Guo et al. 2009](#ref-guo2009)), with "
+            "The map was regularised by its total variation (Guo et al. 2009), with "
             f"α = {scan.alpha:.3g}, {rules.get(settings['alpha'], 'fixed in advance')}."
         )
     if settings["psf_fwhm"]:

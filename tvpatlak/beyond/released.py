@@ -5,6 +5,7 @@ from scipy import ndimage, sparse
 from skimage.restoration import denoise_nl_means
 
 from tvpatlak.errors import RunError
+from tvpatlak.scan.estimators.smoother import edge_weights
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver
 
@@ -17,8 +18,6 @@ def nonlocal_means(ki: np.ndarray, grid: Grid, strength: float, patch: int) -> n
 
 def reweighted_tv(ki: np.ndarray, weight: float, grid: Grid, contrast: float) -> np.ndarray:
     """TV again, with the penalty relaxed where a first pass found edges."""
-    from tvpatlak.scan.estimators.smoother import edge_weights
-
     first = Solver(grid).solve(ki, np.array(weight)).image
     return Solver(grid.weighted(edge_weights(first, grid, ki.mean(), contrast))).solve(ki, np.array(weight)).image
 

@@ -1,0 +1,124 @@
+"""`tvpatlak experiment`, and files of parameters."""
+
+import pandas as pd
+import pytest
+
+from tvpatlak import Study
+from tvpatlak.cli import main
+from tvpatlak.report import experiment, page
+from tvpatlak.report.parameter_file import read_parameters, read_value
+
+FILE = """# Mine, in µCi
+realizations: 2
+em_iterations: 05
+alpha: 1e-2
+cases: [000, 040, +4+]
+frame_seconds: [60, 60, 180, 300, 600, 600, 600, 1200]
+plasma: blood.tsv
+rates:
+  cerebellum: [0.1, 0.1, 5e-2, 0]
+methods:
+  plain: patlak
+  tv: tv
+  "=<i>$x^$": mine.py:mine
+vary:
+  t_star: [10, 20]
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "blood.tsv").write_text("time (min)\tplasma (kBq/mL)\n0\t0\n0.5\t80\n2\t20\n15\t8\n60\t4\n")
+    (tmp_path / "gain.txt").write_text("2")
+    (tmp_path / "mine.py").write_text(
+        "def mine(scan):  # <b>\n    return float(open('gain.txt').read()) * scan.patlak\n"
+    )
+    (tmp_path / "mine.yaml").write_text(FILE)
+    return tmp_path
+
+
+def test_an_experiment_of_ones_own(folder, capsys):
+    assert main(["experiment", "-f", str(folder / "mine.yaml"), "-p", "seed", "7", "--out", str(folder / "out")]) == 0
+    table = pd.read_csv(folder / "out/tables/experiment.csv", dtype={"case": str})
+    assert list(table.method[:3]) == ["plain", "tv", "'=<i>$x^$"]
+    study = Study(
+        seed=7,
+        realizations=2,
+        em_iterations=5,
+        alpha=0.01,
+        frame_seconds=[60, 60, 180, 300, 600, 600, 600, 1200],
+        plasma=([0, 0.5, 2, 15, 60], [0, 80, 20, 8, 4]),
+    )
+    expected = study.compare(
+        ["patlak", "tv", lambda scan: 2 * scan.patlak], ["000", "040", "+4+"], {"t_star": [10, 20]}
+    )
+    pd.testing.assert_frame_equal(
+        table.drop(columns="method"), expected.drop(columns="method"), check_dtype=False, atol=1e-4
+    )
+    text = (folder / "out/index.html").read_text()
+    assert "<i>" not in text
+    assert "# &lt;b&gt;" in text
+    assert "plasma=blood.tsv" in text
+    assert str(folder) not in text
+    assert (folder / "out/figures/vary_t_star.png").exists()
+    assert not (folder / "out/notebooks").exists()
+    (warning,) = (line for line in capsys.readouterr().err.splitlines() if "warning" in line)
+    assert "cerebellum" in warning
+
+
+@pytest.mark.slow
+def test_a_failing_method_is_bad_input_and_its_notebook_is_kept(folder, capsys):
+    (folder / "gain.txt").unlink()
+    assert main(["experiment", "-f", str(folder / "mine.yaml"), "--out", str(folder / "out")]) == 2
+    message = capsys.readouterr().err.splitlines()[-1]
+    assert "in case 000, t_star 10, raised FileNotFoundError at line 2 of mine.py" in message
+    assert [str(path) in message for path in (folder / "out").rglob("*.*")] == [True]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("realisations: 3", "Did you mean 'realizations'?"),
+        ("case: 040", "Did you mean 'cases'?"),
+        ("seed: 1\nseed: 2", "line 2: 'seed' is given twice"),
+        ("vary:\n\tseed: [1]", "line 2"),
+        ("- seed", "holds no parameters by name"),
+        ("t_star: 1:30", "t_star is '1:30'"),
+        ("t_star: 1,5", "t_star is '1,5'"),
+        ("cases: [40]", "three characters"),
+        ("methods: [mine.py:min]", "Did you mean 'mine'?"),
+        ("plasma: blood.tsv\nframe_seconds: [600, 600, 600, 1800, 1800]", "blood.tsv ends at 60 min"),
+        ("vary: {alpha: []}", "Give a list"),
+    ],
+)
+def test_a_bad_file_is_refused_before_any_work(folder, capsys, text, message):
+    (folder / "bad.yaml").write_text(text)
+    assert main(["experiment", "-f", str(folder / "bad.yaml"), "--out", str(folder / "out")]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (folder / "out").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_means_the_same_however_it_is_saved(folder, encoding):
+    (folder / "saved.yaml").write_text(FILE, encoding=encoding, newline="\r\n")
+    given = read_parameters(folder / "saved.yaml")
+    assert given == read_parameters(folder / "mine.yaml")
+    assert (given["alpha"], given["cases"], given["plasma"]) == (0.01, ["000", "040", "+4+"], str(folder / "blood.tsv"))
+
+
+def test_values_on_the_command_line():
+    assert read_value("cases", "000, 040") == read_value("cases", "[000, 040]") == ["000", "040"]
+    assert read_value("vary", "{alpha: [1e-3, auto]}") == {"alpha": [0.001, "auto"]}
+
+
+def test_the_page_copes_with_one_method_one_draw_and_values_that_are_no_numbers():
+    vary = {"rates": [{}, {"thalamus": (0.1, 0.1, 0.1, 0)}]}
+    comparison = Study(realizations=1, em_iterations=2).comparison(["patlak"], vary=vary)
+    with page.captured() as shown:
+        for section in (experiment.errors, experiment.differences, experiment.sweeps):
+            section(comparison)
+    table = next(one["text/html"] for one in shown if "text/html" in one)
+    assert "rates thalamus 0.1, 0.1, 0.1, 0" in table
+    assert "±" not in table
+    assert sum("image/png" in one for one in shown) == 1

@@ -1,0 +1,148 @@
+"""Run notebooks with papermill, each in a fresh kernel of this interpreter."""
+
+import logging
+import os
+import re
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+import jupytext
+import nbformat
+import papermill
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+
+from tvpatlak.atomic import writing
+from tvpatlak.errors import InputError, RunError
+
+PATIENCE = 900  # seconds, for a kernel to start and for a cell's output to arrive. A busy machine delays both
+KERNEL_OPTIONS = ["--HistoryManager.enabled=False", "--InteractiveShellApp.ignore_cwd=True", "--log-level=CRITICAL"]
+
+
+def execute(
+    paths: Sequence[Path],
+    parameters: Mapping[str, object],
+    *,
+    at_once: int = 1,
+    progress: bool = False,
+    folder: Path | None = None,
+    keep_failed: Path | None = None,
+) -> dict[str, nbformat.NotebookNode]:
+    """The notebooks with their outputs, by name. Each gets those of `parameters` that it declares.
+
+    Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. A notebook that
+    failed is saved in `keep_failed`. Unless a `folder` is given, kernels work in an empty one, so that they import and
+    run nothing of the user's. Give them absolute paths.
+    """
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)
+    results, start = {}, time.monotonic()
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(at_once) as pool:
+        runs = [_Run(path, Path(scratch), folder) for path in paths]
+        running = {pool.submit(run.execute, parameters): run for run in runs}
+        try:
+            if progress:
+                print(f"Running {', '.join(path.stem for path in paths)}", file=sys.stderr, flush=True)
+            for future in as_completed(running):
+                run = running[future]
+                try:
+                    results[run.path.stem] = future.result()
+                except (InputError, RunError) as error:
+                    if keep_failed is None:
+                        raise
+                    kept = save(run.notebook, keep_failed / f"{run.path.stem}.ipynb")
+                    raise type(error)(f"{error} The notebook is kept as {kept}.") from None
+                if progress:
+                    line = f"[{len(results)}/{len(paths)}] {run.path.stem} done at {time.monotonic() - start:.0f} s"
+                    print(f"\r{line:90}" if sys.stderr.isatty() else f"\r{line}", file=sys.stderr, flush=True)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            while not all(future.done() for future in running):
+                for run in runs:
+                    run.kill()
+                time.sleep(0.1)
+    return results
+
+
+def save(notebook: nbformat.NotebookNode, path: Path) -> Path:
+    with writing(path) as partial:
+        partial.write_text(nbformat.writes(notebook), encoding="utf-8")
+    return path
+
+
+def defaults(path: Path) -> dict[str, Any]:
+    """What a notebook's parameters cell sets."""
+    found: dict[str, Any] = {}
+    for cell in jupytext.read(path).cells:
+        if "parameters" in cell.metadata.get("tags", []):
+            exec(cell.source, {}, found)
+    return found
+
+
+class _Run:
+    """One notebook in its own kernel. `notebook` holds what has run so far."""
+
+    def __init__(self, path: Path, scratch: Path, folder: Path | None) -> None:
+        self.path, self._scratch, self._folder = path, scratch, folder or scratch
+        self._kernel: AsyncKernelManager | None = None
+        self.notebook = jupytext.read(path)
+        self.notebook.cells = [cell for cell in self.notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
+
+    def execute(self, parameters: Mapping[str, object]) -> nbformat.NotebookNode:
+        declared, name = papermill.inspect_notebook(self.notebook), self.path.name
+        try:
+            return papermill.execute_notebook(
+                self.notebook,
+                None,
+                {name: value for name, value in parameters.items() if name in declared},
+                progress_bar=False,
+                stderr_file=sys.stderr,
+                start_timeout=PATIENCE,
+                iopub_timeout=PATIENCE,
+                on_notebook_start=self._follow,
+                kernel_manager_class=self._manager_class(),
+                extra_arguments=KERNEL_OPTIONS,
+            )
+        except papermill.PapermillExecutionError as error:
+            if error.ename == InputError.__name__:
+                raise InputError(f"{name}: {error.evalue}") from None
+            raise RunError(f"{name} failed in cell {error.exec_count} with {error.ename}: {error.evalue}.") from None
+        except (RuntimeError, TimeoutError) as error:
+            raise RunError(f"{name} stopped: {error}. It may have run out of memory.") from None
+
+    def kill(self) -> None:
+        if self._kernel and (process := getattr(self._kernel.provisioner, "process", None)):
+            process.kill()
+
+    def _follow(self, notebook: nbformat.NotebookNode) -> None:
+        self.notebook = notebook
+
+    def _manager_class(self) -> type[AsyncKernelManager]:
+        run, scratch = self, self._scratch
+
+        class OwnKernel(AsyncKernelManager):
+            def __init__(self, **options: object) -> None:
+                # With no folders to search, 'python3' can only be this interpreter.
+                super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
+                if os.name == "posix" and len(str(scratch)) < 70 and re.fullmatch(r"[\w/.-]+", str(scratch), re.ASCII):
+                    self.transport, self.ip = "ipc", str(scratch / run.path.stem)
+                run._kernel = self
+
+            async def start_kernel(self, **options: object) -> None:  # type: ignore[override]
+                await super().start_kernel(**options | {"cwd": run._folder, "env": _environment(scratch)})
+
+        return OwnKernel
+
+
+def _environment(scratch: Path) -> dict[str, str]:
+    """Without IPython's start-up files."""
+    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
+    for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
+        environment.pop(name, None)
+    if cache := os.environ.get("TVPATLAK_CACHE"):
+        environment["TVPATLAK_CACHE"] = str(Path(cache).absolute())
+    return environment
