@@ -63,7 +63,9 @@ def test_the_evidence_from_solvers(study, evidence):
     exact = solved(fits[0], study.strength)
     change = newton(Objective(fits[0], grid, study.strength, 1e-4)).ki - exact
     assert evidence["beta"] == pytest.approx(100 * np.sqrt(np.mean(change**2)) / exact.mean(), abs=0.05)
-    assert evidence["steps kBq/mL"] < evidence["steps µCi/mL"] == claims.MOST_STEPS
+    assert not newton(Objective(fits[0], grid, 0.2 / 37), max_steps=22).converged
+    assert evidence["steps µCi/mL"] == 23
+    assert evidence["steps kBq/mL"] == min(newton(Objective(fits[0], grid, 0.2), max_steps=40).steps, 23)
 
     # The corner again, by the circle through each three neighbouring points.
     alphas = np.geomspace(0.0498, 0.8187, 9)

@@ -245,7 +245,7 @@ def test_an_impossible_comparison_is_refused_before_any_work(study, asked, messa
 def test_what_goes_unused_is_named(study):
     with pytest.warns(UserWarning) as said:
         study.vary(rates={"cerebellum": (1, 1, 1, 0)}).compare(["patlak"], ["000"], {"seed": [1, 2]})
-    assert [str(one.message)[:18] for one in said] == ["The rates of 'cere", "alpha is not used,", "Varying seed chang"]
+    assert [str(one.message)[:18] for one in said] == ["The rates of 'cere", "Varying seed chang"]
 
 
 def test_a_study_shows_and_documents_its_parameters(study):

@@ -70,8 +70,10 @@ def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_not
     asked = {name: values.pop(name) for name in ("methods", "cases", "vary")}
     study = Study(**values)
     check_folder(out)
-    study.comparison(**asked)  # which refuses what it could not run
+    methods = study.comparison(**asked).methods  # which refuses what it could not run
     study.check()
+    if "alpha" in given and not any(method.takes_alpha for method in methods):
+        print("tvpatlak: warning: alpha is not used, since it belongs to the method tv.", file=sys.stderr)
 
     values = asked | {"cases": cases_of(asked["cases"])} | {name: getattr(study, name) for name in values}
     values = json.loads(json.dumps(values))  # papermill takes lists, but no tuples

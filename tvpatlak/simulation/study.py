@@ -121,8 +121,6 @@ class Study(Parameters):
             for code, (varied, study) in product(codes, zip(labels, studies, strict=True))
         ]
         cautions = list(dict.fromkeys(warning for study in studies for warning in study._warnings()))
-        if not isinstance(self.alpha, str) and not any(method.takes_alpha for method in chosen):
-            cautions.append("alpha is not used, since it belongs to the method tv.")
         return Comparison(chosen, trials, cautions, self.jobs, self.scheduler)
 
     def simulator(self, code: str) -> Simulator:
