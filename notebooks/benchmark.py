@@ -52,7 +52,7 @@ from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
 from tvpatlak.report import page
 from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.read.images.image import open_image
+from tvpatlak.scan.read.image import open_image
 from tvpatlak.simulation.protocol import DATA, FRAMES, PLASMA, region_curves
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid, bounding_box

@@ -17,7 +17,7 @@ import pandas as pd
 
 from tvpatlak.beyond import head
 from tvpatlak.frames import Frames
-from tvpatlak.scan.read.images.image import open_image
+from tvpatlak.scan.read.image import open_image
 from tvpatlak.simulation.protocol import DATA, PAPER, PLASMA
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import tvpatlak
-from tvpatlak.scan.options import Settings
+from tvpatlak.scan.fit.settings import Settings
 
 PACKAGE = Path(tvpatlak.__file__).parent
 # From the bottom up. Each row uses only itself and those before it.
@@ -21,9 +21,11 @@ ROWS = [
     ["", "tv"],
     ["simulation"],
     ["report"],
-    ["scan/estimators", "scan/motion"],
+    ["scan/tables"],
     ["scan/read"],
-    ["scan/checks"],
+    ["scan/estimators", "scan/motion"],
+    ["scan/prepare"],
+    ["scan/checks", "scan/fit"],
     ["scan/quality"],
     ["scan"],
     ["beyond"],
@@ -81,10 +83,12 @@ def test_there_is_no_circle_between_files_or_folders():
 
 def test_the_steps_of_a_scan_keep_to_themselves():
     for file, used in USES.items():
-        if file.startswith("scan/checks/") or file == "scan/estimation.py":
-            assert not any(name.startswith(("scan/read/images", "scan/read/tables", "scan/read/bids")) for name in used)
+        if file.startswith(("scan/checks/", "scan/fit/estimation")):
+            assert not any(name.startswith(("scan/tables", "scan/read/image", "scan/read/layout")) for name in used)
         if file.startswith("scan/read/"):
-            assert "scan/estimators/maps.py" not in used
+            assert not any(name.startswith(("scan/motion", "scan/estimators")) for name in used), file
+        if file.startswith("scan/prepare/"):
+            assert not any(name.startswith(("scan/tables", "scan/read/sidecar", "scan/read/dicom")) for name in used)
 
 
 @pytest.fixture

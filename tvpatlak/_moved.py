@@ -10,7 +10,7 @@ from typing import Any
 
 # Within the package. A colon stands between a module and a name in it.
 MOVED = {
-    "io.images": "scan.read.images.image",
+    "io.images": "scan.read.image",
     "methods:tv_patlak": "scan.estimators.maps:tv_patlak",
     "report.figures_beyond": "beyond.figures",
     "report.page:viewer": "scan.quality.viewer:show_viewer",
@@ -23,6 +23,7 @@ MOVED = {
     "report.quality": "scan.quality.sections",
     "report.viewer": "scan.quality.viewer",
     "rigid": "scan.motion.rigid",
+    "scan.read.images.image": "scan.read.image",
     "scan.result": "scan.fitting",
     "simulation.beyond": "beyond.slices",
     "simulation.example": "beyond.example",
@@ -45,7 +46,7 @@ class _OldModules(MetaPathFinder, Loader):
     """Answers the import of an old module with the new one."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        if name == "tvpatlak.io":
+        if name in ("tvpatlak.io", "tvpatlak.scan.read.images"):
             return ModuleSpec(name, None, is_package=True)  # an empty folder
         return ModuleSpec(name, self) if name in _HOMES else None
 

@@ -86,9 +86,9 @@ class Scan:
 
     def check(self, *expected_warnings, rel=0.002, **options):
         """The fit gives the true Ki, and exactly these warnings."""
+        from tvpatlak.scan.fit.settings import Settings
         from tvpatlak.scan.fitting import fit_scan
-        from tvpatlak.scan.options import Settings
-        from tvpatlak.scan.read.images.image import open_image
+        from tvpatlak.scan.read.image import open_image
 
         result = fit_scan([open_image(self.pet)], Settings.of(options))
         assert result.ki == pytest.approx(self.ki, rel=rel)

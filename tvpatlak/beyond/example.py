@@ -16,8 +16,8 @@ from tvpatlak.beyond.head import FRAMES, Head, drift, t1_image
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.scan.derivatives import as_json, describe_dataset, tsv
-from tvpatlak.scan.read.images.grids import resample
-from tvpatlak.scan.read.images.image import Image, open_image
+from tvpatlak.scan.read.grids import resample
+from tvpatlak.scan.read.image import Image, open_image
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.protocol import DATA, PAPER, plasma_activity
 from tvpatlak.simulation.regions import NAMES, TRUE_KI

@@ -13,8 +13,8 @@ from tvpatlak.beyond.head import KINDS, Head
 from tvpatlak.input_function import InputFunction
 from tvpatlak.metrics import rmse
 from tvpatlak.report import plots
-from tvpatlak.scan.options import Settings
-from tvpatlak.scan.quality.fitted import FittedScan
+from tvpatlak.scan.fit.result import FittedScan
+from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.quality.sections import method_names
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import Search

@@ -18,8 +18,8 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.read.images.grids import resample
-from tvpatlak.scan.read.images.image import open_image
+from tvpatlak.scan.read.grids import resample
+from tvpatlak.scan.read.image import open_image
 from tvpatlak.simulation.protocol import DATA, PLASMA
 from tvpatlak.simulation.regions import GREY, TRUE_KI, WHITE
 from tvpatlak.tv.grid import FWHM_PER_SIGMA

@@ -8,15 +8,15 @@ import numpy as np
 
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.input_function import InputFunction
-from tvpatlak.scan.read.basics.notes import Notes
-from tvpatlak.scan.read.basics.options import ReadOptions
-from tvpatlak.scan.read.basics.text import words
-from tvpatlak.scan.read.bids.layout import stem
-from tvpatlak.scan.read.blood.samples import read_blood
-from tvpatlak.scan.read.images.grids import read_label_names, table_beside
-from tvpatlak.scan.read.images.image import open_image
-from tvpatlak.scan.read.timing.clock import Clock
-from tvpatlak.scan.read.timing.decay import Decay
+from tvpatlak.scan.read.blood import read_blood
+from tvpatlak.scan.read.clock import Clock
+from tvpatlak.scan.read.decay import Decay
+from tvpatlak.scan.read.grids import read_label_names, table_beside
+from tvpatlak.scan.read.image import open_image
+from tvpatlak.scan.read.layout import stem
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.options import ReadOptions
+from tvpatlak.scan.tables.text import words
 from tvpatlak.simulation.phantom import Phantom, check_slice, relabel, resampled
 from tvpatlak.simulation.regions import NAMES
 from tvpatlak.text import user_path

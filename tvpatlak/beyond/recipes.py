@@ -12,9 +12,9 @@ from tvpatlak._moved import old_names
 from tvpatlak.frames import Frames
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, pooled_weights
+from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.fitting import ScanResult, fit_scan
-from tvpatlak.scan.options import Settings
-from tvpatlak.scan.read.images.image import as_image
+from tvpatlak.scan.read.image import as_image
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.tv.grid import Grid
 

@@ -6,7 +6,7 @@ from tvpatlak.beyond import recipes
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.joint import Joint
-from tvpatlak.scan.read.voxels import early_groups
+from tvpatlak.scan.prepare.voxels import early_groups
 from tvpatlak.simulation.own_methods import Method
 from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.tv.grid import Grid

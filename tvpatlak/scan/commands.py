@@ -13,9 +13,9 @@ from pathlib import Path
 from tvpatlak import progress
 from tvpatlak.atomic import check_folder
 from tvpatlak.errors import Range
-from tvpatlak.scan.options import ABOUT, Settings
+from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read.basics.options import SWITCH, flag
+from tvpatlak.scan.read.options import SWITCH, flag
 
 
 def add_commands(command: Callable[..., argparse.ArgumentParser]) -> argparse.ArgumentParser:
@@ -66,7 +66,7 @@ def _fit(args: argparse.Namespace) -> None:
             _load_nibabel()
             from tvpatlak.scan.derivatives import save
             from tvpatlak.scan.fitting import fit_scan
-            from tvpatlak.scan.read.images.image import open_parts
+            from tvpatlak.scan.read.image import open_parts
 
         with progress.step("Opening the image"):
             images = open_parts(args.pet)
@@ -94,7 +94,7 @@ def _bids(args: argparse.Namespace) -> None:
     with progress.step("Loading libraries"):
         from tvpatlak.scan.group import summarise
         from tvpatlak.scan.participants import Job, fit_participants, select
-        from tvpatlak.scan.read.bids.glucose import Glucose
+        from tvpatlak.scan.read.glucose import Glucose
 
     if args.level == "group":
         print(summarise(args.root, args.out, args.participant_label, args.space, args.join_runs))

@@ -19,14 +19,14 @@ from tvpatlak.constants import __version__
 from tvpatlak.errors import InputError, ReportError
 from tvpatlak.frames import ROUNDING
 from tvpatlak.scan.fileset import FileSet
+from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.quality.fitted import FittedScan
+from tvpatlak.scan.prepare.anatomy import label_names
+from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read.anatomy import label_names
-from tvpatlak.scan.read.basics.options import ReadOptions
-from tvpatlak.scan.read.bids import layout
-from tvpatlak.scan.read.images.image import folder_files
-from tvpatlak.scan.read.window import EARLIEST_T_STAR
+from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.image import folder_files
+from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.text import inert
 
 # For each map: the entities of its file, its unit and its description.

@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike
 from tvpatlak import progress
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.checks import doubts
-from tvpatlak.scan.estimation import estimate
-from tvpatlak.scan.options import ABOUT, Settings
-from tvpatlak.scan.quality.fitted import FittedScan
+from tvpatlak.scan.fit.estimation import estimate
+from tvpatlak.scan.fit.result import FittedScan
+from tvpatlak.scan.fit.settings import ABOUT, Settings
+from tvpatlak.scan.prepare.preparation import Needs, read_scan
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read.basics.notes import Notes
-from tvpatlak.scan.read.basics.options import ImageLike
-from tvpatlak.scan.read.images.image import Image, is_placed, open_parts
-from tvpatlak.scan.read.reading import Needs, read_scan
+from tvpatlak.scan.read.image import Image, is_placed, open_parts
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.options import ImageLike
 from tvpatlak.text import printable, user_path
 
 if TYPE_CHECKING:

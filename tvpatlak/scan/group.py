@@ -15,12 +15,12 @@ from tvpatlak.errors import InputError
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.derivatives import Record
 from tvpatlak.scan.fileset import FileSet, locked
-from tvpatlak.scan.options import ABOUT, Settings
+from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.participants import failure_log, glucose_of, record_path, select
-from tvpatlak.scan.read.basics.notes import Notes
-from tvpatlak.scan.read.basics.options import FILE
-from tvpatlak.scan.read.bids import layout
-from tvpatlak.scan.read.bids.glucose import Glucose
+from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.glucose import Glucose
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.options import FILE
 from tvpatlak.text import printable
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%

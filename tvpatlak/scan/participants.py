@@ -14,14 +14,14 @@ from tvpatlak.constants import __version__
 from tvpatlak.errors import InputError, ReportError, RunError, suggest
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.derivatives import record_name, save
+from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.fitting import fit_scan
-from tvpatlak.scan.options import Settings
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read.basics import units
-from tvpatlak.scan.read.basics.notes import Notes
-from tvpatlak.scan.read.bids import layout
-from tvpatlak.scan.read.bids.glucose import Glucose
-from tvpatlak.scan.read.images.image import open_parts
+from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.glucose import Glucose
+from tvpatlak.scan.read.image import open_parts
+from tvpatlak.scan.read.notes import Notes, resolve_unit
+from tvpatlak.scan.tables import units
 from tvpatlak.simulation import workers
 from tvpatlak.text import printable
 
@@ -43,7 +43,7 @@ def fit_participants(job: Job, scans: Sequence[Path], jobs: int, scheduler: str)
     """Fit every scan that is not up to date. Failures do not stop the others, and are raised together at the end."""
     glucose = job.glucose
     if glucose.unit:
-        units.resolve(units.glucose, "", glucose.unit, "", "--glucose-units", Notes())
+        resolve_unit(units.glucose, "", glucose.unit, "", "--glucose-units", Notes())
     if glucose.table and job.settings.glucose:
         raise InputError("--glucose and --glucose-table each give plasma glucose. Keep one.")
     if glucose.table and "{" not in str(glucose.table) and not glucose.table.is_file():

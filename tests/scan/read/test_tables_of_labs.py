@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from tvpatlak.scan.read.basics import units
+from tvpatlak.scan.tables import units
 
 
 def rows(*columns, separator="\t"):

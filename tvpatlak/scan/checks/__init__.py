@@ -1,8 +1,8 @@
 """Check: the scan against itself, whatever the options. Each check is a function of the scan that yields doubts."""
 
 from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool
-from tvpatlak.scan.read.basics.notes import Doubt
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt
 
 # Faults of the frames, of their clock and of the pool in them confuse each other. The first found names the cause.
 OF_FRAMES = (

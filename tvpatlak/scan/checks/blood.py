@@ -8,9 +8,9 @@ import numpy as np
 
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.checks.responses import TRANSIT, bolus_time
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.blood.recordings import Recording
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.recordings import Recording
 
 KI_MATTERS = 0.025
 SAMPLE_NOISE = 0.04  # assumed until enough samples show their own

@@ -7,8 +7,8 @@ import numpy as np
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.checks.blood import KI_MATTERS
 from tvpatlak.scan.checks.responses import TRANSIT, Responses, bolus_time, is_infusion, positive_fit
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt, ki_effect
 
 USUAL_DELAY, PLAIN_DELAY = 0.4, 0.85  # minutes between arm and brain: ordinary, and too long whatever its effect
 DELAYS = np.concatenate([-np.geomspace(60, 3.2, 14), np.arange(-3, 3.01, 0.1), np.geomspace(3.2, 10, 6)])

@@ -14,8 +14,8 @@ from scipy.optimize import minimize_scalar
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.movement import BREAK, harmful_motion
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, bases, bolus_time, positive_fit, settled
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt, ki_effect
 
 LEAST_FRAMES = 4
 LATE_ERROR, EARLY_ERROR, SETTLING = 0.003, 0.02, 4.0  # the model's own: late, just after the bolus, and its minutes

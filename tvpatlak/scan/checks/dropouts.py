@@ -11,9 +11,9 @@ import numpy as np
 from tvpatlak.patlak import Design
 from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.checks.responses import settled
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.scan import Scan
-from tvpatlak.scan.read.survey import SIGMA_PER_MEDIAN, Parts
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.prepare.survey import SIGMA_PER_MEDIAN, Parts
+from tvpatlak.scan.read.notes import Doubt, ki_effect
 
 SIGMAS = 7
 SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow

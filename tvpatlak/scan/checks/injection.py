@@ -7,8 +7,8 @@ import numpy as np
 from tvpatlak.input_function import InputFunction
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.clocks import best_delay
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt, ki_effect
 
 ARRIVED, SIGMAS = 0.15, 5  # tracer has arrived at this share of the early level, and this far above the noise
 EARLY = 5.0  # minutes

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.scan import Scan
-from tvpatlak.scan.read.survey import BLOCK
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.prepare.survey import BLOCK
+from tvpatlak.scan.read.notes import Doubt, ki_effect
 
 RIM, CORNER = 0.9, 1.1  # distances from the middle of a plane, where 1 reaches its sides
 FULL_RIM, FULL_CORNERS = 0.4, 0.1  # a head that the image is cropped to fills less of these

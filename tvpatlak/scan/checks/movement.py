@@ -8,8 +8,8 @@ from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.responses import TRANSIT
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.registration import Volume, register
-from tvpatlak.scan.read.basics.notes import Doubt
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt
 
 HARMFUL, HARMFUL_EARLY = 0.8, 2.0  # mm between two fitted frames, and for earlier ones if they are used
 MISALIGNED = 1.2  # mm

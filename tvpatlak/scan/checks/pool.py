@@ -7,8 +7,8 @@ import numpy as np
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.checks.blood import KI_MATTERS
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, is_infusion, late_exponent
-from tvpatlak.scan.read.basics.notes import Doubt, ki_effect
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.notes import Doubt, ki_effect
 
 USUAL_FALL, SLOWEST_FALL = -0.37, -0.15  # powers of time. Eighty measured aortas lay between −0.47 and −0.27
 BRIGHT_ALL_ROUND, BRIGHT_ON_ONE_SIDE = 2, 6  # times the pool: all of its surroundings, and their brightest quarter

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.scan.read.scan import Scan
+from tvpatlak.scan.prepare.scan import Scan
 
 TRANSIT, LATEST_PEAK = 2.0, 5.0  # minutes
 RATES = np.append(0, np.geomspace(0.004, 3, 13))  # 1/min

@@ -12,11 +12,11 @@ from tvpatlak import progress
 from tvpatlak.methods import masked_gaussian, strength_of
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
-from tvpatlak.scan.estimators.ahead import ahead
 from tvpatlak.scan.estimators.composite import CompositeStep
 from tvpatlak.scan.estimators.deblur import Blur
 from tvpatlak.scan.estimators.joint import Joint
 from tvpatlak.scan.estimators.smoother import Smoother, Spatial
+from tvpatlak.scan.read.ahead import ahead
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import Search, choose_alpha, noise_fields
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvpatlak.constants import __version__
-from tvpatlak.scan.quality.fitted import FittedScan
+from tvpatlak.scan.fit.result import FittedScan
 
 
 def methods_paragraph(scan: FittedScan) -> str:

@@ -14,7 +14,7 @@ from tvpatlak.patlak import Design
 from tvpatlak.report import page, plots
 from tvpatlak.report.plots import ACTIVITY, MINUTES
 from tvpatlak.scan.estimators.foci import BEYOND_ALL_DOUBT
-from tvpatlak.scan.quality.fitted import FittedScan
+from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality.viewer import MOST_FOCI, top_of_scale
 from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box

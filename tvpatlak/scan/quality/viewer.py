@@ -11,7 +11,7 @@ import numpy as np
 
 from tvpatlak.report import page
 from tvpatlak.scan.estimators.foci import CERTAIN
-from tvpatlak.scan.quality.fitted import FittedScan
+from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box
 

@@ -1,1 +1,1 @@
-"""Read: from files to one frozen scan. `reading.py` joins the parts."""
+"""Read: from paths, and the options that say what files mean, to frames, their acquisition, blood and masks."""

@@ -1,0 +1,1 @@
+"""Fit: from a scan and the estimator's settings to maps and regional values."""

@@ -1,0 +1,173 @@
+"""Fit: from a scan and the estimator's options to maps and regional values."""
+
+import numpy as np
+import pandas as pd
+
+from tvpatlak.errors import InputError
+from tvpatlak.frames import Frames
+from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
+from tvpatlak.scan.estimators.foci import BEYOND_ALL_DOUBT, Focus, Removed
+from tvpatlak.scan.estimators.loss import Loss, estimate_loss
+from tvpatlak.scan.estimators.maps import Regularised, filtered, joint_patlak, tv_patlak
+from tvpatlak.scan.estimators.smoother import Spatial
+from tvpatlak.scan.fit.result import Estimate, Holdout
+from tvpatlak.scan.fit.settings import FitOptions, Settings
+from tvpatlak.scan.prepare.inputs import Input
+from tvpatlak.scan.prepare.scan import Atlas, Scan
+from tvpatlak.scan.prepare.voxels import sample_of
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.tv.grid import Grid, bounding_box
+
+BOOTSTRAP_VOXELS = 100
+LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half of this
+DIMMED = 0.15  # of a focus's Ki, for a warning
+HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
+
+
+def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
+    _check_options(scan, options, notes)
+    loss = _loss(scan, options.kloss, notes)
+    line = _line(scan, options.weights, loss.rate)
+    own = line if scan.inside.all() else line.subset(scan.inside)
+    fields, table = _unsmoothed(scan, own, notes)
+    _doubt_the_mean(table, scan.input, bool(options.kloss), notes)
+    if options.glucose:
+        table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, options.lumped_constant, options.density)
+
+    composite = options.composite == "yes"
+    if options.composite == "auto":
+        composite = options.method == "tv" and options.psf_fwhm > 0 and len(scan.curves) > 2
+    smoothed = _smooth(scan, line, options, composite, notes)
+    maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.seen)}
+    if smoothed.spread is not None:
+        maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
+    fields |= {name: values.astype(np.float32)[scan.inside] for name, values in maps.items()}
+
+    foci: list[Focus] = []
+    if options.method != "patlak" and "standard_error" in fields:
+        removed = Removed(own, Grid(scan.mask, scan.spacing), smoothed.seen[scan.inside], fields["standard_error"])
+        fields["removed"], foci = removed.in_noise, removed.foci()
+        _doubt_the_foci(foci, options, notes)
+    return Estimate(fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, _holdout(scan, line), foci)
+
+
+def _check_options(scan: Scan, options: FitOptions, notes: Notes) -> None:
+    if options.bootstrap and np.count_nonzero(scan.mask) < BOOTSTRAP_VOXELS:
+        raise InputError(
+            f"The mask for {scan.path} has fewer than {BOOTSTRAP_VOXELS} voxels, too few to show the texture of the "
+            "noise. Leave out --bootstrap, and use the map of standard errors."
+        )
+    for name, owners in (("alpha", ("tv", "joint")), ("fwhm", ("gaussian",))):
+        if options.method not in owners and getattr(options, name) != getattr(FitOptions, name):
+            seen = f"--{name} has no effect, because it belongs to --method {owners[0]}."
+            notes.warn("fit", seen, "Ki is not affected.", "Leave it out.")
+
+
+def _loss(scan: Scan, kloss: float | str, notes: Notes) -> Loss:
+    if isinstance(kloss, str):
+        loss = estimate_loss(scan.steady_mean, scan.input.plasma, scan.frames, scan.fitted)
+    else:
+        loss = Loss(kloss, f"A loss of {kloss:.2g}/min is given.")
+    if not loss.rate:
+        if kloss:
+            notes.warn("curve", loss.reason, "Ki is that of plain Patlak.", "Give a rate for --kloss, or leave it out.")
+        return loss
+    plain = scan.slope(scan.steady_mean)
+    gain = scan.slope(scan.steady_mean, loss=loss.rate) / plain - 1 if plain > 0 else np.inf
+    size = f"Allowing for it raises Ki by {gain:.0%}." if plain > 0 else "All Ki is due to it."
+    seen = f"{loss.reason} {size}"
+    notes.assume(seen)
+    if gain > LARGE_CORRECTION:
+        effect = (
+            "Mixed tissues, and an input that is too high late, pass for loss; then Ki is too high by up to as much."
+        )
+        notes.warn("curve", seen, effect, "Check the late input, and report Ki without --kloss too.")
+    return loss
+
+
+def _line(scan: Scan, weights: str, loss: float) -> PatlakFit:
+    frames, levels = scan.frames[scan.fitted], scan.mean[scan.fitted, None]
+    if weights == "paper":  # but not in the margin, where nearly empty voxels would outweigh the brain
+        levels = scan.curves if scan.inside.all() else np.where(scan.inside, scan.curves, levels)
+    return fit_patlak(scan.curves, Design.of(scan.input.plasma, frames, loss), measured_weights(levels, frames))
+
+
+def _holdout(scan: Scan, line: PatlakFit) -> Holdout:
+    sample = sample_of(scan.mask) if scan.early_is_used else scan.early_mask
+    weights = measured_weights(scan.mean[scan.fitted, None], scan.frames[scan.fitted])
+    curves, early = scan.curves[:, sample[scan.domain]], scan.early[:, sample[scan.early_mask]]
+    return Holdout(
+        curves, early, sample[bounding_box(sample)] if sample.any() else sample, scan.spacing, line.design, weights
+    )
+
+
+def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+    fields = {"unregularised": own.ki.astype(np.float32)}
+    if len(scan.curves) > 2:
+        fields["standard_error"] = own.standard_error().astype(np.float32)
+    else:
+        notes.assume("Two frames leave no residual, so there are no standard errors.")
+    return fields, _regional_table(own, scan.frames[scan.fitted], scan.mask, scan.atlas)
+
+
+def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, notes: Notes) -> Regularised:
+    grid = Grid(scan.domain, scan.spacing)
+    if options.method not in ("tv", "joint"):
+        return filtered(line, grid, options.method, options.fwhm)
+    brain = None if scan.inside.all() else scan.mask
+    spatial = Spatial(options.psf_fwhm, brain, scan.guide, options.refit, composite)
+    if options.method == "joint":
+        smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap)
+    else:
+        smoothed = tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
+    if not smoothed.converged:
+        seen = "The solver stopped before it reached its tolerance."
+        notes.warn("fit", seen, "The map of Ki is approximate.", "Try another --alpha.")
+    return smoothed
+
+
+def _regional_table(line: PatlakFit, frames: Frames, mask: np.ndarray, atlas: Atlas | None) -> pd.DataFrame:
+    """A row for the whole mask, then one for each label. They are fitted on mean curves, so no smoothing enters."""
+    table = pd.DataFrame({"index": pd.array([None], dtype="Int64"), "name": "whole mask", "voxels": len(line.ki)})
+    curves = line.curves.mean(axis=1, keepdims=True, dtype=float)
+    if atlas:
+        values, member, counts = np.unique(atlas.labels[mask], return_inverse=True, return_counts=True)
+        if not values.any():
+            raise InputError("No label of --labels lies inside the mask. Check that both belong to this scan.")
+        means = np.array([np.bincount(member, frame) / counts for frame in line.curves])[:, values != 0]
+        rows = pd.DataFrame({"index": values, "name": map(atlas.name, values), "voxels": counts})[values != 0]
+        table, curves = pd.concat([table, rows], ignore_index=True), np.hstack([curves, means])
+    regional = fit_patlak(curves, line.design, frames.exposure[:, None] / np.maximum(curves, 1e-3 * curves[:, :1]))
+    error = regional.standard_error() if len(frames) > 2 else np.full(len(table), np.nan)
+    return table.assign(**{"Ki": regional.ki, "Ki-se": error, "V": regional.intercept})
+
+
+def _doubt_the_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes) -> None:
+    ki, error, volume = table.loc[0, ["Ki", "Ki-se", "V"]]
+    if not given.relative and (abs(ki) > HIGHEST_KI or abs(volume) + 60 * abs(ki) < LOWEST_VOLUME):
+        seen = f"A mean Ki of {ki:.3g}/min is impossible for tissue."
+        remedy = "Check --units, --blood-units and --kloss." if with_loss else "Check --units and --blood-units."
+        notes.warn("curve", seen, "If the units of the image or the blood are wrong, so is every Ki.", remedy)
+    elif ki < -2 * np.nan_to_num(error) - 1e-6:
+        effect = "A trapped tracer cannot do that, so no Ki can be trusted."
+        remedy = "Check the decay correction (--image-decay), and that the tracer is trapped (--kloss)."
+        if given.is_pool_alone:
+            remedy = f"Check first that the blood pool takes in no tissue (--blood-mask). {remedy}"
+        notes.warn("curve", f"The mean Ki is negative ({ki:.3g}/min).", effect, remedy)
+
+
+def _doubt_the_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
+    dimmed = [focus for focus in foci if focus.z > BEYOND_ALL_DOUBT and focus.surely_dimmed > DIMMED]
+    if not dimmed:
+        return
+    voxel = ", ".join(map(str, dimmed[0].voxel))
+    count = "a hot focus" if len(dimmed) == 1 else f"{len(dimmed)} hot foci"
+    seen = f"Smoothing dimmed {count} by more than noise explains."
+    effect = f"At voxel {voxel}, Ki is {dimmed[0].dimmed:.0%} below plain Patlak's."
+    if options.method != "joint":
+        remedy = "Give --method joint --refit."
+    elif not options.refit:
+        remedy = "Give --refit."
+    else:
+        remedy = "Give a larger --alpha, or take its Ki from the unregularised map."
+    notes.warn("foci", seen, effect, remedy)

@@ -1,0 +1,164 @@
+"""A scan once it is fitted: all that is saved, and that the quality report shows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from tvpatlak import patlak
+from tvpatlak.frames import Frames
+from tvpatlak.input_function import InputFunction
+from tvpatlak.methods import masked_gaussian
+from tvpatlak.patlak import Design, PatlakFit, fit_patlak
+from tvpatlak.scan.estimators.foci import Focus
+from tvpatlak.scan.estimators.joint import Joint
+from tvpatlak.scan.estimators.maps import masked_median, tv_patlak
+from tvpatlak.scan.motion.tracking import Motion
+from tvpatlak.scan.prepare.pool import PoolCurves
+from tvpatlak.scan.prepare.survey import Parts
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.recordings import Recording
+from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.strength import Search
+
+FEWEST_FRAMES, FEWEST_VOXELS = 5, 200  # for methods to be compared
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """A sample of a scan, on which each method is given every other fitted frame, and is scored on the rest."""
+
+    curves: np.ndarray
+    early: np.ndarray
+    mask: np.ndarray
+    spacing: np.ndarray
+    design: Design
+    weights: np.ndarray
+
+    def scores(self, fwhm: float) -> dict[str, float]:
+        """Each method's RMS distance to the held-out slopes, over plain Patlak's. Empty if there is too little data."""
+        if len(self.curves) < FEWEST_FRAMES or self.curves.shape[1] < FEWEST_VOXELS:
+            return {}
+        given, held = self._line(slice(0, None, 2)), self._line(slice(1, None, 2))
+        # Where the Patlak plot bends, two sets of frames differ with no noise at all. That part follows the tissue.
+        tissue = np.vstack([np.ones(len(held.ki)), self.curves.mean(axis=0), np.nan_to_num(self.early)]).T
+        target = held.ki - tissue @ np.linalg.lstsq(tissue, held.ki - given.ki)[0]
+        plain = np.linalg.norm(given.ki - target)
+        if plain <= 1e-4 * np.linalg.norm(target):
+            return {}
+        grid = Grid(self.mask, self.spacing)
+        maps = {
+            "patlak": given.ki,
+            "gaussian": masked_gaussian(given.ki, grid, fwhm),
+            "median": masked_median(given.ki, grid),
+            "tv": tv_patlak(given, grid).ki,
+            "joint": Joint(given, grid, self.early).fit.ki,
+        }
+        return {name: float(np.linalg.norm(ki - target) / plain) for name, ki in maps.items()}
+
+    @property
+    def floor(self) -> float:
+        """The score of a perfect method, which still misses the noise of the held-out frames."""
+        given, held = (1 / self._line(slice(first, None, 2)).precision[0] for first in (0, 1))
+        return float(np.sqrt(held / (given + held)))
+
+    def _line(self, frames: slice) -> PatlakFit:
+        design = Design(self.design.integral[frames], self.design.plasma[frames])
+        return fit_patlak(self.curves[frames], design, self.weights[frames])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`fields` holds each map's values in the mask. The rest is as in `FittedScan`."""
+
+    fields: dict[str, np.ndarray]
+    regions: pd.DataFrame
+    alpha: float
+    search: Search | None
+    kloss: float
+    composite: bool
+    holdout: Holdout
+    foci: Sequence[Focus]
+
+
+@dataclass(frozen=True, repr=False)
+class FittedScan(Estimate):
+    """Maps on the image's grid, zero outside `mask`, and how they were made.
+
+    Attributes:
+        ki, intercept, unregularised, standard_error, spread, cmrglc: the maps; None for one that was not made.
+        regions: Ki of the whole mask and of each label, from their mean curves.
+        alpha: the strength used; infinite if nothing was smoothed by TV.
+        kloss: the rate of loss used, in 1/min.
+        foci: bright places that smoothing dimmed by more than noise explains.
+        notes: assumptions and warnings.
+        frame_numbers: each frame's number in the file, counted from 1.
+        recordings, pool, slices: series of samples, any blood pool and the sums of slices, for the quality report.
+        motion: of the head in each frame, if it could be estimated.
+        labels: the label of each voxel of the mask, if there are any.
+        provenance: further fields for the record.
+    """
+
+    mask: np.ndarray
+    affine: np.ndarray
+    header: nib.Nifti1Header
+    frames: Frames
+    fitted: slice
+    mean_curve: np.ndarray
+    samples: InputFunction
+    plasma: InputFunction
+    notes: Notes
+    settings: dict[str, Any]
+    name: str
+    sources: dict[str, str]
+    frame_numbers: np.ndarray
+    recordings: Sequence[Recording]
+    pool: PoolCurves | None
+    slices: Sequence[Parts]
+    motion: Motion | None
+    labels: np.ndarray | None
+    provenance: dict[str, object]
+
+    ki = property(lambda self: self.map("ki"))
+    intercept = property(lambda self: self.map("intercept"))
+    unregularised = property(lambda self: self.map("unregularised"))
+    standard_error = property(lambda self: self.map("standard_error"))
+    spread = property(lambda self: self.map("spread"))
+    cmrglc = property(lambda self: self.map("cmrglc"))
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}: mean {self.quantity} {self.regions.Ki[0]:.4g}/min in {self.regions.voxels[0]:,} voxels, "
+            f"from {len(self.frames[self.fitted])} frames after t* = {self.t_star:.4g} min"
+            + (f", alpha {self.alpha:.3g}" if np.isfinite(self.alpha) else "")
+            + (f", kloss {self.kloss:.2g}/min" if self.kloss else "")
+        )
+
+    @property
+    def t_star(self) -> float:
+        return float(self.frames.start[self.fitted.start])
+
+    @property
+    def quantity(self) -> str:
+        return "relative Ki" if self.settings["relative"] else "Ki"
+
+    @cached_property
+    def scores(self) -> dict[str, float]:
+        """Each method's error on frames that it was not given, as a share of plain Patlak's."""
+        return self.holdout.scores(self.settings["fwhm"]) if self.holdout else {}
+
+    def map(self, name: str, fill: float = 0.0) -> np.ndarray | None:
+        values = self.fields.get(name)
+        if name == "cmrglc" and self.settings["glucose"]:
+            values = patlak.cmrglc(
+                self.fields["ki"], *(self.settings[key] for key in ("glucose", "lumped_constant", "density"))
+            )
+        if values is None:
+            return None
+        image = np.full(self.mask.shape, fill, dtype=np.float32)
+        image[self.mask] = values
+        return image

@@ -1,0 +1,101 @@
+"""The mask, the labels and the guide of a scan, on its grid and, if asked, registered to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from tvpatlak.errors import InputError
+from tvpatlak.scan.estimators.smoother import Guide
+from tvpatlak.scan.motion.registration import Volume, misfit, register
+from tvpatlak.scan.motion.tracking import coarse
+from tvpatlak.scan.prepare import voxels
+from tvpatlak.scan.prepare.pool import Pool
+from tvpatlak.scan.prepare.scan import Atlas
+from tvpatlak.scan.prepare.voxels import Series
+from tvpatlak.scan.read.grids import PetGrid, holds_labels, read_label_names, table_beside
+from tvpatlak.scan.read.image import Image, as_image, is_placed
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.options import ImageLike, ReadOptions
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """`registration` took the guide to the PET."""
+
+    mask: np.ndarray
+    pool: Pool | None
+    atlas: Atlas | None
+    guide: Guide | None
+    registration: np.ndarray | None
+
+
+def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes) -> Anatomy:
+    late_mean = cache(lambda: voxels.late_mean(series, late))  # a pass through the file, so only if it is needed
+    grid = PetGrid(series.image, lambda: voxels.automatic_mask(late_mean(), series.image.path), notes)
+    if options.register:
+        grid = _registered(grid, options, Volume(*coarse(late_mean(), series.image.affine)))
+    pool = None if options.blood_mask is None else Pool.of(grid.pool(options.blood_mask))
+    atlas = _atlas(options, grid, notes)
+    mask = _mask(options, grid, atlas, notes)
+    guide = None if options.guide is None else Guide(*grid.guide(options.guide, mask))
+    return Anatomy(mask, pool, atlas, guide, grid.motion)
+
+
+def _registered(grid: PetGrid, options: ReadOptions, uptake: Volume) -> PetGrid:
+    def placed(given: ImageLike, name: str) -> Image:
+        image = as_image(given, name)
+        return image if is_placed(given) else replace(image, nifti=nib.Nifti1Image(image.volume(), grid.pet.affine))
+
+    assert options.guide is not None
+    guide = placed(options.guide, "guide")
+    data = np.nan_to_num(guide.volume(), posinf=0, neginf=0)
+    found = register(Volume(data, guide.affine), holds_labels(data), uptake)
+    if found is None:
+        raise InputError(
+            f"{guide.path} cannot be registered to {grid.pet.path}: they do not both show a head, or they are too "
+            "far apart. Register it with another tool, and leave out --register."
+        )
+    grid.notes.assume(f"The guide is registered to the PET: it moves by {found.distance:.1f} ± {found.error:.1f} mm.")
+    followers = {"guide"}
+    for name in ("mask", "blood_mask", "labels"):
+        given = getattr(options, name)
+        if given is not None and _follows(placed(given, name), guide, grid.pet, found.motion, uptake):
+            followers.add(name)
+            grid.notes.assume(f"--{name.replace('_', '-')} lies in the guide's space, and moves with it.")
+    return replace(grid, motion=found.motion, followers=followers)
+
+
+def _follows(image: Image, guide: Image, pet: Image, motion: np.ndarray, uptake: Volume) -> bool:
+    """By its grid, if that is the PET's or the guide's alone. Otherwise by where it fits the uptake better."""
+    if image.shares_grid(guide) != image.shares_grid(pet):
+        return image.shares_grid(guide)
+    data = np.rint(np.nan_to_num(image.volume()))
+    staying, moving = (misfit(Volume(data, affine), True, uptake) for affine in (image.affine, motion @ image.affine))
+    is_large = np.count_nonzero(data) * image.spacing.prod() > 300_000  # mm³. A small region fits anywhere
+    return moving < staying if is_large else not image.shares_grid(pet)
+
+
+def label_names(options: ReadOptions) -> Path | Mapping[int, str]:
+    """Those given, or else the table beside the labels."""
+    beside = table_beside(options.labels) if isinstance(options.labels, Path) else None
+    return options.label_names or beside or {}
+
+
+def _atlas(options: ReadOptions, grid: PetGrid, notes: Notes) -> Atlas | None:
+    if options.labels is None:
+        return None
+    names = label_names(options)
+    if not isinstance(names, Path | Mapping):
+        raise InputError("label_names must be the path of a table, or a dictionary from label to name.")
+    return Atlas(grid.labels(options.labels), read_label_names(names, notes) if isinstance(names, Path) else names)
+
+
+def _mask(options: ReadOptions, grid: PetGrid, atlas: Atlas | None, notes: Notes) -> np.ndarray:
+    if options.mask is not None:
+        return grid.mask(options.mask, "mask")
+    notes.assume("The mask is automatic: it holds all tissue with uptake, which may include scalp and glands.")
+    return grid.uptake | (atlas.labels != 0) if atlas else grid.uptake

@@ -1,0 +1,93 @@
+"""One scan as it was read: all that the checks and the estimators see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from tvpatlak.frames import Frames
+from tvpatlak.input_function import InputFunction
+from tvpatlak.patlak import Design, fit_patlak, measured_weights
+from tvpatlak.scan.estimators.smoother import Guide
+from tvpatlak.scan.motion.registration import Volume
+from tvpatlak.scan.motion.tracking import Motion
+from tvpatlak.scan.prepare.inputs import Input
+from tvpatlak.scan.prepare.survey import Survey
+from tvpatlak.scan.read.timing import Timing
+
+
+@dataclass(frozen=True)
+class Atlas:
+    labels: np.ndarray
+    names: Mapping[int, str]
+
+    def name(self, label: int) -> str:
+        return str(self.names.get(label, f"label {label}"))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Times are minutes since injection, and activity is kBq/mL corrected to it.
+
+    Attributes:
+        curves: the fitted frames of the `domain`, which is the `mask` and any margin that blurs into it.
+        early: sums of earlier frames, in the `early_mask`. That is the domain if `early_is_used`, and else a sample.
+        mean: the mask's mean in every frame.
+        steady_mean: the same, over voxels that no frame lacks. Only it can show a step or a bend.
+        uptake: a coarse mean of the fitted frames, if the image is large enough.
+        registration: the motion that took the guide to the PET, if it was registered.
+    """
+
+    path: Path
+    header: nib.Nifti1Header
+    affine: np.ndarray
+    timing: Timing
+    fitted: slice
+    mask: np.ndarray
+    mask_is_automatic: bool
+    domain: np.ndarray
+    curves: np.ndarray
+    early: np.ndarray
+    early_mask: np.ndarray
+    early_is_used: bool
+    mean: np.ndarray
+    steady_mean: np.ndarray
+    survey: Survey
+    input: Input
+    atlas: Atlas | None
+    guide: Guide | None
+    motion: Motion | None
+    uptake: Volume | None
+    registration: np.ndarray | None
+
+    @property
+    def frames(self) -> Frames:
+        return self.timing.frames
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.timing.numbers
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return nib.affines.voxel_sizes(self.affine)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """Which voxels of the domain are in the mask."""
+        return self.mask[self.domain]
+
+    def slope(self, curve: np.ndarray, plasma: InputFunction | None = None, loss: float = 0.0) -> float:
+        """Unsmoothed Ki for a curve over all frames."""
+        frames = self.frames[self.fitted]
+        weights = measured_weights(self.mean[self.fitted, None], frames)
+        design = Design.of(plasma or self.input.plasma, frames, loss)
+        return float(fit_patlak(curve[self.fitted, None], design, weights).ki[0])
+
+    def ki_ratio(self, curve: np.ndarray | None = None, plasma: InputFunction | None = None) -> float:
+        """The mean Ki as the scan stands, over what it would be with another mean curve or another input."""
+        other = self.slope(self.steady_mean if curve is None else curve, plasma)
+        return self.slope(self.steady_mean) / other if other else np.inf

@@ -1,0 +1,260 @@
+"""Which voxels are fitted, and their curves. Frames pass through memory one at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from tvpatlak.errors import InputError
+from tvpatlak.frames import Frames
+from tvpatlak.scan.motion import rigid
+from tvpatlak.scan.motion.resampling import sample_aligned
+from tvpatlak.scan.motion.tracking import Motion, Thumbnails
+from tvpatlak.scan.prepare.pool import Pool
+from tvpatlak.scan.prepare.survey import Survey, Surveyor
+from tvpatlak.scan.read.image import Image
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.timing import Timing
+from tvpatlak.tv.grid import bounding_box
+
+MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
+OUTLIER_SIGMAS = 6
+SAMPLE, THINNEST = 40_000, 8  # voxels and slices of a sample of the mask
+BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the first in minutes
+
+
+@dataclass(frozen=True)
+class Series:
+    """With a `motion`, frames are aligned in the `wanted` voxels, and are zero elsewhere."""
+
+    image: Image
+    timing: Timing
+    motion: Motion | None = None
+    wanted: np.ndarray | None = None
+
+    def volumes(self, first: int = 0) -> Iterator[tuple[int, np.ndarray]]:
+        """Each frame from `first` on with its index, unscaled. The file is read to its end, where any damage shows."""
+        places = {int(number): index for index, number in enumerate(self.timing.numbers)}
+        start = int(self.timing.numbers[first])
+        voxels = None if self.wanted is None else np.array(np.nonzero(self.wanted), dtype=float)
+        for number, volume in enumerate(self.image.volumes(start - 1), start):
+            if number not in places:
+                continue
+            index = places[number]
+            if voxels is not None:
+                stored, volume = volume, np.zeros_like(volume)
+                volume[self.wanted] = sample_aligned(stored, self._mapping(index), voxels)
+            yield index, volume
+
+    def in_view(self, region: np.ndarray, frames: slice) -> np.ndarray:
+        """The part of a region that stays inside the image in all these frames."""
+        voxels, shape = np.argwhere(region), np.array(region.shape)
+        corners = np.array(list(product(*zip(voxels.min(axis=0), voxels.max(axis=0), strict=True))))
+
+        def inside(points: np.ndarray, index: int) -> np.ndarray:
+            moved = rigid.apply(self._mapping(index), points)
+            return np.all((moved > -0.75) & (moved < shape - 0.25), axis=1)
+
+        seen = region.copy()
+        for index in range(frames.start, frames.stop):
+            if not inside(corners, index).all():
+                seen[region] &= inside(voxels, index)
+        return seen
+
+    def _mapping(self, index: int) -> np.ndarray:
+        assert self.motion is not None
+        return np.linalg.solve(self.image.affine, self.motion.matrices[index] @ self.image.affine)
+
+
+def late_mean(series: Series, late: slice) -> np.ndarray:
+    total, durations = np.zeros(series.image.shape, dtype=np.float32, order="F"), series.timing.frames.duration
+    for index, volume in series.volumes(late.start):
+        share = durations[index] / durations[late].sum()
+        for plane, values in zip(total.T, volume.T, strict=True):  # a plane fits in the cache
+            finite = np.isfinite(values)
+            plane += np.float32(share) * (values if finite.all() else np.where(finite, values, 0))
+    return total
+
+
+def automatic_mask(total: np.ndarray, source: Path) -> np.ndarray:
+    """Voxels with uptake in the mean of the late frames, with holes filled and specks dropped."""
+    # A few wild voxels must not set the scale.
+    sample = np.maximum(total.ravel(order="F")[:: 1 + total.size // 200_003], 0)
+    if not sample.any():
+        raise InputError(f"{source} has no positive activity in the fitted frames. Check the conversion.")
+    sample = np.minimum(sample, np.percentile(sample[sample > 0], 99.5, method="lower")).astype(float)
+    mask = np.ascontiguousarray(total > MASK_THRESHOLD * sample[sample >= 0.999 * sample.mean()].mean())
+    box = bounding_box(mask)
+    parts, _ = ndimage.label(mask[box])
+    sizes = np.bincount(parts[mask[box]])
+    filled = (sizes >= 0.01 * sizes.max())[parts]
+    del parts
+    mask[box] = ndimage.binary_fill_holes(filled.squeeze()).reshape(filled.shape) if filled.size > 1 else filled
+    return mask
+
+
+def sample_of(mask: np.ndarray) -> np.ndarray:
+    """A slab through the middle of a mask, small enough to fit several times over."""
+    sample = mask.copy()
+    for axis in (2, 0, 1):
+        counts = np.count_nonzero(sample, axis=tuple(other for other in range(3) if other != axis))
+        if counts.sum() <= 1.5 * SAMPLE:
+            break
+        middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
+        reach = max(SAMPLE // counts[middle], THINNEST) // 2
+        np.moveaxis(sample, axis, 0)[np.abs(np.arange(len(counts)) - middle + 0.5) > reach] = False
+    return sample
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to keep of the frames.
+
+    Attributes:
+        late: the frames that are kept whole, in the `domain`.
+        early_mask: the voxels in which earlier frames are summed, in a few groups.
+        pool: its region is kept in every frame.
+    """
+
+    late: slice
+    domain: np.ndarray
+    mask: np.ndarray
+    early_mask: np.ndarray
+    pool: Pool | None
+
+
+@dataclass(frozen=True)
+class Curves:
+    """What was wanted, with the mask's mean in every frame.
+
+    `unevenness` is the share by which the means may differ between frames, merely because some lack voxels.
+    """
+
+    voxels: np.ndarray
+    early: np.ndarray
+    mean: np.ndarray
+    pool: np.ndarray
+    survey: Survey
+    unevenness: float
+
+
+def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = None) -> Curves:
+    frames, late, inside = series.timing.frames, wanted.late, wanted.mask[wanted.domain]
+    groups, summed = early_groups(frames[: late.start]), np.flatnonzero(wanted.early_mask[wanted.domain])
+    voxels = np.empty((late.stop - late.start, len(inside)), dtype=np.float32)
+    early = np.zeros((groups.max(initial=-1) + 1, len(summed)), dtype=np.float32)
+    mean, surveyor, blood = np.full(len(frames), np.nan), Surveyor(wanted.mask, frames.middle), []
+    size = fewest = np.count_nonzero(inside)
+    stored_at = np.ravel_multi_index(np.nonzero(wanted.domain), wanted.domain.shape, order="F")
+    for index, volume in series.volumes():
+        scale = series.timing.scale[index]
+        values = volume.T.ravel().take(stored_at) if volume.flags.f_contiguous else volume[wanted.domain]
+        surveyor.add(index, volume, scale)
+        if thumbnails:
+            thumbnails.add(index, volume)
+        usable = inside & np.isfinite(values)
+        fewest = min(fewest, np.count_nonzero(usable))
+        if usable.any():
+            mean[index] = scale * values.mean(dtype=float, where=usable)
+        if wanted.pool is not None:
+            blood.append(scale * volume[wanted.pool.region])
+        with np.errstate(over="ignore", invalid="ignore"):
+            if index >= late.start:
+                np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")
+            else:
+                early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
+    return Curves(voxels, early, mean, np.array(blood), surveyor.survey(), 1 - fewest / size)
+
+
+def early_groups(frames: Frames) -> np.ndarray:
+    """A group for each frame: the bolus, and then spans that each last a few times longer than the one before."""
+    end = max(frames.end.max(initial=0), BOLUS)
+    count = min(round(np.log(end / BOLUS) / np.log(GROUP_RATIO)), MOST_GROUPS - 1)
+    edges = np.geomspace(BOLUS, end, count + 1)[:-1]
+    return np.unique(np.searchsorted(edges, frames.middle), return_inverse=True)[1]
+
+
+def common_mean(series: Series, mask: np.ndarray) -> np.ndarray:
+    """Each frame's mean over those voxels of the mask that all have. A frame that lacks most is NaN."""
+    common, sound = mask.copy(), []
+    for index, volume in series.volumes():
+        kept = common & np.isfinite(volume)
+        if 2 * np.count_nonzero(kept) >= np.count_nonzero(common):
+            common = kept
+            sound.append(index)
+    mean = np.full(len(series.timing.frames), np.nan)
+    for index, volume in series.volumes():
+        if index in sound:
+            mean[index] = series.timing.scale[index] * volume[common].mean(dtype=float)
+    return mean
+
+
+def faulty_voxels(curves: np.ndarray) -> np.ndarray:
+    """Which voxels cannot be fitted.
+
+    Negative values are ordinary noise in some reconstructions, and dropping them would bias the rest. So a voxel is
+    faulty only if it is not finite, or if a negative value lies far below what its other frames and the noise allow.
+    """
+    faulty, negative = np.zeros((2, curves.shape[1]), dtype=bool)
+    for frame in curves:
+        faulty |= ~np.isfinite(frame)
+        negative |= frame < 0
+    suspects = np.flatnonzero(negative & ~faulty)
+    if suspects.size:
+        typical = ~faulty & ~negative if 2 * suspects.size < len(faulty) else ~faulty
+        sample = curves[:, np.flatnonzero(typical if typical.any() else ~faulty)[:: 1 + len(faulty) // 50_000]]
+        shape = np.clip(sample, 1e-20, np.percentile(np.abs(sample), 95) + 1e-20).mean(axis=1, keepdims=True)
+
+        def shortfall(part: np.ndarray) -> np.ndarray:
+            return np.maximum(np.median(part / shape, axis=0), 0) * shape - part
+
+        # With an odd number of frames one residual is always zero, so a median would understate the noise.
+        noise = np.percentile(np.abs(shortfall(sample)), 85, axis=1, keepdims=True)
+        for chunk in np.array_split(suspects, 1 + suspects.size // 100_000):
+            part = curves[:, chunk]
+            short = shortfall(part)
+            scatter = 2 * np.median(np.abs(short), axis=0)  # a bright voxel, as in a bladder, is noisier than the rest
+            own = np.minimum(scatter, np.median(part, axis=0)) if len(part) > 4 else 0
+            faulty[chunk] = ((part < 0) & (short > OUTLIER_SIGMAS * np.maximum(noise, own))).any(axis=0)
+    return faulty
+
+
+def sound_voxels(read: Curves, series: Series, wanted: Wanted, notes: Notes) -> tuple[Curves, np.ndarray]:
+    """The curves and the domain without faulty voxels. The curves are moved in place, so they are never held twice."""
+    image, domain, mask = series.image, wanted.domain, wanted.mask
+    curves, early, inside = read.voxels, read.early, mask[domain]
+    first = len(read.mean) - len(curves)
+    faulty = faulty_voxels(curves)
+    lost, size = np.count_nonzero(faulty & inside), np.count_nonzero(inside)
+    if lost == size:
+        raise InputError(
+            f"Every voxel of the mask is NaN or negative in a fitted frame of {image.path}. Check those frames."
+        )
+    if lost:
+        seen = f"{lost:,} of {size:,} voxels are NaN, infinite or far below zero in a fitted frame."
+        notes.warn("mask", seen, "They get no Ki.", "Give a --mask without them, or --drop-frames.")
+    if np.count_nonzero(curves[-1][~inside & ~faulty]) < 0.1 * np.count_nonzero(~inside):
+        effect = "If it was masked beforehand, --psf-fwhm makes the rim of the map wrong."
+        notes.warn("mask", "The image is zero or NaN around the mask.", effect, "Give the unmasked image.")
+    if faulty.any():
+        early = early[:, ~faulty[wanted.early_mask[domain]]]
+        domain, count = domain.copy(), np.count_nonzero(~faulty)
+        domain[domain] = ~faulty
+        for frame in curves:
+            frame[:count] = frame[~faulty]
+        curves = curves[:, :count]
+    late = curves.mean(axis=1, dtype=float, where=mask[domain])
+    if (late <= 0).any():
+        number = series.timing.numbers[first + np.argmax(late <= 0)]
+        raise InputError(
+            f"Frame {number} of {image.path} has no activity in the mask. Check the mask, or leave the frame out with "
+            f"--drop-frames {number}."
+        )
+    unevenness = read.unevenness
+    if lost:
+        unevenness = max(unevenness, lost / size, np.abs(read.mean[first:] / late - 1).max())
+    mean = np.append(read.mean[:first], late)
+    return replace(read, voxels=curves, early=early, mean=mean, unevenness=unevenness), domain

@@ -1,1 +1,0 @@
-"""What every reader needs: its options, notes, text and units."""

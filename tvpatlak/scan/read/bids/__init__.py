@@ -1,1 +1,0 @@
-"""The layout of a BIDS dataset, and its tables of glucose."""

@@ -1,1 +1,0 @@
-"""From samples or a blood pool to the input function."""

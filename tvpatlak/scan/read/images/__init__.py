@@ -1,1 +1,0 @@
-"""Images, and masks on their grid."""

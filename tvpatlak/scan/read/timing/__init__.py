@@ -1,1 +1,0 @@
-"""A scan's clock, frames and decay correction."""
