@@ -88,7 +88,7 @@ sections.doubts(scan, "curve")
 page.figure(
     sections.patlak_plot(scan),
     "patlak",
-    f"The mean curve of the mask: slope {whole.Ki:.4g}/min, intercept {whole.V:.3g}. The largest residual of a fitted "
+    f"The mean TAC of the mask: slope {whole.Ki:.4g}/min, intercept {whole.V:.3g}. The largest residual of a fitted "
     f"frame is {np.abs(residuals).max():.1%}.",
     "Points along a straight line, and their residuals over time.",
 )
@@ -121,7 +121,7 @@ if scan.motion:
         sections.poses(scan.frames.middle, scan.motion.poses, scan.motion.displacements),
         "motion",
         "The head's position in each frame, from its mean position in the fitted ones. Early frames are less certain.",
-        "Shifts, turns and displacement against time.",
+        "Shifts, rotations and displacement against time.",
     )
 
 # %% [markdown]
@@ -187,7 +187,7 @@ if scan.search and len(scan.search.alphas):
 # %%
 sections.regions_table(
     scan,
-    "Each row is fitted on the mean curve of its voxels in the mask, so smoothing cannot bias it, nor does deblurring "
+    "Each row is fitted on the mean TAC of its voxels in the mask, so smoothing cannot bias it, nor does deblurring "
     "correct it. Standard errors come from the residuals, and leave out any error of the input.",
 )
 

@@ -30,9 +30,9 @@ def root():
 def command():
     """Run `tvpatlak` in a process of its own."""
 
-    def run(*args, **environment):
+    def run(*args, encoding="utf-8", **environment):
         words = [sys.executable, "-m", "tvpatlak", *map(str, args)]
-        return subprocess.run(words, capture_output=True, text=True, env=os.environ | environment, timeout=900)
+        return subprocess.run(words, capture_output=True, encoding=encoding, env=os.environ | environment, timeout=900)
 
     return run
 

@@ -80,6 +80,10 @@ def test_a_stored_study_opens_whole(stored, capsys):
     pd.testing.assert_frame_equal(pd.read_csv(table, sep="\t")[before.columns], before)
 
 
+def reworded(text):
+    return text.replace("mean curve", "mean TAC").replace("Turn about", "Rotation about")
+
+
 def assert_kept(old, new, where):
     """Every value of `old` is in `new`, which may have more keys."""
     if isinstance(old, dict):
@@ -91,6 +95,8 @@ def assert_kept(old, new, where):
             assert_kept(one, other, where)
     elif isinstance(old, float):
         assert new == pytest.approx(old, rel=1e-4), where
+    elif isinstance(old, str):
+        assert new == reworded(old), where
     else:
         assert new == old, where
 
@@ -107,10 +113,10 @@ def test_commands_give_the_same_maps_and_records(released, stored):
         for path in old.glob("*.json"):
             before, after = json.loads(path.read_text()), json.loads((new / path.name).read_text())
             assert before.keys() <= after.keys()
-            assert set(before.pop("Assumptions", [])) <= set(after.get("Assumptions", []))
+            assert set(map(reworded, before.pop("Assumptions", []))) <= set(after.get("Assumptions", []))
             if "Doubts" not in before:  # warnings have since gained their effect and remedy
                 for warning, now in zip(before.pop("Warnings", []), after.get("Warnings", []), strict=True):
-                    assert now.startswith(warning)
+                    assert now.startswith(reworded(warning))
             assert_kept(before, after, path)
 
 

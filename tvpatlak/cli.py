@@ -118,7 +118,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv[:1] == ["fit"]:
             _tune_for_a_fit()
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="surrogateescape")  # a path is printed as the bytes that it is
+        # A path is printed as the bytes that it is, or with escapes if the encoding lacks a letter of it.
+        sys.stdout.reconfigure(errors="surrogateescape" if sys.stdout.encoding == "utf-8" else "backslashreplace")
     args = parser().parse_args(argv)
     args.command = shlex.join(["tvpatlak", *argv])
     try:

@@ -19,7 +19,7 @@ class Frames:
     def __len__(self) -> int:
         return len(self.start)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Frames":
+    def __getitem__(self, which: slice | np.ndarray | tuple) -> "Frames":
         return Frames(self.start[which], self.duration[which], self.half_life)
 
     @property

@@ -2,15 +2,19 @@
 
 import json
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
+from pydicom.uid import ExplicitVRLittleEndian, PositronEmissionTomographyImageStorage, generate_uid
 from scipy.integrate import cumulative_trapezoid
 
 from tvpatlak.cli import main
 
+INJECTED = datetime(2021, 3, 4, 23, 40)  # so the scan runs past midnight
 DURATIONS = np.array([15] * 8 + [60] * 3 + [300] * 11)
 TIMES = np.concatenate([np.arange(0, 120, 5), np.arange(120, 3601, 60)])
 
@@ -83,6 +87,46 @@ class Scan:
         self.table(self.blood, time=self.time, plasma_radioactivity=self.plasma)
         self.blood.with_suffix(".json").write_text('{"plasma_radioactivity": {"Units": "kBq/mL"}}')
         return self
+
+    def series(self, data, change=lambda header, frame, z: None, decay="START", offsets=0):
+        """One file per slice, each with its own scale, under shuffled names. `change` returns False to leave one out.
+
+        `offsets` are the seconds by which each slice starts after its frame, as (frames, slices).
+        """
+        folder, series = self.root / "dicom", generate_uid()
+        folder.mkdir(parents=True, exist_ok=True)
+        nx, ny, nz, count = data.shape
+        names = iter(np.random.default_rng(0).permutation(nz * count))
+        began = INJECTED + timedelta(seconds=int(self.start[0]))
+        for frame, z in np.ndindex(count, nz):
+            start = self.start[frame] + np.broadcast_to(offsets, (count, nz))[frame, z]
+            acquired, plane = INJECTED + timedelta(seconds=int(start)), 1000 * data[:, :, z, frame].T
+            slope = float(f"{plane.max() / 30000 or 1:.6g}")
+            tracer = pydicom.Dataset()
+            tracer.RadiopharmaceuticalStartTime, tracer.RadionuclideHalfLife = f"{INJECTED:%H%M%S}", 6586.2
+            header = pydicom.Dataset()
+            header.update(
+                dict(SOPClassUID=PositronEmissionTomographyImageStorage, SOPInstanceUID=generate_uid(), Modality="PT")
+                | dict(SeriesInstanceUID=series, StudyInstanceUID="1.2.3", SeriesNumber=5, SeriesDescription="Dynamic")
+                | dict(SeriesDate=f"{began:%Y%m%d}", SeriesTime=f"{began:%H%M%S}", Units="BQML", DecayCorrection=decay)
+                | dict(AcquisitionDate=f"{acquired:%Y%m%d}", AcquisitionTime=f"{acquired:%H%M%S}")
+                | dict(
+                    ActualFrameDuration=int(1000 * self.duration[frame]), NumberOfSlices=nz, NumberOfTimeSlices=count
+                )
+                | dict(FrameReferenceTime=1000 * (start - self.start[0] + self.duration[frame] / 2))
+                | dict(
+                    ImagePositionPatient=[0, 0, 3 * z], ImageOrientationPatient=[1, 0, 0, 0, 1, 0], PixelSpacing=[2, 2]
+                )
+                | dict(Rows=ny, Columns=nx, BitsAllocated=16, BitsStored=16, HighBit=15, PixelRepresentation=1)
+                | dict(SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2", SliceThickness=3)
+                | dict(RescaleSlope=slope, RescaleIntercept=0, RadiopharmaceuticalInformationSequence=[tracer])
+            )
+            header.PixelData = np.rint(plane / slope).astype("<i2").tobytes()
+            header.file_meta = pydicom.dataset.FileMetaDataset()
+            header.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+            if change(header, frame, z) is not False:
+                header.save_as(folder / f"IM{next(names)}{series[-4:]}", enforce_file_format=True)
+        return folder
 
     def check(self, *expected_warnings, rel=0.002, **options):
         """The fit gives the true Ki, and exactly these warnings."""

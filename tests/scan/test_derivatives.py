@@ -1,8 +1,10 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -11,6 +13,8 @@ import pytest
 
 import tvpatlak
 from tvpatlak.cli import main
+from tvpatlak.scan.fit.settings import ABOUT
+from tvpatlak.scan.quality.methods_section import methods_paragraph
 
 
 def fit(scan, out, *flags):
@@ -41,6 +45,8 @@ def test_the_derivatives(scan, tmp_path):
     table = pd.read_csv(one("*_kinpar.tsv"), sep="\t")
     assert table.Ki.tolist() == pytest.approx([0.025, 0.015, 0.035], rel=0.02)
     assert table.name[1] == "'=1+1"
+    columns = json.loads(one("*_kinpar.json").read_text())
+    assert (list(columns), columns["Ki-se"]["Units"]) == (list(table), "1/min")
     record = json.loads(one("*_meas-Ki_mimap.json").read_text())
     assert (record["Alpha"], record["Settings"]["glucose"], record["ModelName"]) == (1e-4, 5, "Patlak")
     assert str(scan.blood) in record["Sources"]
@@ -133,3 +139,61 @@ def test_a_killed_run_leaves_earlier_results_whole(scan, tmp_path):
     assert subprocess.run(words, env=os.environ).returncode == -signal.SIGKILL
     assert list(out.glob(".*.partial"))
     assert visible(out) == before
+
+
+def test_the_results_of_another_scan_with_the_same_name_are_kept(scan, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert fit(scan.write(), out, "--glucose", 5) == 0
+    first = visible(out)
+    other = replace(scan, root=tmp_path / "other", ki=scan.ki / 2).write()
+    assert fit(other, out) == 0
+    assert f"warning: {out} held the results of another image" in capsys.readouterr().err
+    assert visible(out / "replaced-1") == first
+    moved = replace(other, root=other.root.rename(tmp_path / "moved"))
+    assert fit(moved, out, "--t-star", 20) == 0
+    assert "warning" not in capsys.readouterr().err
+    assert [path.name for path in out.iterdir() if path.is_dir()] == ["replaced-1"]
+    assert nib.load(next(out.glob("*meas-Ki_mimap.nii.gz"))).get_fdata() == pytest.approx(other.ki, rel=0.002)
+
+
+def test_arrays_are_told_apart_too(scan, tmp_path):
+    timing = {"frames": (scan.start / 60, scan.duration / 60), "blood": (scan.time / 60, scan.plasma)}
+    for method in ("tv", "patlak"):
+        tvpatlak.fit(scan.data(), method=method, **timing).save(tmp_path, report=False)
+    assert not (tmp_path / "replaced-1").exists()
+    with pytest.warns(UserWarning, match="replaced-1"):
+        tvpatlak.fit(2 * scan.data(), **timing).save(tmp_path, report=False)
+
+
+def test_any_path_prints_under_cp1252_and_no_numpy_warning_does(scan, tmp_path, command):
+    data = scan.data()
+    data[..., 0], data[0, 0, 0] = 0, np.inf
+    scan.write(data, InjectionStart=-300)
+    done = command(
+        "fit", scan.pet, "--out", tmp_path / "Łódź", "--no-report", PYTHONIOENCODING="cp1252:strict", encoding="cp1252"
+    )
+    assert done.returncode == 0
+    assert "\\u0141ód\\u017a" in done.stdout
+    assert "RuntimeWarning" not in done.stderr
+
+
+def test_an_infinite_voxel_outside_the_mask_is_harmless(scan):
+    data = scan.data()
+    data[0, 0, 0] = np.inf
+    scan.write(data).check(mask=scan.ki > 0)
+
+
+@pytest.mark.parametrize("options", [{"composite": "yes", "refit": True}, {"method": "joint", "refit": True}])
+def test_the_methods_paragraph_names_only_the_steps_that_ran(scan, options):
+    words = ("regress", "Bregman|put back", "total variation|remainder was smoothed")
+    clean, noisy = (methods_paragraph(tvpatlak.fit(scan.write(scan.data(noise)).pet, **options)) for noise in (0, 0.15))
+    assert [bool(re.search(word, clean)) for word in words] == [False] * 3
+    assert "not smoothed" in clean
+    assert [bool(re.search(word, noisy)) for word in words] == [True] * 3
+
+
+def test_a_result_shows_itself_and_help_lists_the_options(scan):
+    shown = tvpatlak.fit(scan.write().pet, labels=scan.ki > 0, label_names={1: "<i>all"})._repr_html_()
+    assert "mean Ki 0.025/min" in shown
+    assert "&lt;i&gt;all" in shown
+    assert all(f" {name} (" in tvpatlak.fit.__doc__ for name in ABOUT)

@@ -78,7 +78,7 @@ def test_runs_into_one_folder_leave_one_set(scan, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_kill_at_any_step_of_saving_never_mixes_two_sets(scan, tmp_path):
-    old, new = tvpatlak.fit(scan.write().pet, t_star=20), tvpatlak.fit(scan.write(2 * scan.data()).pet, glucose=5)
+    old, new = tvpatlak.fit(scan.write().pet, t_star=20), tvpatlak.fit(scan.pet, delay=30, glucose=5)
     for steps in range(1, 26, 3):
         old.save(out := tmp_path / f"out{steps}", report=False)
         before = {path.name: path.read_bytes() for path in out.glob("*mimap.nii.gz")}

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -84,11 +85,16 @@ def example(tmp_path_factory):
     return folder
 
 
-def test_the_example_is_valid_bids(example):
+def errors_of_validator(folder):
     validator = Path(sys.executable).with_name("bids-validator-deno")
-    done = subprocess.run([validator, example, "--json"], capture_output=True, text=True, timeout=120)
-    assert [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"] == []
-    assert done.returncode == 0
+    done = subprocess.run([validator, folder, "--json"], capture_output=True, text=True, timeout=120)
+    errors = [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+    assert bool(done.returncode) == bool(errors)
+    return errors
+
+
+def test_the_example_is_valid_bids(example):
+    assert errors_of_validator(example) == []
     assert main(["example", str(example)]) == 2
 
 
@@ -174,3 +180,49 @@ def test_the_group_warns_of_unlike_t_stars_and_names_the_one_to_give(bids, tmp_p
     bids("participant", "--participant-label", "02", "--t-star", 30)
     assert "Fit all with --t-star 30" in bids("group")
     assert "from 10 to 30 min" in (tmp_path / "out/index.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "flags", ["--lumped-constant 0.89", "--method patlak", "--kloss 0.002", "--t-end 50", "--t-star 15"]
+)
+def test_the_group_names_a_setting_that_differs(bids, tmp_path, flags):
+    bids("participant", "--participant-label", "01", "02")
+    bids("participant", "--participant-label", "02", *flags.split())
+    (line,) = bids("group", "--participant-label", "01", "02").splitlines()
+    name, value = flags.split()
+    assert re.match(rf"warning: .*{name} is .* in sub-01_ses-a and others, but {value}(\.0)? in sub-02", line)
+    assert name in (tmp_path / "out/index.html").read_text()
+
+
+def test_a_static_image_is_skipped_with_a_note(scan, bids):
+    scan.image(scan.ki, "sub-02/pet/sub-02_rec-acstat_pet.nii.gz")
+    for level in ("participant", "group"):
+        said = bids(level, "--participant-label", "02")
+        assert "sub-02_rec-acstat is a static image, and is skipped" in said
+        assert "warning" not in said
+
+
+def test_a_studys_output_is_valid_bids_and_leads_to_its_sources(scan, bids, tmp_path):
+    (out := tmp_path / "out").mkdir()
+    (out / ".bidsignore").write_text("mine.txt")
+    bids("participant")
+    bids("group")
+    assert errors_of_validator(out) == []
+    assert (out / ".bidsignore").read_text().startswith("mine.txt\n")
+    record = json.loads(next(out.glob("sub-02/pet/*meas-Ki_mimap.json")).read_text())
+    assert record["Sources"][0] == "bids:raw:sub-02/pet/sub-02_pet.nii.gz"
+    assert record["SkullStripped"] is False
+    assert json.loads((out / "dataset_description.json").read_text())["DatasetLinks"] == {"raw": scan.root.as_uri()}
+
+
+def test_the_l_curve_does_not_flatten_the_example(example):
+    mask = next(example.rglob("sub-01*brain_mask.nii.gz"))
+    result = tvpatlak.fit(example / "sub-01/pet/sub-01_pet.nii.gz", mask=mask, alpha="lcurve", motion="off")
+    assert 0.8 < result.fields["ki"].std() / result.fields["unregularised"].std() < 0.99
+
+
+def test_an_l_curve_without_a_corner_is_told(scan):
+    scan.ki = 0.02 * (scan.ki > 0)
+    with pytest.warns(UserWarning, match="no corner"):
+        result = tvpatlak.fit(scan.write().pet, alpha="lcurve")
+    assert result.ki == pytest.approx(scan.ki, rel=0.002)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.input_function import InputFunction
-from tvpatlak.scan.read.blood import read_blood
+from tvpatlak.scan.read.blood import read_blood, read_tables
 from tvpatlak.scan.read.clock import Clock
 from tvpatlak.scan.read.decay import Decay
 from tvpatlak.scan.read.grids import read_label_names, table_beside
@@ -35,11 +35,11 @@ def read_plasma(path: Path) -> tuple[InputFunction, Notes]:
     """A table as the input of a simulation. That has none of a fit's flags, so no remedy may name one."""
     notes, remedy = Notes(), "A table with only the columns 'time (min)' and 'plasma (kBq/mL)' needs no more."
     try:
-        samples = read_blood({path: Decay(None, Clock())}, ReadOptions(), notes).samples
+        samples = read_blood(read_tables([path], ReadOptions()), [Decay(None, Clock())], ReadOptions(), notes).samples
     except InputError as error:
         cause, *rest = re.split(r"(?<=\.) (?=[A-Z])", str(error))
         raise InputError(f"{cause} {remedy}" if "--" in " ".join(rest) else str(error)) from None
-    notes.doubts = [replace(one, remedy=remedy) if "--" in one.remedy else one for one in notes.doubts]
+    notes.findings = [replace(one, remedy=remedy) if "--" in one.remedy else one for one in notes.findings]
     return samples, notes
 
 

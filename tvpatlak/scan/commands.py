@@ -21,7 +21,7 @@ from tvpatlak.scan.read.options import SWITCH, flag
 def add_commands(command: Callable[..., argparse.ArgumentParser]) -> argparse.ArgumentParser:
     """`command` makes one from its function and its help. Returns `bids`, which can use workers."""
     fit = command(_fit, "map Ki in one dynamic scan")
-    pet = "4D image, or a folder of DICOM files or of 3D frames; several are the parts of one scan"
+    pet = "4D image or Enhanced PET file, or a folder of DICOM files or of 3D frames; several are the parts of one scan"
     fit.add_argument("pet", type=Path, nargs="+", metavar="PET", help=pet)
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
 
@@ -72,9 +72,13 @@ def _fit(args: argparse.Namespace) -> None:
             images = open_parts(args.pet)
         result = fit_scan(images, settings)
         for warning in result.notes.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
+            _warn(warning)
         print(result, file=sys.stderr)
-        print(save(result, args.out, reporter, args.command))
+        print(save(result, args.out, reporter, args.command, _warn))
+
+
+def _warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)
 
 
 def _load_nibabel() -> None:
@@ -97,9 +101,13 @@ def _bids(args: argparse.Namespace) -> None:
         from tvpatlak.scan.read.glucose import Glucose
 
     if args.level == "group":
+        if given := [flag(name) for name in ABOUT if getattr(args, name)]:
+            print(f"The group level only gathers results, and does not use {', '.join(given)}.", file=sys.stderr)
         print(summarise(args.root, args.out, args.participant_label, args.space, args.join_runs))
         return
     root, out, scans = select(args.root, args.out, args.participant_label, args.space, args.join_runs)
+    if settings.glucose and (args.glucose_column or args.glucose_units):
+        _warn("--glucose-column and --glucose-units have no effect, because --glucose is given. Leave them out.")
     glucose = Glucose(args.glucose_column, args.glucose_units, args.glucose_table)
     job = Job(root, out, Path.cwd(), settings, glucose, not args.no_report, args.command)
     fit_participants(job, scans, jobs, args.scheduler)

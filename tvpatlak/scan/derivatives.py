@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -25,7 +25,7 @@ from tvpatlak.scan.prepare.anatomy import label_names
 from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.image import folder_files
+from tvpatlak.scan.read.image import Image, folder_files
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.text import inert
 
@@ -41,19 +41,33 @@ MAPS = {
 HEAD_RADIUS = 50  # mm, as fMRIPrep takes it
 MOTION_COLUMNS = {
     **{name: {"Description": "Shift of the brain's centre", "Units": "mm"} for name in rigid.NAMES[:3]},
-    **{name: {"Description": "Turn about it: x first, z last", "Units": "rad"} for name in rigid.NAMES[3:]},
+    **{name: {"Description": "Rotation about it: x first, z last", "Units": "rad"} for name in rigid.NAMES[3:]},
     "framewise_displacement": {"Description": "Since the frame before, as fMRIPrep has it", "Units": "mm"},
     "displacement": {"Description": "RMS over the brain, from the fitted frames' mean position", "Units": "mm"},
     "standard_error": {"Description": "Of that; n/a if the frame takes the next one's pose", "Units": "mm"},
     "frame": {"Description": "Its number in the image, from 1"},
 }
+REGION_COLUMNS = {
+    "index": {"Description": "The region's label; n/a for the whole mask"},
+    "name": {"Description": "The region's name"},
+    "voxels": {"Description": "How many of its voxels were fitted"},
+    "Ki": {"Description": "Net uptake rate, from the region's mean TAC", "Units": "1/min"},
+    "Ki-se": {"Description": "Its standard error, which is absolute and no percentage", "Units": "1/min"},
+    "relativeKi": {"Description": "Net uptake rate, times an unknown factor", "Units": "1/min"},
+    "relativeKi-se": {"Description": "Its standard error, which is absolute and no percentage", "Units": "1/min"},
+    "V": {"Description": "Intercept of the Patlak line", "Units": "mL/mL"},
+    "CMRGlc": {"Description": "Metabolic rate of glucose", "Units": "umol/100g/min"},
+}
+# The validator does not know kinetic models yet (BEP023 is a draft), nor a study's own files.
+IGNORED = ("*_model-*", "replaced-*", "/group_kinpar.*", "/index.html", "/logs")
 FORMAT_VERSION = 1
 Record = dict[str, Any]  # parsed JSON
 
 
 def source_name(*parts: Path) -> str:
     """Of a scan in parts, what their names share."""
-    first, *others = (layout.stem(layout.normal(part)).removesuffix("_pet").split("_") for part in parts)
+    stems = (layout.stem(layout.normal(part)).removesuffix(".dcm") for part in parts)
+    first, *others = (stem.removesuffix("_pet").split("_") for stem in stems)
     return "_".join([piece for piece in first if all(piece in other for other in others)] or first)
 
 
@@ -83,6 +97,19 @@ def sources(pets: Sequence[Path], options: ReadOptions) -> dict[str, str]:
     tables_and_images = [path for path in found if not any(pet in path.parents for pet in pets)]
     sidecars = [sidecar for path in tables_and_images for sidecar in layout.sidecars(path)]
     return digests([*found, *pairs, *inherited, *sidecars])
+
+
+def identity(images: Sequence[Image], sources: Mapping[str, str]) -> list[str]:
+    """Sums that tell this scan from any other: of the files of its voxels, or of an array's last frame."""
+    found = []
+    for image in images:
+        if image.on_disk:
+            paths = folder_files(image.path) if image.path.is_dir() else [image.path]
+            voxels = (path.with_suffix(".img") if path.suffix == ".hdr" else path for path in paths)
+            found += [sources[str(layout.normal(path))] for path in voxels]
+        else:
+            found.append(hashlib.sha256(next(image.volumes(image.count - 1)).tobytes()).hexdigest())
+    return found
 
 
 def digests(paths: Iterable[Path]) -> dict[str, str]:
@@ -123,11 +150,21 @@ def is_whole(path: Path, record: Record) -> bool:
     return all(digest(path.with_name(name)) == value for name, value in record["Outputs"].items())
 
 
-def describe_dataset(folder: Path, name: str = "Patlak maps") -> None:
-    if not (path := folder / "dataset_description.json").exists():
-        content = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+def describe_dataset(folder: Path, name: str = "Patlak maps", raw: Path | None = None) -> None:
+    """What the top of a derivative needs. Whatever the user has put in these two files stays."""
+    path, ignore = folder / layout.DESCRIPTION, folder / ".bidsignore"
+    own: Record = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+    own["GeneratedBy"] = [{"Name": "tvpatlak", "Version": __version__}]
+    before = layout.read_json([path]) if path.exists() else {}
+    content = before or own
+    if raw:
+        content = content | {"DatasetLinks": content.get("DatasetLinks", {}) | {"raw": raw.as_uri()}}
+        listed = ignore.read_bytes().splitlines() if ignore.exists() else []
+        with writing(ignore) as partial:
+            partial.write_bytes(b"\n".join(dict.fromkeys([*listed, *map(str.encode, IGNORED)])) + b"\n")
+    if content != before:
         with writing(path) as partial:
-            partial.write_bytes(as_json(content | {"GeneratedBy": [{"Name": "tvpatlak", "Version": __version__}]}))
+            partial.write_bytes(as_json(content))
 
 
 def as_json(content: Mapping[str, object]) -> bytes:
@@ -163,19 +200,27 @@ class Outputs(FileSet):
         with self.stage(name).open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
             image.to_stream(file)
 
-    def finish(self, name: str, record: Mapping[str, object]) -> None:
-        """Add the record, and publish. Files that only an earlier record lists are removed: they would now mislead."""
+    def finish(self, name: str, record: Mapping[str, object], scan: Sequence[str]) -> Path | None:
+        """Add the record, and publish. Files that only an earlier record lists are removed: they would now mislead.
+
+        If that record is not of this `scan`, its set is kept in a subfolder, which is returned.
+        """
+        kept: list[Path] = []
         outputs = {key: digest(partial) for key, partial in self.staged.items()}
         self.json(name, {"FormatVersion": FORMAT_VERSION, **record, "Inputs": self.sources, "Outputs": outputs})
 
         def outdated() -> list[str]:
-            earlier = (read_record(self.folder / name) or {}).get("Outputs", {})
+            before = read_record(self.folder / name) or {}
+            earlier = before.get("Outputs", {})
+            if before and not {*scan} <= {*before.get("Inputs", {}).values(), *before.get("ArraySums", [])}:
+                kept.append(self.keep([*earlier, name]))
             paths = {self.folder / Path(key).name: value for key, value in earlier.items() if key not in outputs}
             return [
                 path.name for path, was in paths.items() if digest(path) == was and path.resolve() not in self.inputs
             ]
 
         self.publish(outdated)
+        return kept[0] if kept else None
 
 
 def output_name(source: str, relative: bool, ending: str) -> str:
@@ -187,9 +232,18 @@ def record_name(source: str, relative: bool) -> str:
     return output_name(source, relative, f"{MAPS['ki'][0]}_mimap.json")
 
 
-@progress.step("Writing the maps")
-def save(result: FittedScan, folder: Path, reporter: Reporter | None, command: str) -> Path:
-    """The maps are written while the report is drawn, and are kept whatever becomes of it."""
+def save(
+    result: FittedScan,
+    folder: Path,
+    reporter: Reporter | None,
+    command: str,
+    warn: Callable[[str], object],
+    raw: Path | None = None,
+) -> Path:
+    """The maps are written while the report is drawn, and are kept whatever becomes of it.
+
+    Sources within the `raw` dataset are named by BIDS URIs.
+    """
     check_folder(folder)
     relative = result.settings["relative"]
     failures: list[str] = []
@@ -200,18 +254,21 @@ def save(result: FittedScan, folder: Path, reporter: Reporter | None, command: s
     def name(ending: str) -> str:
         return output_name(result.name, relative, ending)
 
-    about = _about(result, command)
+    about = _about(result, command, raw)
     table = result.regions
     if relative:
         table = table.rename(columns={"Ki": "relativeKi", "Ki-se": "relativeKi-se"})
-    with Outputs(folder, name("set").removesuffix("_set"), result.sources) as outputs:
+    outputs = Outputs(folder, name("set").removesuffix("_set"), result.sources)
+    with progress.step("Writing the maps"), outputs:
         for key, (entities, unit, description) in MAPS.items():
             if (image := result.map(key)) is not None:
                 outputs.image(name(f"{entities}_mimap.nii.gz"), image, result.header)
                 if key != "ki":
                     outputs.json(name(f"{entities}_mimap.json"), {"Description": description, "Units": unit} | about)
         outputs.image(name("mask.nii.gz"), result.mask.astype(np.uint8), result.header)
+        outputs.json(name("mask.json"), {"Description": "The voxels that were fitted", "Type": "ROI"} | about)
         outputs.stage(name("kinpar.tsv")).write_bytes(tsv(table))
+        outputs.json(name("kinpar.json"), {column: REGION_COLUMNS[column] for column in table})
         if result.motion:
             outputs.stage(name("desc-motion_timeseries.tsv")).write_bytes(tsv(_motion_table(result)))
             outputs.json(name("desc-motion_timeseries.json"), MOTION_COLUMNS | {"Corrected": result.motion.corrected})
@@ -220,7 +277,9 @@ def save(result: FittedScan, folder: Path, reporter: Reporter | None, command: s
                 reporter.send(result.scores)  # found here, while it draws
                 page = reporter.page()
                 outputs.stage(name("report.html")).write_bytes(page)
-        outputs.finish(record_name(result.name, relative), _record(result, about, table))
+        kept = outputs.finish(record_name(result.name, relative), _record(result, about, table), result.identity)
+    if kept:
+        warn(f"{folder} held the results of another image of the same name. They are now in {kept}.")
     if failures:
         raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failures[0]}")
     return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")
@@ -246,20 +305,27 @@ def _motion_table(result: FittedScan) -> pd.DataFrame:
     )
 
 
-def _about(result: FittedScan, command: str) -> dict[str, object]:
+def _about(result: FittedScan, command: str, raw: Path | None) -> dict[str, object]:
     model = "Generalized Patlak" if result.kloss else "Patlak"
     return {
         "ModelName": "Relative Patlak" if result.settings["relative"] else model,
         "SoftwareName": "tvpatlak",
         "SoftwareVersion": __version__,
         "CommandLine": command or "tvpatlak.fit",
-        "Sources": list(result.sources),
+        "Sources": [_as_uri(Path(path), raw) if raw else path for path in result.sources],
+        "SkullStripped": False,  # the mask is no brain extraction
     }
+
+
+def _as_uri(path: Path, raw: Path) -> str:
+    if path.is_relative_to(raw):
+        return f"bids:raw:{path.relative_to(raw).as_posix()}"
+    return path.as_uri()
 
 
 def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame) -> dict[str, object]:
     _, unit, description = MAPS["ki"]
-    starts = result.frames.start
+    starts, sums = result.frames.start, set(result.sources.values())
     return {
         "Description": f"{description}, times an unknown factor" if result.settings["relative"] else description,
         "Units": unit,
@@ -273,8 +339,9 @@ def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame) -
         "Composite": result.composite,
         "Assumptions": result.notes.assumptions,
         "Warnings": result.notes.warnings,
-        "Doubts": [{key.title(): value for key, value in asdict(doubt).items()} for doubt in result.notes.doubts],
+        "Doubts": [{key.title(): value for key, value in asdict(finding).items()} for finding in result.notes.findings],
         "Foci": [{key.title(): value for key, value in asdict(focus).items()} for focus in result.foci],
         "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),
+        "ArraySums": [one for one in result.identity if one not in sums],
         **result.provenance,
     }

@@ -1,9 +1,11 @@
 """A scan's outputs, which replace the earlier ones all at once."""
 
 import os
+import shutil
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Self
 
@@ -53,6 +55,16 @@ class FileSet:
                 self.marker.unlink()
             for _, aside in leaving:
                 aside.unlink()
+
+    def keep(self, names: Iterable[str]) -> Path:
+        """A new subfolder with a copy of these files. Call it from `outdated`, before they go."""
+        kept = next(path for number in count(1) if not (path := self.folder / f"replaced-{number}").exists())
+        partial = hidden(self.folder)
+        partial.mkdir()
+        for path in (self.folder / Path(name).name for name in names):
+            if path.is_file():
+                flush(Path(shutil.copy2(path, partial)))
+        return partial.rename(kept)
 
     def _left_unfinished(self) -> list[str]:
         if not self.marker.exists():

@@ -1,4 +1,4 @@
-"""One scan, from its files to its maps: read, check, fit. The result plots and saves itself."""
+"""One scan, from its files to its maps: read, prepare, check, fit. The result plots and saves itself."""
 
 import os
 import warnings
@@ -14,15 +14,17 @@ from numpy.typing import ArrayLike
 
 from tvpatlak import progress
 from tvpatlak.scan import derivatives
-from tvpatlak.scan.checks import doubts
+from tvpatlak.scan.checks import check_scan
 from tvpatlak.scan.fit.estimation import estimate
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.fit.settings import ABOUT, Settings
-from tvpatlak.scan.prepare.preparation import Needs, read_scan
+from tvpatlak.scan.fit.unused import name_unused
+from tvpatlak.scan.prepare.preparation import Needs, prepare_scan
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read.image import Image, is_placed, open_parts
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ImageLike
+from tvpatlak.scan.read.reading import read_scan
 from tvpatlak.text import printable, user_path
 
 if TYPE_CHECKING:
@@ -54,20 +56,24 @@ class ScanResult(FittedScan):
     def save(self, folder: str | os.PathLike, *, report: bool = True, command: str = "") -> Path:
         """Write BIDS derivatives, with the quality report unless told not to. Returns the path of the Ki map."""
         with Reporter() if report else nullcontext() as reporter:
-            return derivatives.save(self, user_path(folder), reporter, command)
+            return derivatives.save(
+                self, user_path(folder), reporter, command, lambda text: warnings.warn(text, stacklevel=4)
+            )
 
 
 def fit_scan(images: Sequence[Image], settings: Settings, notes: Notes | None = None) -> ScanResult:
     notes = notes or Notes()
     needs = Needs(settings.kloss, settings.psf_fwhm, settings.needs_three, early_frames=settings.method == "joint")
     paths = sorted({image.path for image in images if image.on_disk})
-    with progress.step("Reading the scan"):
-        scan = read_scan(images, settings, needs, notes)
-        sources = derivatives.sources(paths, settings)
-    with progress.step("Checking the scan"):
-        notes.include([], doubts(scan))
-    with progress.step("Fitting"):
-        estimated = estimate(scan, settings, notes)
+    with np.errstate(all="ignore"):  # empty frames and voxels are ordinary, and the checks say when they matter
+        with progress.step("Reading the scan"):
+            scan = prepare_scan(read_scan(images, settings, notes), settings, needs, notes)
+            sources = derivatives.sources(paths, settings)
+        name_unused(settings, notes)
+        with progress.step("Checking the scan"):
+            notes.include([], check_scan(scan))
+        with progress.step("Fitting"):
+            estimated = estimate(scan, settings, notes)
     return ScanResult(
         **vars(estimated),
         mask=scan.mask,
@@ -82,6 +88,8 @@ def fit_scan(images: Sequence[Image], settings: Settings, notes: Notes | None = 
         settings=settings.record(),
         name=derivatives.source_name(*paths) if paths else "scan",
         sources=sources,
+        identity=derivatives.identity(images, sources),
+        is_by_slice=scan.timing.is_by_slice,
         frame_numbers=scan.numbers,
         recordings=scan.input.recordings,
         pool=scan.input.pool,

@@ -3,7 +3,7 @@
 import argparse
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote
@@ -16,14 +16,23 @@ from tvpatlak.scan import derivatives
 from tvpatlak.scan.derivatives import Record
 from tvpatlak.scan.fileset import FileSet, locked
 from tvpatlak.scan.fit.settings import ABOUT, Settings
-from tvpatlak.scan.participants import failure_log, glucose_of, record_path, select
+from tvpatlak.scan.participants import dynamic, failure_log, glucose_of, record_path, select
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.glucose import Glucose
 from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import FILE
+from tvpatlak.scan.read.options import FILE, flag
 from tvpatlak.text import printable
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
+NOT_COMPARED = ("bootstrap", "labels", "label_names", "glucose")  # they change no Ki, or belong to the subject
+COLUMNS = {
+    "scan": {"Description": "The image's name"},
+    "t_star": {"Description": "Start of the first fitted frame", "Units": "min"},
+    "alpha": {"Description": "Weight of the data term of TV, for kBq/mL, minutes and mm"},
+    "kloss": {"Description": "Rate at which trapped tracer is lost", "Units": "1/min"},
+    "glucose": {"Description": "Plasma glucose", "Units": "mmol/L"},
+    "warnings": {"Description": "How many the fit gave"},
+}
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ def summarise(
     root: Path, out: Path, labels: Sequence[str] = (), space: str | None = None, join_runs: bool = False
 ) -> Path:
     root, out, scans = select(root, out, labels, space, join_runs)
-    scans = _as_fitted(scans, root, out, in_any_space=space is None)
+    scans = dynamic(_as_fitted(scans, root, out, in_any_space=space is None))
     with progress.step("Checking that each scan is up to date"):
         entries = [_entry(pet, root, out) for pet in scans]
     for entry in entries:
@@ -49,16 +58,21 @@ def summarise(
             print(f"warning: {entry.name} is left out. {entry.problem}", file=sys.stderr)
         elif entry.missing:
             print(f"warning: {entry.name}: {entry.missing}", file=sys.stderr)
-    if unlike := _unlike_t_stars([entry.record for entry in entries if entry.record]):
-        print(f"warning: {unlike}", file=sys.stderr)
+    fitted = {entry.name: entry.record for entry in entries if entry.record}
+    unlike = [text for text in (_unlike_t_stars(list(fitted.values())), *_unlike_settings(fitted)) if text]
+    for text in unlike:
+        print(f"warning: {text}", file=sys.stderr)
     rows = [row for pet, entry in zip(scans, entries, strict=True) if entry.record for row in _rows(pet, entry)]
     table = out / "group_kinpar.tsv"
     if rows or table.exists():  # an earlier table must not outlive its scans
         with FileSet(out, "group") as files:
             frame = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["participant_id", "session_id", "scan"])
             files.stage(table.name).write_bytes(derivatives.tsv(frame))
-            files.stage("index.html").write_bytes(_index_page(entries, unlike))
+            columns = {name: about for name, about in (derivatives.REGION_COLUMNS | COLUMNS).items() if name in frame}
+            files.stage("group_kinpar.json").write_bytes(derivatives.as_json(columns))
+            files.stage("index.html").write_bytes(_index_page(entries, " ".join(unlike)))
             files.publish()
+        derivatives.describe_dataset(out, raw=root)
     if not rows:
         raise InputError(f"{out} holds no finished scan of {root} that is up to date. Run the participant level first.")
     return out / "index.html"
@@ -73,7 +87,7 @@ def _index_page(entries: Sequence[Entry], notice: str) -> bytes:
 
 
 def _unlike_t_stars(records: Sequence[Record]) -> str:
-    """A doubt, if the scans' fits start at times that differ enough to pass for biology."""
+    """A warning, if the scans' fits start at times that differ enough to pass for biology."""
     starts = sorted(record["TStarMinutes"] for record in records)
     if not starts or starts[-1] - starts[0] <= SAME_T_STAR + 0.1:
         return ""
@@ -84,6 +98,28 @@ def _unlike_t_stars(records: Sequence[Record]) -> str:
         f"The scans' t* runs from {starts[0]:.4g} to {starts[-1]:.4g} min. Ki falls as t* gets later, by up to 18% in "
         f"measured scans, and that would pass for a difference between them. Fit all with --t-star {common:.4g}."
     )
+
+
+def _unlike_settings(records: Mapping[str, Record]) -> Iterator[str]:
+    """A warning for each setting that changes Ki or CMRGlc, and differs between scans. A file is given or not."""
+    for name, about in ABOUT.items():
+        scans_by_value: dict[str, list[str]] = {}
+        for scan, record in records.items():
+            value = record["Settings"].get(name, getattr(Settings, name))
+            if name == "motion" and value != "correct":
+                value = None
+            shown = "given" if about.value_name == FILE and value else str(value or "not given")
+            scans_by_value.setdefault(shown, []).append(scan)
+        is_idle = name == "t_star" and len({record["TStarMinutes"] for record in records.values()}) == 1
+        if len(scans_by_value) > 1 and name not in NOT_COMPARED and not is_idle:
+            values = [
+                f"{value} in {scans[0]}{' and others' * (len(scans) > 1)}" for value, scans in scans_by_value.items()
+            ]
+            changed = "CMRGlc" if name in ("lumped_constant", "density") else "Ki"
+            yield (
+                f"The scans were fitted in different ways: {flag(name)} is {', but '.join(values[:3])}. That changes "
+                f"{changed}, and would pass for a difference between them. Fit all alike, unless their data differ so."
+            )
 
 
 def _as_fitted(scans: list[Path], root: Path, out: Path, in_any_space: bool) -> list[Path]:
@@ -163,8 +199,8 @@ def _glucose_lookup(record: Record) -> dict[str, str] | None:
         return record["GlucoseLookup"]
     command = shlex.split(record["CommandLine"])
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    for flag in ("--glucose", "--glucose-column", "--glucose-units"):
-        parser.add_argument(flag)
+    for name in ("--glucose", "--glucose-column", "--glucose-units"):
+        parser.add_argument(name)
     flags = parser.parse_known_args(command)[0]
     if command[1:2] != ["bids"] or flags.glucose or record["Settings"]["relative"]:
         return None

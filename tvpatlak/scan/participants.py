@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from tvpatlak.scan.fitting import fit_scan
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.glucose import Glucose
-from tvpatlak.scan.read.image import open_parts
+from tvpatlak.scan.read.image import open_image, open_parts
 from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.tables import units
 from tvpatlak.simulation import workers
@@ -42,6 +42,8 @@ class Job:
 def fit_participants(job: Job, scans: Sequence[Path], jobs: int, scheduler: str) -> None:
     """Fit every scan that is not up to date. Failures do not stop the others, and are raised together at the end."""
     glucose = job.glucose
+    if not (scans := dynamic(scans)):
+        raise InputError(f"{job.root} holds only static images. If they are the runs of one scan, give --join-runs.")
     if glucose.unit:
         resolve_unit(units.glucose, "", glucose.unit, "", "--glucose-units", Notes())
     if glucose.table and job.settings.glucose:
@@ -51,7 +53,7 @@ def fit_participants(job: Job, scans: Sequence[Path], jobs: int, scheduler: str)
     if scheduler:
         with workers.connect(scheduler):
             pass
-    derivatives.describe_dataset(job.out)
+    derivatives.describe_dataset(job.out, raw=job.root)
     tasks = {index: (pet, job) for index, pet in enumerate(scans)}
     failures = []
     with closing(workers.run(_attempt, tasks, jobs, scheduler, "processes")) as results:
@@ -89,6 +91,17 @@ def select(
                 f"{root} has no PET scan of participant '{label}'. {suggest(label, sorted({*subjects.values()}))}"
             )
     return root, out, [pet for pet in scans if not wanted or subjects[pet] in wanted]
+
+
+def dynamic(scans: Sequence[Path]) -> list[Path]:
+    """The scans, without any static images, which are named. One that cannot be opened fails later, on its own."""
+    static = []
+    for pet in scans:
+        with suppress(InputError):
+            if layout.runs(pet) == [pet] and open_image(pet).count == 1:
+                static.append(pet)
+                print(f"{derivatives.source_name(pet)} is a static image, and is skipped.", file=sys.stderr)
+    return [pet for pet in scans if pet not in static]
 
 
 def failure_log(pet: Path, out: Path) -> Path:
@@ -144,8 +157,9 @@ def _fit_one(pet: Path, job: Job) -> str:
         result = fit_scan(open_parts(layout.runs(pet)), settings, notes)
         result.provenance["GlucoseLookup"] = lookup
         failure_log(pet, job.out).unlink(missing_ok=True)
-        save(result, path.parent, reporter, job.command)
-    return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *result.notes.warnings])
+        warnings = result.notes.warnings
+        save(result, path.parent, reporter, job.command, warnings.append, job.root)
+    return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *warnings])
 
 
 def _own(value: Any, pet: Path, cwd: Path) -> Any:

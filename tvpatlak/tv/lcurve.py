@@ -8,6 +8,8 @@ from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver
 
+FLAT, UNTOUCHED = 0.05, 0.95  # shares of the plain map's total variation
+
 
 @dataclass(frozen=True)
 class LCurve:
@@ -40,8 +42,16 @@ def lcurve(fit: PatlakFit, grid: Grid, alphas: np.ndarray, tol: float = 1e-4) ->
 
 
 def corner_alpha(fit: PatlakFit, grid: Grid) -> float:
-    """The corner on linear axes, along a path from a nearly flat map to a nearly untouched one."""
+    """The corner on linear axes, along a path from a flat map to a nearly untouched one; infinite if there is none.
+
+    The curve also bends where the last of the map goes flat, which is no corner. So only a peak of curvature counts,
+    at which the map keeps some of its variation.
+    """
     spread = np.std(fit.ki) * np.mean(fit.precision) * grid.pitch
     if np.std(fit.ki) <= 1e-6 * np.abs(fit.ki).max():
         return np.inf
-    return lcurve(fit, grid, np.geomspace(1 / 16, 64, 21) / spread, 2e-3).corner()
+    curve = lcurve(fit, grid, np.geomspace(1 / 16, 64, 21) / spread, 2e-3)
+    curvature, left = curve.curvature(), curve.variation / grid.total_variation(fit.ki)
+    is_peak = curvature[1:-1] > np.maximum(curvature[:-2], curvature[2:])
+    peaks = [index for index in 1 + np.flatnonzero(is_peak) if FLAT < left[index] < UNTOUCHED]
+    return float(curve.alphas[max(peaks, key=curvature.__getitem__)]) if peaks else np.inf

@@ -19,7 +19,7 @@ import numpy as np
 from tvpatlak import progress
 from tvpatlak.errors import InputError
 from tvpatlak.metrics import rms
-from tvpatlak.patlak import PatlakFit
+from tvpatlak.patlak import PatlakFit, fit_patlak
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver
 
@@ -95,14 +95,22 @@ def noise_fields(fit: PatlakFit, count: int) -> np.ndarray:
     unexplained = (basis * np.sign(np.diag(triangle)))[:, len(model) :].T
     slope_error = 1 / abs(triangle[1, 1])
     contrasts = root * unexplained * slope_error
-    # Where voxels have designs of their own, only the residuals leave out what each one's explains.
-    curves = fit.curves if fit.design.is_shared else np.array([fit.residual(frame) for frame in range(frames)])
-    fields = np.einsum("kj,jn->kn", contrasts, curves)
+    if fit.design.is_shared:
+        fields = np.einsum("kj,jn->kn", contrasts, fit.curves)
+    else:
+        fields = np.array([_own_field(fit, root * direction) for direction in unexplained])
     # What misfit remains follows the tissue, and so the fitted maps. Noise does not.
     maps = np.array([fit.ki, fit.composite])
     maps /= np.maximum(np.linalg.norm(maps, axis=1, keepdims=True), 1e-300)
     amounts = np.linalg.lstsq(maps @ maps.T, maps @ fields.T, rcond=1e-12)[0]
     return fields - amounts.T @ maps
+
+
+def _own_field(fit: PatlakFit, contrast: np.ndarray) -> np.ndarray:
+    """Where voxels have designs of their own, each takes the part of a contrast that its design leaves."""
+    other = fit_patlak(contrast[:, None].astype(fit.weights.dtype) / fit.weights, fit.design, fit.weights)
+    along = sum(weight * other.residual(frame) * fit.curves[frame] for frame, weight in enumerate(fit.weights))
+    return along / np.sqrt(other.rss * fit.precision)
 
 
 def probe_count(grid: Grid) -> int:

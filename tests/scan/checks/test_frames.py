@@ -16,17 +16,17 @@ DECAY = np.log(2) / 109.77 / 60  # per second
 
 
 def doubted(scan, *words, **options):
-    """The one doubt, which has these words. The size that it states must be the true one."""
+    """The one finding, which has these words. The size that it states must be the true one."""
     with warnings.catch_warnings(action="ignore"):
         result = tvpatlak.fit(scan.pet, method="patlak", **options)
-    assert len(result.notes.doubts) == 1, result.notes.warnings
-    (doubt,) = result.notes.doubts
-    assert all(word in str(doubt) for word in words), str(doubt)
-    assert doubt.seen and doubt.effect and doubt.remedy
-    if size := re.search(r"Ki is (\d+)% too (high|low)", doubt.effect):
+    assert len(result.notes.findings) == 1, result.notes.warnings
+    (finding,) = result.notes.findings
+    assert all(word in str(finding) for word in words), str(finding)
+    assert finding.seen and finding.effect and finding.remedy
+    if size := re.search(r"Ki is (\d+)% too (high|low)", finding.effect):
         stated = int(size[1]) / (100 if size[2] == "high" else -100)
         assert stated == pytest.approx(result.regions.Ki[0] / scan.ki[scan.ki > 0].mean() - 1, abs=0.02)
-    return doubt
+    return finding
 
 
 @pytest.mark.parametrize("t_star", ["auto", 15, 40])

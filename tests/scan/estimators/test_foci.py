@@ -12,7 +12,7 @@ from tvpatlak.beyond.body import Body
 from tvpatlak.beyond.head_study import Visit
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak
-from tvpatlak.scan.estimators.foci import BEYOND_ALL_DOUBT, Removed
+from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z, Residual
 from tvpatlak.tv.grid import Grid
 
 
@@ -30,15 +30,15 @@ def test_noise_alone_is_hardly_put_back_and_a_spot_of_any_size_is(shape):
     for seed, radius in enumerate((1.5, 3, 6)):
         fit, grid = flat(shape, seed)
         error, smooth = fit.standard_error(), np.ones(grid.size)
-        clean = Removed(fit, grid, smooth, error)
+        clean = Residual(fit, grid, smooth, error)
         assert np.mean(clean.put_back(fit.ki - smooth) != 0) < 0.001
-        assert all(focus.z < BEYOND_ALL_DOUBT for focus in clean.foci())
+        assert all(focus.z < SIGNIFICANT_Z for focus in clean.foci())
         assert 0.8 < clean.in_noise.std() < 1.05
 
         centre = (7, 12, shape[2] // 2)
         spot = (radius >= np.linalg.norm(np.indices(shape).T - centre, axis=-1).T).ravel()
         fit = replace(fit, ki=fit.ki + spot * 0.8 / radius)
-        removed = Removed(fit, grid, smooth, error)
+        removed = Residual(fit, grid, smooth, error)
         restored = removed.put_back(fit.ki - smooth)
         assert restored.sum() == pytest.approx((fit.ki - smooth)[restored != 0].sum(), rel=1e-5)
         assert restored[spot].mean() == pytest.approx(0.8 / radius, rel=0.25)

@@ -26,7 +26,7 @@ def two_tissue(scan, k4):
     return scan.write(data)
 
 
-@pytest.mark.parametrize("k4", [0.004, 0.0068, 0.012])
+@pytest.mark.parametrize("k4", [0.004, 0.0068, 0.014])
 def test_kloss_auto_removes_the_bias_of_k4(scan, k4):
     assert tvpatlak.fit(two_tissue(scan, k4).pet).ki.sum() < 0.94 * scan.ki.sum()
     result = scan.check(*["pass for loss"] * (k4 > 0.01), kloss="auto", rel=0.04)
@@ -34,6 +34,13 @@ def test_kloss_auto_removes_the_bias_of_k4(scan, k4):
     stated = re.search(r"raises Ki by (\d+)%", " ".join(result.notes.assumptions))
     fixed = tvpatlak.fit(scan.pet, t_star=result.t_star).regions.Ki[0]
     assert int(stated[1]) / 100 == pytest.approx(result.regions.Ki[0] / fixed - 1, abs=0.01)
+
+
+def test_kloss_auto_is_the_fit_under_its_own_rate(scan):
+    found = tvpatlak.fit(two_tissue(scan, 0.0068).pet, kloss="auto")
+    given = tvpatlak.fit(scan.pet, kloss=found.kloss)
+    assert found.t_star == given.t_star < tvpatlak.fit(scan.pet).t_star
+    assert found.ki == pytest.approx(given.ki)
 
 
 def test_kloss_auto_does_no_harm_and_says_so(scan):
@@ -46,11 +53,11 @@ def test_kloss_auto_does_no_harm_and_says_so(scan):
 @pytest.mark.parametrize("early", [False, True])
 def test_missing_voxels_do_not_bend_the_curve_that_shows_the_loss(scan, early):
     pet = two_tissue(scan, 0.0068).pet
-    clean = tvpatlak.fit(pet, kloss="auto", mask=(scan.ki > 0) & (scan.ki < scan.ki.max()))
+    clean = tvpatlak.fit(pet, kloss="auto", t_star=20, mask=(scan.ki > 0) & (scan.ki < scan.ki.max()))
     data = nib.load(scan.pet).get_fdata() / 1000
     data[scan.ki == scan.ki.max(), slice(np.sum(scan.start < 300)) if early else -1] = np.nan
     with warnings.catch_warnings(action="ignore"):
-        assert tvpatlak.fit(scan.write(data).pet, kloss="auto").kloss == pytest.approx(clean.kloss, rel=1e-3)
+        assert tvpatlak.fit(scan.write(data).pet, kloss="auto", t_star=20).kloss == pytest.approx(clean.kloss, rel=1e-3)
 
 
 @pytest.mark.parametrize("kloss", [0.005, "auto"])

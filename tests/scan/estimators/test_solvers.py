@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from tvpatlak._released import second_order_tv
 
+from tvpatlak.beyond.released import second_order_tv
 from tvpatlak.scan.estimators.deblur import Blur, Deblur
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver

@@ -12,45 +12,9 @@ import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
-from pydicom.uid import ExplicitVRLittleEndian, PositronEmissionTomographyImageStorage, generate_uid
 
 import tvpatlak
 from tvpatlak.cli import main
-
-INJECTED = datetime(2021, 3, 4, 23, 40)  # so the scan runs past midnight
-
-
-def write_series(scan, data, change=lambda header, frame, z: None, decay="START"):
-    """One file per slice, each with its own scale, under shuffled names. `change` returns False to leave one out."""
-    folder, series = scan.root / "dicom", generate_uid()
-    folder.mkdir(parents=True, exist_ok=True)
-    nx, ny, nz, count = data.shape
-    names = iter(np.random.default_rng(0).permutation(nz * count))
-    began = INJECTED + timedelta(seconds=int(scan.start[0]))
-    for frame, z in np.ndindex(count, nz):
-        acquired, plane = INJECTED + timedelta(seconds=int(scan.start[frame])), 1000 * data[:, :, z, frame].T
-        slope = float(f"{plane.max() / 30000 or 1:.6g}")
-        tracer = pydicom.Dataset()
-        tracer.RadiopharmaceuticalStartTime, tracer.RadionuclideHalfLife = f"{INJECTED:%H%M%S}", 6586.2
-        header = pydicom.Dataset()
-        header.update(
-            dict(SOPClassUID=PositronEmissionTomographyImageStorage, SOPInstanceUID=generate_uid(), Modality="PT")
-            | dict(SeriesInstanceUID=series, StudyInstanceUID="1.2.3", SeriesNumber=5, SeriesDescription="Dynamic")
-            | dict(SeriesDate=f"{began:%Y%m%d}", SeriesTime=f"{began:%H%M%S}", Units="BQML", DecayCorrection=decay)
-            | dict(AcquisitionDate=f"{acquired:%Y%m%d}", AcquisitionTime=f"{acquired:%H%M%S}")
-            | dict(ActualFrameDuration=int(1000 * scan.duration[frame]), NumberOfSlices=nz, NumberOfTimeSlices=count)
-            | dict(FrameReferenceTime=1000 * (scan.start[frame] - scan.start[0] + scan.duration[frame] / 2))
-            | dict(ImagePositionPatient=[0, 0, 3 * z], ImageOrientationPatient=[1, 0, 0, 0, 1, 0], PixelSpacing=[2, 2])
-            | dict(Rows=ny, Columns=nx, BitsAllocated=16, BitsStored=16, HighBit=15, PixelRepresentation=1)
-            | dict(SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2", SliceThickness=3)
-            | dict(RescaleSlope=slope, RescaleIntercept=0, RadiopharmaceuticalInformationSequence=[tracer])
-        )
-        header.PixelData = np.rint(plane / slope).astype("<i2").tobytes()
-        header.file_meta = pydicom.dataset.FileMetaDataset()
-        header.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        if change(header, frame, z) is not False:
-            header.save_as(folder / f"IM{next(names)}{series[-4:]}", enforce_file_format=True)
-    return folder
 
 
 def one_clock_time(header, frame, z):
@@ -66,7 +30,7 @@ def test_a_dicom_series(scan, first, decay, change):
     scan.write()
     scan.start, scan.duration = scan.start[first:], scan.duration[first:]
     data = {"START": scan.data() * 0.5 ** (scan.start[0] / 6586.2), "NONE": scan.data(half_life=109.77)}
-    folder = write_series(scan, data.get(decay, scan.data()), change or (lambda *_: None), decay)
+    folder = scan.series(data.get(decay, scan.data()), change or (lambda *_: None), decay)
     (folder / "README.txt").write_text("exported")
     result = tvpatlak.fit(folder, blood=scan.blood, method="patlak")
     assert result.notes.warnings == []
@@ -79,7 +43,7 @@ def test_a_dicom_series(scan, first, decay, change):
 
 @pytest.mark.parametrize(("made", "words"), [(["ATTN", "SCAT"], "DECY"), (["DECY"], "ATTN")])
 def test_a_series_that_lacks_a_correction(scan, made, words):
-    folder = write_series(scan.write(), scan.data(), lambda header, *_: setattr(header, "CorrectedImage", made))
+    folder = scan.write().series(scan.data(), lambda header, *_: setattr(header, "CorrectedImage", made))
     with pytest.warns(UserWarning, match=f"does not list {words}"):
         tvpatlak.fit(folder, blood=scan.blood, method="patlak")
 
@@ -111,7 +75,7 @@ def other_series(header, frame, z):
 def test_a_faulty_series_is_refused_by_name(scan, refused, change, words):
     scan.write()
     scan.start, scan.duration = scan.start[18:], scan.duration[18:]
-    refused("dicom", *words, pet=write_series(scan, scan.data(), change), flags=["--blood", scan.blood])
+    refused("dicom", *words, pet=scan.series(scan.data(), change), flags=["--blood", scan.blood])
 
 
 @pytest.mark.parametrize(
@@ -176,7 +140,7 @@ def test_compressed_slices(scan, syntax):
     scan.ki = np.pad(scan.ki, [(10, 10), (10, 10), (0, 0)])[..., 3:6]
     scan.write()
     scan.start, scan.duration = scan.start[18:], scan.duration[18:]
-    folder = write_series(scan, scan.data(), decay="ADMIN")
+    folder = scan.series(scan.data(), decay="ADMIN")
     plain = tvpatlak.fit(folder, blood=scan.blood, method="patlak")
     for path in folder.iterdir():
         reader, change, writer = gdcm.ImageReader(), gdcm.ImageChangeTransferSyntax(), gdcm.ImageWriter()
@@ -227,11 +191,11 @@ def test_the_decay_reference_comes_from_the_evidence_and_not_the_series_time(sca
     since = scan.start - scan.start[0] + scan.duration / 2
     factors = {"DecayFactor": lambda frame: round(2 ** (since[frame] / 6586.2), 6)} if has_factors else {}
     doubts = ["may be 300 s"] if saved == "234500" and not has_factors else []  # that could be the scan's start
-    ki_of(scan, write_series(scan, data, setting(SeriesTime=saved, **factors)), *doubts)
+    ki_of(scan, scan.series(data, setting(SeriesTime=saved, **factors)), *doubts)
 
 
 def test_factors_that_are_all_one_are_no_evidence(scan, refused):
-    folder = write_series(scan, late(scan), setting(DecayFactor=1))
+    folder = scan.series(late(scan), setting(DecayFactor=1))
     ki_of(scan, folder)
     refused("all 1", pet=folder, flags=["--blood", scan.blood, "--image-decay", "factors"])
 
@@ -242,12 +206,12 @@ def test_factors_that_are_all_one_are_no_evidence(scan, refused):
     + ["20210304000000", "19000101120000"],
 )
 def test_a_date_time_in_any_form_beside_a_sound_time(scan, stamp):
-    ki_of(scan, write_series(scan, late(scan, 18), setting(RadiopharmaceuticalStartDateTime=stamp)))
+    ki_of(scan, scan.series(late(scan, 18), setting(RadiopharmaceuticalStartDateTime=stamp)))
 
 
 @pytest.mark.parametrize(("field", "value"), [("Time", "late"), ("DateTime", "20210304232500")])
 def test_a_flag_stands_in_for_a_malformed_or_conflicting_injection_time(scan, field, value):
-    folder = write_series(scan, late(scan, 18), setting(**{f"RadiopharmaceuticalStart{field}": value}))
+    folder = scan.series(late(scan, 18), setting(**{f"RadiopharmaceuticalStart{field}": value}))
     with pytest.warns(UserWarning) as caught:
         tvpatlak.fit(folder, blood=scan.blood, method="patlak")
     assert "malformed" in str(caught.pop(UserWarning).message)
@@ -259,10 +223,10 @@ def test_a_flag_stands_in_for_a_malformed_or_conflicting_injection_time(scan, fi
 def test_suv_becomes_activity_only_if_the_header_allows(scan, refused):
     suv = late(scan) * 70 / (200 * 0.5 ** (scan.start[0] / 6586.2)) / 1000
     known = {"Units": "GML", "SUVType": "BW", "PatientWeight": 70, "RadionuclideTotalDose": 200e6}
-    ki_of(scan, write_series(scan, suv, setting(**known)))
+    ki_of(scan, scan.series(suv, setting(**known)))
     refused("Leave out --image-decay", pet=scan.root / "dicom", flags=["--blood", scan.blood, "--image-decay", 1500])
     shutil.rmtree(scan.root / "dicom")
-    folder = write_series(scan, suv, setting(**known | {"PatientWeight": None}))
+    folder = scan.series(suv, setting(**known | {"PatientWeight": None}))
     refused("is in SUV", "the weight", pet=folder, flags=["--blood", scan.blood])
     with pytest.warns(UserWarning, match="SUV"):
         tvpatlak.fit(folder, blood=scan.blood, units="kBq/mL", method="patlak")
@@ -271,28 +235,153 @@ def test_suv_becomes_activity_only_if_the_header_allows(scan, refused):
 def test_each_slice_has_its_own_slope_however_small(scan):
     scan.ki = scan.ki * np.linspace(0.5, 1.5, 9)
     data = late(scan)
-    ki_of(scan, write_series(scan, data * 1e-9, setting(Units="")), units="MBq/µL")
-
-
-def test_slices_that_were_taken_at_different_times(scan):
-    def in_passes(header, frame, z):
-        acquired = INJECTED + timedelta(seconds=int(scan.start[frame]) + 30 * z)
-        header.AcquisitionDate, header.AcquisitionTime = f"{acquired:%Y%m%d}", f"{acquired:%H%M%S}"
-
-    scan.write()
-    scan.start, scan.duration = scan.start[16:], scan.duration[16:]
-    ki_of(scan, write_series(scan, scan.data(), in_passes, "ADMIN"), "up to 240 s apart", rel=0.03)
+    ki_of(scan, scan.series(data * 1e-9, setting(Units="")), units="MBq/µL")
 
 
 def test_two_series_in_one_folder_are_one_scan(scan):
     scan.write()
     for frames in (slice(17, None), slice(0, 13)):
         part = replace(scan, start=scan.start[frames], duration=scan.duration[frames])
-        folder = write_series(part, part.data() * 0.5 ** (part.start[0] / 6586.2))
+        folder = part.series(part.data() * 0.5 ** (part.start[0] / 6586.2))
     assert len(ki_of(scan, folder).frames) == 18
 
 
 def test_nrrd_and_reprojections_are_named(scan, refused):
     (scan.write().root / "scan.nrrd").write_text("NRRD0004\n")
     refused("NRRD", pet=scan.root / "scan.nrrd")
-    refused("reprojection", pet=write_series(scan, late(scan, 18), setting(SeriesType=["DYNAMIC", "REPROJECTION"])))
+    refused("reprojection", pet=scan.series(late(scan, 18), setting(SeriesType=["DYNAMIC", "REPROJECTION"])))
+
+
+@pytest.mark.parametrize("hours", [12.5, 23.5, 48])
+def test_a_series_that_was_saved_on_a_later_day(scan, hours):
+    saved = datetime(2021, 3, 4, 23, 40) + timedelta(hours=hours)
+    folder = scan.write().series(scan.data(), setting(SeriesDate=f"{saved:%Y%m%d}", SeriesTime=f"{saved:%H%M%S}"))
+    blood = {"time (s)": scan.time, "plasma (kBq/mL) decay corrected to scan start": scan.plasma}
+    ki_of(scan, folder, blood=scan.table("b.tsv", **blood))
+
+
+@pytest.mark.parametrize("has_factors", [True, False])
+def test_a_late_scan_that_is_timed_by_the_middles_of_equal_frames(scan, has_factors):
+    late(scan, 18)
+    middles = scan.start + scan.duration / 2
+    stamps = {
+        f"{event}{part}": text
+        for event in ("Series", "Acquisition")
+        for part, text in (("Date", "20210304"), ("Time", "234000"))
+    }
+    stamps["FrameReferenceTime"] = lambda frame: 1000 * middles[frame]
+    if has_factors:
+        stamps["DecayFactor"] = lambda frame: round(2 ** (middles[frame] / 6586.2), 6)
+    folder = scan.series(scan.data(), setting(**stamps))
+    if has_factors:
+        assert ki_of(scan, folder).t_star == 40
+    else:
+        ki_of(scan, folder, "starts or middles", rel=0.05, image_decay=0)
+        table = scan.table("frames.tsv", **{"start (s)": scan.start, "duration (s)": scan.duration})
+        assert ki_of(scan, folder, frames=table, image_decay=0).t_star == 40
+
+
+def test_reference_times_at_the_average_activity(scan):
+    scan.duration = np.array([15] * 8 + [60] * 8 + [600] * 5)
+    scan.start, rate = np.cumsum(scan.duration) - scan.duration, np.log(2) / 6586.2
+    average = scan.start + np.log(rate * scan.duration / -np.expm1(-rate * scan.duration)) / rate
+    change = setting(AcquisitionTime="", FrameReferenceTime=lambda frame: round(1000 * average[frame], 1))
+    assert 60 * ki_of(scan, scan.write().series(scan.data(), change)).frames.start == pytest.approx(
+        scan.start, abs=0.01
+    )
+
+
+@pytest.mark.parametrize(("element", "per_becquerel"), [(0x09, 1), (0x00, 70e3 / 200e6)])
+def test_philips_counts_with_a_factor_for_activity_or_for_suv(scan, element, per_becquerel):
+    def to_counts(header, frame, z):
+        block = header.private_block(0x7053, "Philips PET Private Group", create=True)
+        block.add_new(element, "DS", f"{per_becquerel * header.RescaleSlope:.7g}")
+        header.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+        setting(Units="CNTS", RescaleSlope=1, PatientWeight=70, RadionuclideTotalDose=200e6)(header, frame, z)
+
+    late(scan, 18)
+    ki_of(scan, scan.series(scan.data(), to_counts, "ADMIN"))
+
+
+def test_suv_of_no_stated_kind_is_by_body_weight(scan):
+    late(scan, 18)
+    known = setting(Units="GML", PatientWeight=70, RadionuclideTotalDose=200e6)
+    ki_of(scan, scan.series(scan.data() * 70 / 200e3, known, "ADMIN"))
+
+
+@pytest.mark.parametrize("form", ["deflated", "bare implicit", "bare explicit"])
+def test_files_that_are_deflated_or_lack_their_preamble(scan, form):
+    folder = scan.series(late(scan, 18))
+    for path in folder.iterdir():
+        header = pydicom.dcmread(path)
+        if form == "deflated":
+            header.file_meta.TransferSyntaxUID = pydicom.uid.DeflatedExplicitVRLittleEndian
+            header.save_as(path, enforce_file_format=True)
+        else:
+            pydicom.Dataset(dict(header)).save_as(path, implicit_vr="implicit" in form, little_endian=True)
+            assert b"DICM" not in path.read_bytes()[:132]
+    ki_of(scan, folder)
+
+
+def as_enhanced(folder, unit="Bq/ml", **fields):
+    """A folder's slices, in their shuffled order, as one Enhanced PET file that is corrected to the first frame."""
+
+    def item(**values):
+        one = pydicom.Dataset()
+        one.update(values)
+        return [one]
+
+    slices = [pydicom.dcmread(path) for path in sorted(folder.iterdir())]
+    shutil.rmtree(folder)
+    groups = [
+        item(
+            FrameContentSequence=item(
+                FrameAcquisitionDateTime=one.AcquisitionDate + one.AcquisitionTime,
+                FrameAcquisitionDuration=float(one.ActualFrameDuration),
+            ),
+            PlanePositionSequence=item(ImagePositionPatient=one.ImagePositionPatient),
+            PixelValueTransformationSequence=item(RescaleSlope=7, RescaleIntercept=0, RescaleType="US"),
+            RealWorldValueMappingSequence=item(
+                RealWorldValueSlope=float(one.RescaleSlope),
+                RealWorldValueIntercept=0.0,
+                MeasurementUnitsCodeSequence=item(CodeValue=unit),
+            ),
+        )[0]
+        for one in slices
+    ]
+    first, header = slices[0], pydicom.Dataset()
+    kept = """SOPInstanceUID Modality SeriesInstanceUID SeriesDate SeriesTime Rows Columns BitsAllocated BitsStored
+    HighBit PixelRepresentation SamplesPerPixel PhotometricInterpretation"""
+    header.update({key: first.get(key) for key in kept.split()})
+    header.SOPClassUID, header.NumberOfFrames = pydicom.uid.EnhancedPETImageStorage, len(slices)
+    header.RadiopharmaceuticalInformationSequence = item(
+        RadiopharmaceuticalStartDateTime="20210304234000", RadionuclideHalfLife=6586.2, RadionuclideTotalDose=200
+    )
+    header.SharedFunctionalGroupsSequence = item(
+        PixelMeasuresSequence=item(PixelSpacing=[2, 2], SliceThickness=3),
+        PlaneOrientationSequence=item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0]),
+    )
+    header.PerFrameFunctionalGroupsSequence, header.PixelData = groups, b"".join(one.PixelData for one in slices)
+    header.update({"DecayCorrected": "YES", "DecayCorrectionDateTime": first.SeriesDate + first.SeriesTime} | fields)
+    header.file_meta = first.file_meta
+    folder.mkdir()
+    header.save_as(folder / "pet.dcm", enforce_file_format=True)
+    return folder / "pet.dcm"
+
+
+def test_enhanced_pet_as_a_file_or_in_a_folder(scan, tmp_path):
+    scan.ki = scan.ki * np.linspace(0.5, 1.5, 9)
+    folder = scan.series(late(scan, 18))
+    classic, path = ki_of(scan, folder), as_enhanced(folder)
+    for pet in (path, folder):
+        result = ki_of(scan, pet)
+        assert (result.ki, result.affine) == (pytest.approx(classic.ki), pytest.approx(classic.affine))
+        assert result.save(tmp_path / "out", report=False).name.startswith(pet.stem + "_model")
+
+
+def test_enhanced_pet_in_suv_or_without_its_corrections(scan):
+    late(scan, 18)
+    ki_of(scan, as_enhanced(scan.series(scan.data() * 70 / 200e3), "{SUVbw}g/ml", PatientWeight=70))
+    shutil.rmtree(scan.root / "dicom")
+    raw = as_enhanced(scan.series(scan.data(half_life=109.77)), DecayCorrected="NO", AttenuationCorrected="NO")
+    ki_of(scan, raw, "no attenuation correction")

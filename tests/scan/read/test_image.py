@@ -139,8 +139,12 @@ def test_files_that_are_not_dynamic_nifti(scan, refused):
         ("cut.nii", gzip.decompress(whole)[:9000], "truncated"),
         ("empty.nii", b"", "not a readable NIfTI"),
         ("huge.nii", header.binaryblock + bytes(4), "past the limit"),
-        ("slice.dcm", bytes(128) + b"DICM", "dcm2niix"),
-        ("scan.v", b"MATRIX72v", "ecatpet2bids"),
+        ("slice.dcm", bytes(128) + b"DICM", "one DICOM file"),
+        ("scan.v", b"MATRIX72v", "is ECAT"),
+        ("raw.v", bytes(range(200)), "not in a format that is read"),
+        ("pet.hv", b"!INTERFILE :=\n", "is Interfile"),
+        ("pet.hdr", b"!INTERFILE :=\n", "is Interfile"),
+        ("tacs.tsv", b"frame_start\tputamen\n0\t1\n", "Regional curves without an image"),
     ]:
         (path := scan.pet.with_name(name)).write_bytes(content)
         path.with_name(name.split(".")[0] + ".json").write_bytes(scan.sidecar.read_bytes())

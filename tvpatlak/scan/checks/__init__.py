@@ -1,9 +1,10 @@
-"""Check: the scan against itself, whatever the options. Each check is a function of the scan that yields doubts."""
+"""Check: the scan against itself, whatever the options. Each check is a function of the scan that yields findings."""
 
-from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool
+from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool, record
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt
+from tvpatlak.scan.read.notes import Finding
 
+OF_THE_RECORD = (record.injection, record.tracer, record.corrections, record.reference_times, record.lost_slice_times)
 # Faults of the frames, of their clock and of the pool in them confuse each other. The first found names the cause.
 OF_FRAMES = (
     curve.lost_scale,
@@ -20,30 +21,34 @@ OF_FRAMES = (
     clocks.arrival,
     curve.wild,
     pool.bright_surroundings,
+    pool.mixed_voxels,
 )
 OTHERS = (
-    clocks.rivals,
+    clocks.decay_alternatives,
     clocks.peak_before_injection,
-    clocks.slice_times,
     blood.disagreement,
     blood.far_past_the_scan,
     blood.stray_samples,
     pool.stray_from_pool,
+    pool.invalid_voxels,
+    pool.unused_samples,
     blood.gaps,
     blood.relative,
+    movement.not_estimated,
     movement.head_motion,
     movement.unplaced_window,
     movement.misalignment,
+    mask.invalid_voxels,
     mask.background,
     mask.cut_regions,
 )
 
 
-def doubts(scan: Scan) -> list[Doubt]:
-    found: list[Doubt] = []
+def check_scan(scan: Scan) -> list[Finding]:
+    found = [finding for check in OF_THE_RECORD for finding in check(scan)]
     for check in OF_FRAMES:
-        found += check(scan)
-        if found:
+        if own := list(check(scan)):
+            found += own
             break
     for check in OTHERS:
         found += check(scan)

@@ -9,23 +9,23 @@ import numpy as np
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.checks.responses import TRANSIT, bolus_time
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 from tvpatlak.scan.read.recordings import Recording
 
 KI_MATTERS = 0.025
 SAMPLE_NOISE = 0.04  # assumed until enough samples show their own
 SAME_LEVEL = 0.04
-GAP_DOUBT = 1 / 3  # in simulation, a closed gap errs by this share of what an exponential would change
+GAP_ERROR = 1 / 3  # in simulation, a closed gap errs by this share of what an exponential would change
 GAP_MATTERS = 0.02
 
 
-def relative(scan: Scan) -> Iterator[Doubt]:
+def relative(scan: Scan) -> Iterator[Finding]:
     if scan.input.relative:
         effect = "Slopes are Ki times an unknown factor: compare voxels, not scans."
-        yield Doubt("input", "This is relative Patlak.", effect, "For Ki itself, give --population.")
+        yield Finding("input", "This is relative Patlak.", effect, "For Ki itself, give --population.")
 
 
-def disagreement(scan: Scan) -> Iterator[Doubt]:
+def disagreement(scan: Scan) -> Iterator[Finding]:
     """Series of one kind, where they overlap."""
     series = [part for recording in scan.input.recordings for part in _runs(recording)]
     for one, other in combinations(series, 2):
@@ -34,7 +34,7 @@ def disagreement(scan: Scan) -> Iterator[Doubt]:
             seen = f"{names} disagree where they overlap: {found[0]}."
             effect = f"They are pooled, so Ki may be off by {found[1]:.0%}."
             remedy = "One may be venous, or in another unit or correction. Give only the right one with --blood."
-            yield Doubt("input", seen, effect, remedy)
+            yield Finding("input", seen, effect, remedy)
 
 
 def _runs(recording: Recording) -> list[Recording]:
@@ -76,14 +76,14 @@ def _compare(scan: Scan, one: Recording, other: Recording) -> tuple[str, float] 
     return None
 
 
-def far_past_the_scan(scan: Scan) -> Iterator[Doubt]:
+def far_past_the_scan(scan: Scan) -> Iterator[Finding]:
     last = scan.input.plasma.time[-1]
     if last > 20 * scan.frames.end[-1]:
         seen = f"The input runs to {last:.4g} min, far past the scan."
-        yield Doubt("input", seen, "If its times are seconds, Ki is meaningless.", "Give --blood-time-units s.")
+        yield Finding("input", seen, "If its times are seconds, Ki is meaningless.", "Give --blood-time-units s.")
 
 
-def gaps(scan: Scan) -> Iterator[Doubt]:
+def gaps(scan: Scan) -> Iterator[Finding]:
     """An exponential across each closed gap shows how much rests on the choice of curve."""
     time, activity = scan.input.plasma.time, scan.input.plasma.activity.copy()
     changes = {}
@@ -92,15 +92,15 @@ def gaps(scan: Scan) -> Iterator[Doubt]:
         if ends.min() > 0:
             activity[within] = np.exp(np.interp(time[within], gap, np.log(ends)))
             changes[gap] = np.trapezoid(np.abs(activity - scan.input.plasma.activity)[within], time[within])
-    doubt = GAP_DOUBT * abs(scan.ki_ratio(plasma=InputFunction(time, activity)) - 1) if changes else 0
-    if doubt > GAP_MATTERS:
+    error = GAP_ERROR * abs(scan.ki_ratio(plasma=InputFunction(time, activity)) - 1) if changes else 0
+    if error > GAP_MATTERS:
         start, end = max(changes, key=changes.__getitem__)
         seen = f"The input has a gap from {start:.3g} to {end:.3g} min, too long to be closed with confidence."
         remedy = "Add a sample in it, or scale a curve with --population."
-        yield Doubt("input", seen, f"Ki may be off by about {doubt:.0%}.", remedy, ((start + end) / 2,))
+        yield Finding("input", seen, f"Ki may be off by about {error:.0%}.", remedy, ((start + end) / 2,))
 
 
-def stray_samples(scan: Scan) -> Iterator[Doubt]:
+def stray_samples(scan: Scan) -> Iterator[Finding]:
     if scan.input.pool and not scan.input.is_pool_alone:
         return  # the pool is the better judge of them
     plasma, samples = scan.input.plasma, scan.input.samples
@@ -122,4 +122,4 @@ def stray_samples(scan: Scan) -> Iterator[Doubt]:
         remedy = "Correct it in the table for --blood, or write n/a."
         if scan.input.is_pool_alone:
             remedy = f"Draw a larger --blood-mask, or give --drop-frames {scan.numbers[stray[0]]}."
-        yield Doubt("input", seen, effect, remedy, tuple(time[stray]))
+        yield Finding("input", seen, effect, remedy, tuple(time[stray]))

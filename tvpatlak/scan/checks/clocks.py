@@ -8,26 +8,26 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.checks.blood import KI_MATTERS
 from tvpatlak.scan.checks.responses import TRANSIT, Responses, bolus_time, is_infusion, positive_fit
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 
 USUAL_DELAY, PLAIN_DELAY = 0.4, 0.85  # minutes between arm and brain: ordinary, and too long whatever its effect
 DELAYS = np.concatenate([-np.geomspace(60, 3.2, 14), np.arange(-3, 3.01, 0.1), np.geomspace(3.2, 10, 6)])
-LATEST_RISE, SAME_MOMENT = 3.0, 5 / 60  # minutes
+LATEST_RISE = 3.0  # minutes
 SAMPLES_RISEN, POOL_RISEN = 0.02, 0.1  # of the peak; a pool is the noisier
 SIGNIFICANT = 25  # a gain in χ²
 
 
-def rivals(scan: Scan) -> Iterator[Doubt]:
-    for rival in scan.timing.rivals:
+def decay_alternatives(scan: Scan) -> Iterator[Finding]:
+    for other in scan.timing.alternatives:
         # An input from the image is corrected with it, so a common factor cancels.
-        factors = rival.factors / rival.factors[0] if scan.input.is_pool_alone else rival.factors
+        factors = other.factors / other.factors[0] if scan.input.is_pool_alone else other.factors
         ratio = scan.ki_ratio(scan.steady_mean * factors)
-        if abs(ratio - 1) > rival.tolerance:
+        if abs(ratio - 1) > other.tolerance:
             size = "wrong" if scan.input.is_pool_alone else ki_effect(ratio)
-            yield Doubt("decay", rival.seen, f"If that is right, Ki is {size}.", rival.remedy)
+            yield Finding("decay", other.seen, f"If that is right, Ki is {size}.", other.remedy)
 
 
-def peak_before_injection(scan: Scan) -> Iterator[Doubt]:
+def peak_before_injection(scan: Scan) -> Iterator[Finding]:
     samples = scan.input.samples
     time = samples.time + max(scan.input.delay, 0)
     risen = time[samples.activity > 0.2 * samples.activity.max()]
@@ -41,19 +41,10 @@ def peak_before_injection(scan: Scan) -> Iterator[Doubt]:
         seen = f"The blood {event} before the injection, so the two are on different clocks."
         effect = f"What comes before the injection is lost, and Ki is {ki_effect(ratio)}."
         remedy = f"Correct --injection-start, or shift the blood with --delay {60 * (lead + scan.input.delay):.0f}."
-        yield Doubt("input", seen, effect, remedy, (peak,))
+        yield Finding("input", seen, effect, remedy, (peak,))
 
 
-def slice_times(scan: Scan) -> Iterator[Doubt]:
-    spread, plasma = scan.timing.slice_spread, scan.input.plasma
-    if spread > SAME_MOMENT:
-        ratio = scan.ki_ratio(plasma=InputFunction(plasma.time + spread / 2, plasma.activity))
-        seen = f"The slices of one frame were taken up to {60 * spread:.0f} s apart, and all are given their mean time."
-        effect = f"In the first and the last slices, Ki is off by up to {abs(ratio - 1):.1%}, in opposite directions."
-        yield Doubt("input", seen, effect, "If that matters, export and fit each bed position on its own.")
-
-
-def arrival(scan: Scan) -> Iterator[Doubt]:
+def arrival(scan: Scan) -> Iterator[Finding]:
     """Whether the blood's bolus comes when the image's does."""
     if scan.input.relative or any(peak_before_injection(scan)):
         return
@@ -70,11 +61,11 @@ def arrival(scan: Scan) -> Iterator[Doubt]:
         seen = f"The blood peaks about {60 * abs(delay):.0f} s {side} the image shows the tracer arrive."
         effect = f"If they are on different clocks, Ki is {ki_effect(ratio)}."
         remedy = f"Shift the blood with --delay {60 * (delay + scan.input.delay):.0f}, or correct --injection-start."
-        yield Doubt("input", seen, effect, remedy, (bolus_time(scan),))
+        yield Finding("input", seen, effect, remedy, (bolus_time(scan),))
 
 
 def best_delay(scan: Scan) -> float | None:
-    """The minutes by which the input must come later to explain the whole mean curve, if that is clear and unusual."""
+    """The minutes by which the input must come later to explain the whole mean TAC, if that is clear and unusual."""
     plasma, known = scan.input.plasma, np.isfinite(scan.steady_mean)
     frames, curve = scan.frames[known], scan.steady_mean[known]
     noise = np.minimum(scan.survey.noise_of(scan.mean)[known], 1)
@@ -92,7 +83,7 @@ def best_delay(scan: Scan) -> float | None:
     return delay if near - far > SIGNIFICANT and far < near / 3 else None
 
 
-def _late_rise(scan: Scan) -> Iterator[Doubt]:
+def _late_rise(scan: Scan) -> Iterator[Finding]:
     given = scan.input
     plasma, risen = given.plasma, POOL_RISEN if given.pool else SAMPLES_RISEN
     last_empty = plasma.time[max(int(np.argmax(plasma.activity > risen * plasma.activity.max())) - 1, 0)]
@@ -116,4 +107,4 @@ def _late_rise(scan: Scan) -> Iterator[Doubt]:
         if given.pool:
             effect = "If the injection came later than is stated, t* is too early, and any samples may be out of step."
             remedy = f"Give --injection-start {60 * (lag + scan.timing.decay.clock.injection):.0f}."
-        yield Doubt("input", seen, effect, remedy, (last_empty,))
+        yield Finding("input", seen, effect, remedy, (last_empty,))

@@ -1,7 +1,7 @@
-"""Steps and kinks in the mask's mean curve that kinetics cannot make.
+"""Steps and kinks in the mask's mean TAC that kinetics cannot make.
 
 The curve is fitted by all that kinetics could make of the input. If it does not fit, each known fault is undone in
-turn, and the one that mends it names the cause. All frames after the bolus take part, as far as the input is known.
+turn, and the one that corrects it names the cause. All frames after the bolus take part, as far as the input is known.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.movement import BREAK, harmful_motion
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, bases, bolus_time, positive_fit, settled
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 
 LEAST_FRAMES = 4
 LATE_ERROR, EARLY_ERROR, SETTLING = 0.003, 0.02, 4.0  # the model's own: late, just after the bolus, and its minutes
@@ -26,20 +26,20 @@ EARLY_MINUTES, GROSS_FAULT = 8, 0.45  # early frames are short and noisy, and mu
 BY_MOTION, SMALL_MOTION = 0.1, 3.0  # a head that moves out of its mask makes steps up to this, for each so many mm
 WILD = 0.03  # RMS scatter of a curve that no single fault explains
 MOST_SUSPECTS, MOST_FAULTS = 8, 3
-CONVERT_AGAIN = "No flag can mend that: convert the image again, or give the folder of its frames."
+CONVERT_AGAIN = "This cannot be corrected afterwards: convert the image again, or give the folder of its frames."
 
 
 @dataclass(frozen=True)
-class Mended:
-    """The mean curve with some faults undone, what they were, and what settles them."""
+class CorrectedTac:
+    """The mean TAC with some faults undone, what they were, and what settles them."""
 
     curve: np.ndarray
     faults: tuple[str, ...] = ()
     frames: tuple[int, ...] = ()
     remedy: str = ""
 
-    def further(self, curve: np.ndarray, fault: str, frames: tuple[int, ...], remedy: str) -> "Mended":
-        return Mended(curve, (*self.faults, fault), (*self.frames, *frames), self.remedy or remedy)
+    def further(self, curve: np.ndarray, fault: str, frames: tuple[int, ...], remedy: str) -> "CorrectedTac":
+        return CorrectedTac(curve, (*self.faults, fault), (*self.frames, *frames), self.remedy or remedy)
 
 
 def _judged(scan: Scan) -> np.ndarray:
@@ -69,7 +69,7 @@ class Kinetics:
         return self.fit(curve)[1]
 
 
-def lost_scale(scan: Scan) -> Iterator[Doubt]:
+def lost_scale(scan: Scan) -> Iterator[Finding]:
     """Frames that were each stretched to the range of their data type, and saved without that factor."""
     peaks = scan.survey.peaks[scan.survey.peaks > 0]
     same = peaks >= (1 - 1e-4) * peaks.max(initial=0)
@@ -77,10 +77,15 @@ def lost_scale(scan: Scan) -> Iterator[Doubt]:
     if same.sum() >= 3 and (is_flat or same.mean() > 0.5):
         seen = f"{same.sum()} of {len(scan.frames)} frames have the same highest value, {peaks.max():.6g}."
         effect = "Each frame's scale was lost in conversion, or the image is clipped, so Ki is meaningless."
-        yield Doubt("curve", seen, effect, "No flag can restore it: convert the image again, or give its DICOM folder.")
+        yield Finding(
+            "curve",
+            seen,
+            effect,
+            "This cannot be corrected afterwards: convert the image again, or give its DICOM folder.",
+        )
 
 
-def sorted_as_text(scan: Scan) -> Iterator[Doubt]:
+def sorted_as_text(scan: Scan) -> Iterator[Finding]:
     """Frames in the order 1, 10, 11 ... 2, 20, make a curve that zigzags. In their true order it does not."""
     curve = np.nan_to_num(scan.steady_mean)
 
@@ -88,39 +93,44 @@ def sorted_as_text(scan: Scan) -> Iterator[Doubt]:
         return np.abs(np.diff(values, prepend=values.min())).sum()
 
     for first in (1, 0):  # however they were numbered
-        mended = curve[np.argsort(np.argsort([str(first + number) for number in range(len(curve))]))]
-        if travel(curve) - travel(mended) > max(0.2 * travel(curve), 0.25 * curve.max()):
-            seen = "The mean curve zigzags: the frames are out of order, sorted as text (1, 10, 11 ... 2, 20)."
-            yield Doubt("curve", seen, f"Ki is {ki_effect(scan.ki_ratio(mended))}.", CONVERT_AGAIN)
+        corrected = curve[np.argsort(np.argsort([str(first + number) for number in range(len(curve))]))]
+        is_calmer = travel(curve) - travel(corrected) > max(0.2 * travel(curve), 0.25 * curve.max())
+        if is_calmer and not _follows_kinetics(scan):  # an early peak and a break can pass for a zigzag
+            seen = "The mean TAC zigzags: the frames are out of order, sorted as text (1, 10, 11 ... 2, 20)."
+            yield Finding("curve", seen, f"Ki is {ki_effect(scan.ki_ratio(corrected))}.", CONVERT_AGAIN)
             return
 
 
-def steps(scan: Scan) -> Iterator[Doubt]:
+def _follows_kinetics(scan: Scan) -> bool:
+    return len(_judged(scan)) > LEAST_FRAMES and rms(Kinetics(scan).fit(scan.steady_mean)[0]) < WILD
+
+
+def steps(scan: Scan) -> Iterator[Finding]:
     if len(_judged(scan)) < LEAST_FRAMES:
         return
     kinetics, curve = Kinetics(scan), scan.steady_mean
     misfit = kinetics.misfit(curve)
-    mended = _best_mending(scan, kinetics, misfit) if misfit > SIGNIFICANT else None
-    if mended := mended or _break_near_an_end(scan, kinetics):
-        ratio = scan.ki_ratio(mended.curve)
+    corrected = _best_correction(scan, kinetics, misfit) if misfit > SIGNIFICANT else None
+    if corrected := corrected or _break_near_an_end(scan, kinetics):
+        ratio = scan.ki_ratio(corrected.curve)
         with np.errstate(all="ignore"):
-            largest = np.nanmax(np.abs(curve / mended.curve - 1)[kinetics.used])
+            largest = np.nanmax(np.abs(curve / corrected.curve - 1)[kinetics.used])
         if largest < BY_MOTION * max(1, harmful_motion(scan) / SMALL_MOTION) and harmful_motion(scan):
             return
-        is_early = all(scan.frames.start[frame] < EARLY_MINUTES for frame in mended.frames)
+        is_early = all(scan.frames.start[frame] < EARLY_MINUTES for frame in corrected.frames)
         is_plain = largest > (GROSS_FAULT if is_early else PLAIN_FAULT)
         moves_ki = largest > LEAST_FAULT and abs(ratio - 1) > KI_MATTERS
         if is_plain or moves_ki:
-            seen = f"The mean curve does what kinetics cannot: {'; '.join(mended.faults)}."
-            if scan.motion is None and mended.frames:
+            seen = f"No tracer kinetics explains the mean TAC: {'; '.join(corrected.faults)}."
+            if scan.motion is None and corrected.frames:
                 seen += " Motion, which was not estimated, can do that too."
             effect = f"If so, Ki is {ki_effect(ratio)}."
-            if max(mended.frames, default=np.inf) < scan.fitted.start and ratio == 1:
-                effect = "That comes before t*, so it does not enter Ki, but the conversion is in doubt."
-            yield Doubt("curve", seen, effect, mended.remedy, tuple(scan.frames.middle[list(mended.frames)]))
+            if max(corrected.frames, default=np.inf) < scan.fitted.start and ratio == 1:
+                effect = "That comes before t*, so it does not enter Ki, but the conversion is in finding."
+            yield Finding("curve", seen, effect, corrected.remedy, tuple(scan.frames.middle[list(corrected.frames)]))
 
 
-def wild(scan: Scan) -> Iterator[Doubt]:
+def wild(scan: Scan) -> Iterator[Finding]:
     """A misfit that no known fault explains."""
     if len(_judged(scan)) < LEAST_FRAMES or harmful_motion(scan) > SMALL_MOTION:
         return
@@ -129,22 +139,22 @@ def wild(scan: Scan) -> Iterator[Doubt]:
     scatter, expected = (np.sqrt(np.average(e**2, weights=kinetics.errors**-2)) for e in (residuals, kinetics.errors))
     if scatter > max(WILD, 3 * expected):
         seen = (
-            f"The mean curve jumps about by {scatter:.0%}, which neither kinetics nor its noise can do. Frames may be "
+            f"The mean TAC jumps about by {scatter:.0%}, which neither kinetics nor its noise can do. Frames may be "
             f"out of order, or each on its own scale{'' if scan.motion else '; or the subject may have moved'}."
         )
-        yield Doubt("curve", seen, "Ki cannot be trusted.", "Convert the image again, and check its --frames.")
+        yield Finding("curve", seen, "Ki cannot be trusted.", "Convert the image again, and check its --frames.")
 
 
-def _best_mending(scan: Scan, kinetics: Kinetics, misfit: float) -> Mended | None:
+def _best_correction(scan: Scan, kinetics: Kinetics, misfit: float) -> CorrectedTac | None:
     """Faults are undone one after another. Kept is the last that is significant against what then remains."""
-    mended, path, misfits = Mended(scan.steady_mean), [], [misfit]
+    corrected, path, misfits = CorrectedTac(scan.steady_mean), [], [misfit]
     for count in range(1, MOST_FAULTS + 1):
-        options = [*_local_faults(scan, kinetics, mended), *(_wholesale_faults(scan) if count == 1 else [])]
+        options = [*_local_faults(scan, kinetics, corrected), *(_wholesale_faults(scan) if count == 1 else [])]
         scores = [kinetics.misfit(option.curve) for option in options]
         # Among faults that explain it equally well, the worst for Ki is the one to hear of.
         equals = [option for option, score in zip(options, scores, strict=True) if score < min(scores) + INDISTINCT]
-        mended = max(equals, key=lambda option: round(abs(scan.ki_ratio(option.curve) - 1), 2))
-        residuals, remaining, freedom = kinetics.fit(mended.curve)
+        corrected = max(equals, key=lambda option: round(abs(scan.ki_ratio(option.curve) - 1), 2))
+        residuals, remaining, freedom = kinetics.fit(corrected.curve)
         freedom -= 2 * count  # each fault has a place and a size
         if count > 1 and freedom < 3:
             break
@@ -152,14 +162,14 @@ def _best_mending(scan: Scan, kinetics: Kinetics, misfit: float) -> Mended | Non
         needed = SIGNIFICANT * max(1, remaining / max(freedom, 1)) * (1 + 2 / max(freedom, 1))
         is_tame = rms(residuals) < WILD or remaining < 4 * len(residuals)
         if is_tame and misfits[-1] - remaining > needed:
-            path.append(mended)
+            path.append(corrected)
         misfits.append(remaining)
         if remaining < SIGNIFICANT:
             break
     return path[-1] if path else None
 
 
-def _break_near_an_end(scan: Scan, kinetics: Kinetics) -> Mended | None:
+def _break_near_an_end(scan: Scan, kinetics: Kinetics) -> CorrectedTac | None:
     """Kinetics could make a step between distant frames. But not where it traps, and by just the decay until then."""
     curve, used = scan.steady_mean, kinetics.used
     misfit = kinetics.fit(curve, trapping=True)[1]
@@ -169,11 +179,11 @@ def _break_near_an_end(scan: Scan, kinetics: Kinetics) -> Mended | None:
     for (before, frame), sign in product(pairwise(used), (1, -1)):  # that decay left in, or corrected twice
         if sign < 0 and not _opens_a_window(scan, frame):  # a bladder that starts to fill rises like that
             continue
-        mended = curve.copy()
-        mended[frame:] *= 2 ** (sign * scan.frames.start[frame] / scan.frames.half_life)
-        _, remaining, freedom = kinetics.fit(mended, trapping=True)
+        corrected = curve.copy()
+        corrected[frame:] *= 2 ** (sign * scan.frames.start[frame] / scan.frames.half_life)
+        _, remaining, freedom = kinetics.fit(corrected, trapping=True)
         if misfit - remaining > SIGNIFICANT and remaining < min(misfit / 2, 3 * freedom):
-            options[remaining] = _stepped(scan, Mended(curve), mended, before, frame)
+            options[remaining] = _stepped(scan, CorrectedTac(curve), corrected, before, frame)
     return options[min(options)] if options else None
 
 
@@ -181,9 +191,9 @@ def _opens_a_window(scan: Scan, frame: int) -> bool:
     return bool(scan.frames.start[frame] > scan.frames.end[frame - 1] + BREAK)
 
 
-def _stepped(scan: Scan, mended: Mended, curve: np.ndarray, before: int, frame: int) -> Mended:
-    """`mended`, further mended to `curve` by undoing a step between two frames."""
-    factor, start = mended.curve[frame] / curve[frame], scan.frames.start[frame]
+def _stepped(scan: Scan, corrected: CorrectedTac, curve: np.ndarray, before: int, frame: int) -> CorrectedTac:
+    """`corrected`, further corrected to `curve` by undoing a step between two frames."""
+    factor, start = corrected.curve[frame] / curve[frame], scan.frames.start[frame]
     decayed = 0.5 ** (start / scan.frames.half_life)
     cause = "as after a break or a lost scale"
     if abs(np.log(factor / decayed)) < 0.25 * abs(np.log(decayed)):
@@ -194,18 +204,18 @@ def _stepped(scan: Scan, mended: Mended, curve: np.ndarray, before: int, frame: 
     remedy = f"Correct the later frames, or leave them out with --t-end {scan.frames.end[before]:.4g}."
     if _opens_a_window(scan, frame) and scan.frames.start[before] < LATE:  # nothing would be left to fit
         remedy = "Correct the later frames; if they are a file of their own, check its ImageDecayCorrectionTime."
-    return mended.further(curve, fault, (frame,), remedy)
+    return corrected.further(curve, fault, (frame,), remedy)
 
 
-def _local_faults(scan: Scan, kinetics: Kinetics, mended: Mended) -> Iterator[Mended]:
+def _local_faults(scan: Scan, kinetics: Kinetics, corrected: CorrectedTac) -> Iterator[CorrectedTac]:
     """A step, a stray frame, or two frames swapped, where the residuals jump most."""
-    used, curve, numbers = kinetics.used, mended.curve, scan.numbers
+    used, curve, numbers = kinetics.used, corrected.curve, scan.numbers
     residuals = kinetics.fit(curve)[0] / kinetics.errors
     jumps = np.argsort(-np.abs(np.diff(residuals)))[:MOST_SUSPECTS]
     for before, frame in zip(used[jumps], used[jumps + 1], strict=True):
         if curve[frame] > 0:
             stepped = _rescaled(kinetics, curve, slice(frame, None), curve[frame], curve[before])
-            yield _stepped(scan, mended, stepped, before, frame)
+            yield _stepped(scan, corrected, stepped, before, frame)
     ranked = used[np.argsort(residuals)]
     pairs = {
         *map(tuple, map(sorted, product(ranked[:3], ranked[-3:]))),
@@ -216,7 +226,7 @@ def _local_faults(scan: Scan, kinetics: Kinetics, mended: Mended) -> Iterator[Me
         swapped[[one, other]] = curve[[other, one]]
         fault = f"frames {numbers[one]} and {numbers[other]} look out of order"
         remedy = f"Convert the image again, or give --drop-frames {numbers[one]},{numbers[other]}."
-        yield mended.further(swapped, fault, (one, other), remedy)
+        yield corrected.further(swapped, fault, (one, other), remedy)
     for place in np.argsort(-np.abs(residuals))[:MOST_SUSPECTS]:
         frame, neighbour = used[place], used[place - 1 if place else 1]
         values = np.where(np.arange(len(curve)) == frame, curve[neighbour], curve)
@@ -227,16 +237,16 @@ def _local_faults(scan: Scan, kinetics: Kinetics, mended: Mended) -> Iterator[Me
             "off the others, as after a break, a lost scale, a dropout or frames out of order"
         )
         remedy = f"Convert the image again, or give --drop-frames {numbers[frame]}."
-        yield mended.further(filled, fault, (frame,), remedy)
+        yield corrected.further(filled, fault, (frame,), remedy)
 
 
 def _rescaled(kinetics: Kinetics, curve: np.ndarray, part: slice, after: float, before: float) -> np.ndarray:
     """The curve with a part of it divided by the factor, near `after / before`, that fits best."""
 
     def without(exponent: float) -> np.ndarray:
-        mended = curve.copy()
-        mended[part] /= np.exp(exponent)
-        return mended
+        corrected = curve.copy()
+        corrected[part] /= np.exp(exponent)
+        return corrected
 
     guess = np.log(after / before) if min(after, before) > 0 else 0.0
     best = minimize_scalar(
@@ -245,11 +255,11 @@ def _rescaled(kinetics: Kinetics, curve: np.ndarray, part: slice, after: float, 
     return without(best.x)
 
 
-def _wholesale_faults(scan: Scan) -> Iterator[Mended]:
+def _wholesale_faults(scan: Scan) -> Iterator[CorrectedTac]:
     curve = scan.steady_mean
     if curve[::-1][scan.fitted].min() > 0:
-        yield Mended(curve[::-1], ("the frames look out of order, last first",), remedy=CONVERT_AGAIN)
+        yield CorrectedTac(curve[::-1], ("the frames look out of order, last first",), remedy=CONVERT_AGAIN)
     if np.ptp(scan.frames.duration[_judged(scan)]) > 0.1:
         per_minute = curve / scan.frames.duration * scan.frames.duration[-1]
         fault = "it steps with each frame's duration, as if frames held counts and had lost their scale"
-        yield Mended(per_minute, (fault,), remedy="Export the image again, calibrated in Bq/mL.")
+        yield CorrectedTac(per_minute, (fault,), remedy="Export the image again, calibrated in Bq/mL.")

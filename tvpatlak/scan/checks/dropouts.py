@@ -13,7 +13,7 @@ from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.checks.responses import settled
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.survey import SIGMA_PER_MEDIAN, Parts
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 
 SIGMAS = 7
 SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow
@@ -22,7 +22,7 @@ LEAST_VOXELS = 4
 KEEPS_FILLING = 1.03  # times the growth of the rest
 
 
-def slices(scan: Scan) -> Iterator[Doubt]:
+def slices(scan: Scan) -> Iterator[Finding]:
     found = []
     for axis, parts in enumerate(scan.survey.slices):
         level = np.nan_to_num(parts.sums[scan.fitted].mean(axis=0))
@@ -37,20 +37,20 @@ def slices(scan: Scan) -> Iterator[Doubt]:
         frame, hit = _worst(jumps)
         span = parts.places[hit[0]] if len(hit) == 1 else f"{parts.places[hit[0]]} to {parts.places[hit[-1]]}"
         where = f"The {'slice' if len(hit) == 1 else 'region of slices'} at {'xyz'[axis]} = {span}"
-        yield _doubt(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
+        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
 
 
-def regions(scan: Scan) -> Iterator[Doubt]:
+def regions(scan: Scan) -> Iterator[Finding]:
     parts = scan.survey.blocks
     at_edge = parts.sizes < parts.sizes.max()
     jumps = _jumps(scan, parts, np.where(at_edge, EDGE_CHANGE, REGION_CHANGE), falls_only=True)
     if jumps.any():
         frame, hit = _worst(jumps)
         where = f"A region of about {parts.sizes[hit].sum():,.0f} voxels near {tuple(parts.places[hit[0]].tolist())}"
-        yield _doubt(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
+        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
 
 
-def empty_voxels(scan: Scan) -> Iterator[Doubt]:
+def empty_voxels(scan: Scan) -> Iterator[Finding]:
     """Voxels that are exactly zero in one fitted frame, and far above the noise in the others."""
     mean = scan.mean[scan.fitted]
     for index, frame in enumerate(scan.curves):
@@ -66,7 +66,7 @@ def empty_voxels(scan: Scan) -> Iterator[Doubt]:
             at = scan.fitted.start + index
             seen = f"A region of {count:,} voxels drops out in frame {scan.numbers[at]}: it is zero there."
             remedy = f"Convert the image again, or give --drop-frames {scan.numbers[at]}."
-            yield Doubt("dropout", seen, "Ki is wrong in that region.", remedy, (scan.frames.middle[at],))
+            yield Finding("dropout", seen, "Ki is wrong in that region.", remedy, (scan.frames.middle[at],))
 
 
 def _jumps(scan: Scan, parts: Parts, limit: np.ndarray, falls_only: bool = False) -> np.ndarray:
@@ -109,7 +109,7 @@ def _worst(jumps: np.ndarray) -> tuple[int, np.ndarray]:
     return frame, np.flatnonzero(direction * jumps[frame] > 0)
 
 
-def _doubt(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray) -> Doubt:
+def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray) -> Finding:
     share, frames = sums / scan.steady_mean, settled(scan)
     usual = np.median(share[frames])
     if abs(share[frame - 1] - usual) > abs(share[frame] - usual):  # the jump is its return
@@ -117,18 +117,18 @@ def _doubt(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarr
     neighbour = share[frame - 1] if frame > frames[0] else share[frame + 1]
     departure = share[frame] / neighbour - 1 if neighbour else np.inf
     faulty = [at for at in frames[frames >= frame] if abs(share[at] - share[frame]) < abs(share[at] - neighbour)]
-    mended = sums.astype(float)
-    mended[faulty] = neighbour * scan.steady_mean[faulty]
+    corrected = sums.astype(float)
+    corrected[faulty] = neighbour * scan.steady_mean[faulty]
 
     change = f"drops out by {-departure:.0%}" if departure < 0 else f"is {1 + departure:.3g} times as bright as before"
     seen = f"{where} {change} in frame {scan.numbers[frame]}, at {scan.frames.start[frame]:.3g} min."
     if others := max(np.count_nonzero(jumps.any(axis=1)) - 2, 0):
         seen += f" Parts of {others} more frames jump too."
-    effect = f"Ki there is {ki_effect(scan.slope(sums) / (scan.slope(mended) or np.inf))}."
+    effect = f"Ki there is {ki_effect(scan.slope(sums) / (scan.slope(corrected) or np.inf))}."
     if max(faulty, default=frame) < scan.fitted.start:
-        effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in doubt."
+        effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in finding."
     listed = ",".join(map(str, scan.numbers[faulty or [frame]]))
     remedy = f"Convert the image again, or give --drop-frames {listed}."
     if scan.motion is None and len(faulty) > 1:
         seen += " Motion, which was not estimated, can do that too."
-    return Doubt("dropout", seen, effect, remedy, (scan.frames.middle[frame],))
+    return Finding("dropout", seen, effect, remedy, (scan.frames.middle[frame],))

@@ -8,7 +8,7 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.clocks import best_delay
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 
 ARRIVED, SIGMAS = 0.15, 5  # tracer has arrived at this share of the early level, and this far above the noise
 EARLY = 5.0  # minutes
@@ -20,7 +20,7 @@ STARTS_ABOVE = 0.25  # of its mean: a line that starts lower is that of an infus
 ON_THE_LINE = 0.1  # a bolus takes the first frames further off it
 
 
-def tracer_too_early(scan: Scan) -> Iterator[Doubt]:
+def tracer_too_early(scan: Scan) -> Iterator[Finding]:
     first = scan.frames.start[0]
     if first > BOLUS:
         return
@@ -75,14 +75,14 @@ def _blood_and_tissue(scan: Scan, first_unused: int) -> np.ndarray:
     return np.column_stack([sums[:, part].sum(axis=1) for part in parts if part.size])
 
 
-def _late_scan(scan: Scan) -> Doubt:
+def _late_scan(scan: Scan) -> Finding:
     seen = "Tissue is already full in the first frame, which is said to be at the injection: no bolus arrives."
     effect = "If the scan began later, the input is out of step or lacks its early part, and Ki is wrong."
     remedy = "Give the injection's true time with --injection-start, which is negative before time zero."
     delay = None if scan.input.pool or scan.input.relative else best_delay(scan)
     if delay and -EARLY < delay < 0:  # further back, the curve no longer tells
         remedy += f" By the blood it was at about {60 * (scan.timing.decay.clock.injection + delay):.0f} s."
-    return Doubt("input", seen, effect, remedy, (scan.frames.middle[0],))
+    return Finding("input", seen, effect, remedy, (scan.frames.middle[0],))
 
 
 def _arrival(scan: Scan) -> int | None:
@@ -102,7 +102,7 @@ def _arrival(scan: Scan) -> int | None:
     return int(empty[-1]) + 1 if empty.size else 0
 
 
-def _early_bolus(scan: Scan, frame: int) -> Doubt:
+def _early_bolus(scan: Scan, frame: int) -> Finding:
     lead = -scan.frames.start[max(frame - 1, 0)]
     what = "The blood pool" if scan.input.pool else "Tissue"
     seen = f"{what} already holds tracer {-60 * scan.frames.middle[frame]:.0f} s before the stated injection."
@@ -111,4 +111,4 @@ def _early_bolus(scan: Scan, frame: int) -> Doubt:
         whole = InputFunction(scan.input.samples.time + scan.input.delay, scan.input.samples.activity)
         effect = f"What comes before the injection is lost, and Ki is {ki_effect(scan.ki_ratio(plasma=whole))}."
     remedy = f"Give --injection-start {60 * (scan.timing.decay.clock.injection - lead):.0f}."
-    return Doubt("input", seen, effect, remedy, (scan.frames.middle[frame],))
+    return Finding("input", seen, effect, remedy, (scan.frames.middle[frame],))

@@ -6,7 +6,7 @@ import numpy as np
 
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.survey import BLOCK
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 
 RIM, CORNER = 0.9, 1.1  # distances from the middle of a plane, where 1 reaches its sides
 FULL_RIM, FULL_CORNERS = 0.4, 0.1  # a head that the image is cropped to fills less of these
@@ -14,7 +14,16 @@ DIM = 0.4  # of the tissue's activity, or of its Ki
 LEAST_BLOCKS = 8
 
 
-def background(scan: Scan) -> Iterator[Doubt]:
+def invalid_voxels(scan: Scan) -> Iterator[Finding]:
+    if lost := scan.invalid_voxels:
+        seen = f"{lost:,} of {lost + scan.inside.sum():,} voxels are NaN, infinite or far below zero in a fitted frame."
+        yield Finding("mask", seen, "They get no Ki.", "Give a --mask without them, or --drop-frames.")
+    if np.count_nonzero(scan.curves[-1][~scan.inside]) < 0.1 * scan.margin_voxels:
+        effect = "If it was masked beforehand, --psf-fwhm makes the rim of the map wrong."
+        yield Finding("mask", "The image is zero or NaN around the mask.", effect, "Give the unmasked image.")
+
+
+def background(scan: Scan) -> Iterator[Finding]:
     """An automatic mask that reaches the image's sides all round, and finds little uptake there."""
     if not scan.mask_is_automatic or len(scan.survey.blocks.sizes) < LEAST_BLOCKS:
         return
@@ -46,10 +55,10 @@ def background(scan: Scan) -> Iterator[Doubt]:
         ratio = scan.ki_ratio(curves[:, bright].mean(axis=1)) if bright.any() else np.nan
         seen = f"The automatic mask fills {scan.mask.mean():.0%} of the image: it took in a bright background."
         effect = f"The mean Ki of the mask is {ki_effect(ratio)} for the tissue, and t* and α follow the background."
-        yield Doubt("mask", seen, effect, "Give --mask.")
+        yield Finding("mask", seen, effect, "Give --mask.")
 
 
-def cut_regions(scan: Scan) -> Iterator[Doubt]:
+def cut_regions(scan: Scan) -> Iterator[Finding]:
     if scan.atlas is None:
         return
     labels = scan.atlas.labels
@@ -65,4 +74,4 @@ def cut_regions(scan: Scan) -> Iterator[Doubt]:
     if cut:
         names = ", ".join(cut[:5]) + (" and others" if len(cut) > 5 else "")
         seen = f"{len(cut)} regions lie outside the mask by more than a fifth."
-        yield Doubt("mask", seen, f"Their Ki is partial or missing: {names}.", "Give a wider --mask.")
+        yield Finding("mask", seen, f"Their Ki is partial or missing: {names}.", "Give a wider --mask.")

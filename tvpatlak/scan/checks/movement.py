@@ -9,7 +9,7 @@ from tvpatlak.scan.checks.responses import TRANSIT
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.registration import Volume, register
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt
+from tvpatlak.scan.read.notes import Finding
 
 HARMFUL, HARMFUL_EARLY = 0.8, 2.0  # mm between two fitted frames, and for earlier ones if they are used
 MISALIGNED = 1.2  # mm
@@ -35,7 +35,22 @@ def harmful_motion(scan: Scan) -> float:
     return 0.0
 
 
-def head_motion(scan: Scan) -> Iterator[Doubt]:
+def not_estimated(scan: Scan) -> Iterator[Finding]:
+    if scan.failed_correction:
+        seen = f"--motion correct could not be carried out, because {scan.failed_correction}."
+        effect = "If the subject moved, Ki is wrong at edges."
+        yield Finding("motion", seen, effect, "Align the frames with another tool, or leave out --motion.")
+    if not (scan.motion or scan.has_one_grid or scan.timing.is_by_slice):  # passes share the scanner's coordinates
+        seen = "The parts are on different grids, and motion between them is not estimated."
+        effect = "Unless their headers place the subject alike, Ki is wrong at edges."
+        yield Finding("motion", seen, effect, "Register the parts, and resample them to one grid.")
+    if scan.motion and scan.motion.corrected and not scan.motion.estimated[scan.fitted].all():
+        numbers = ",".join(map(str, scan.numbers[scan.fitted][~scan.motion.estimated[scan.fitted]]))
+        seen = f"The motion of frames {numbers} cannot be estimated, so each is placed as the next one is."
+        yield Finding("motion", seen, "If the head moved then, Ki is wrong at edges.", f"Give --drop-frames {numbers}.")
+
+
+def head_motion(scan: Scan) -> Iterator[Finding]:
     if scan.motion is None or not (span := harmful_motion(scan)):
         return
     # At an edge, a shift changes each frame in proportion to its activity, and so tilts the line.
@@ -47,10 +62,10 @@ def head_motion(scan: Scan) -> Iterator[Doubt]:
     if error < 0.01:
         misled = "the input from the blood pool" if scan.input.pool else "the joint estimate"
         effect = f"The early frames then mislead {misled}."
-    yield Doubt("motion", f"There is head motion of {span:.1f} mm between frames.", effect, "Give --motion correct.")
+    yield Finding("motion", f"There is head motion of {span:.1f} mm between frames.", effect, "Give --motion correct.")
 
 
-def unplaced_window(scan: Scan) -> Iterator[Doubt]:
+def unplaced_window(scan: Scan) -> Iterator[Finding]:
     """An early window that is used and was to be aligned, though no frame of it shows where the head lay."""
     breaks = 1 + np.flatnonzero(scan.frames.start[1:] - scan.frames.end[:-1] > BREAK)
     is_used = scan.early_is_used or scan.input.pool
@@ -59,10 +74,10 @@ def unplaced_window(scan: Scan) -> Iterator[Doubt]:
     if not scan.motion.estimated[: breaks[0]].any():
         seen = f"The head's position before the break at {scan.frames.end[breaks[0] - 1]:.3g} min cannot be estimated."
         effect = "It is taken to be as afterwards. If it was not, a blood pool misses the peak, and Ki is wrong."
-        yield Doubt("motion", seen, effect, "Check that the parts lie alike, or register them with another tool.")
+        yield Finding("motion", seen, effect, "Check that the parts lie alike, or register them with another tool.")
 
 
-def misalignment(scan: Scan) -> Iterator[Doubt]:
+def misalignment(scan: Scan) -> Iterator[Finding]:
     if scan.uptake is None:
         return
     if scan.guide is not None and scan.registration is None:
@@ -77,9 +92,9 @@ def misalignment(scan: Scan) -> Iterator[Doubt]:
             yield from _offset(scan, scan.atlas.labels, True, "The labels look", effect, remedy)
 
 
-def _offset(scan: Scan, image: np.ndarray, labelled: bool, subject: str, effect: str, remedy: str) -> Iterator[Doubt]:
+def _offset(scan: Scan, image: np.ndarray, labelled: bool, subject: str, effect: str, remedy: str) -> Iterator[Finding]:
     assert scan.uptake is not None
     found = register(Volume(image, scan.affine), labelled, scan.uptake, search=False)
     found = found or register(Volume(image, scan.affine), labelled, scan.uptake)
     if found and found.distance > max(MISALIGNED, 0.5 * scan.spacing.min()) + found.error:
-        yield Doubt("mask", f"{subject} misaligned with the PET, by {found.distance:.1f} mm.", effect, remedy)
+        yield Finding("mask", f"{subject} misaligned with the PET, by {found.distance:.1f} mm.", effect, remedy)

@@ -6,9 +6,9 @@ import numpy as np
 
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.checks.blood import KI_MATTERS
-from tvpatlak.scan.checks.responses import LATE, TRANSIT, is_infusion, late_exponent
+from tvpatlak.scan.checks.responses import LATE, TRANSIT, bolus_time, is_infusion, late_exponent
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Doubt, ki_effect
+from tvpatlak.scan.read.notes import Finding, ki_effect
 
 USUAL_FALL, SLOWEST_FALL = -0.37, -0.15  # powers of time. Eighty measured aortas lay between −0.47 and −0.27
 BRIGHT_ALL_ROUND, BRIGHT_ON_ONE_SIDE = 2, 6  # times the pool: all of its surroundings, and their brightest quarter
@@ -16,14 +16,19 @@ SPILL_IN = 0.05
 NEAR, STRAY = 0.12, 0.3  # in logarithms: of the times over which a pool is averaged, and of a sample's departure
 LONGER = 1.5  # a frame this many times its neighbour's length shows whether values are counts
 BEFORE_PEAK = 20.1 / 60  # minutes: a first frame that ends by then cannot hold a bolus's peak
+PUREST, EARLY = 0.25, 1.0  # the share of a pool that is compared with all of it; and minutes after its peak, to rank by
+FEWEST_VOXELS, FEWEST_FRAMES = 6, 8
+BEYOND_NOISE, MIXTURE_MATTERS = 15, 0.05  # an F statistic, and a share of Ki
+FEW = 0.05  # of a pool's voxels, whose loss leaves its mean as it was
+OFF_THE_SAMPLES = 0.08
 ADD_SAMPLES = "Add a few samples with --blood, the first by 5 min, or draw --blood-mask further from other tissue."
 
 
-def counts_per_frame(scan: Scan) -> Iterator[Doubt]:
+def counts_per_frame(scan: Scan) -> Iterator[Finding]:
     """Blood changes slowly once the bolus has passed, so it does not jump where frames become longer."""
-    frames, pool = scan.frames, scan.input.pool
-    if pool is None:
+    if (pool := scan.input.pool) is None:
         return
+    frames = pool.frames
     with np.errstate(all="ignore"):
         lengthening, jump = np.diff(np.log(frames.duration)), np.diff(np.log(pool.mean))
     changes = (np.abs(lengthening) > np.log(LONGER)) & (frames.start[1:] > 0.75 * TRANSIT) & np.isfinite(jump)
@@ -32,10 +37,10 @@ def counts_per_frame(scan: Scan) -> Iterator[Doubt]:
         ratio = scan.ki_ratio(scan.steady_mean * per_minute, _input_if(scan, pool.mean * per_minute))
         seen = "The blood pool jumps with each frame's duration, so the image holds counts per frame."
         remedy = "Export it in Bq/mL, or divide each frame by its duration."
-        yield Doubt("input", seen, f"Ki is {ki_effect(ratio)}.", remedy)
+        yield Finding("input", seen, f"Ki is {ki_effect(ratio)}.", remedy)
 
 
-def missed_peak(scan: Scan) -> Iterator[Doubt]:
+def missed_peak(scan: Scan) -> Iterator[Finding]:
     frames, pool = scan.frames, scan.input.pool
     if pool is None or scan.input.relative or frames.start[0] > BEFORE_PEAK:
         return
@@ -49,26 +54,26 @@ def missed_peak(scan: Scan) -> Iterator[Doubt]:
     if is_past_peak or (is_level and frames.end[0] >= TRANSIT):
         seen = "The blood pool shows no bolus arrive, and tissue already holds tracer, as after the injection."
         effect = "If the scan began after the bolus, the input lacks its peak, and Ki is too high by 5% or more."
-        yield Doubt("input", seen, effect, "Give the true --injection-start, and a curve with --population.")
+        yield Finding("input", seen, effect, "Give the true --injection-start, and a curve with --population.")
 
 
-def slow_fall(scan: Scan) -> Iterator[Doubt]:
+def slow_fall(scan: Scan) -> Iterator[Finding]:
     pool = scan.input.pool
     if pool is None or not scan.input.is_pool_alone or is_infusion(scan):
         return
-    exponent, error = late_exponent(scan, pool.mean)
+    exponent, error = late_exponent(pool.frames, scan.input.samples.means(pool.frames))
     if exponent - 2 * error > SLOWEST_FALL:
-        time = np.maximum(scan.frames.middle, LATE)
-        usual = np.interp(LATE, scan.frames.middle, pool.mean) * (time / max(LATE, time[0])) ** USUAL_FALL
+        time = np.maximum(pool.frames.middle, LATE)
+        usual = np.interp(LATE, pool.frames.middle, pool.mean) * (time / max(LATE, time[0])) ** USUAL_FALL
         ratio = scan.ki_ratio(plasma=_input_if(scan, np.where(time > LATE, usual, pool.mean)))
         course = "rises" if exponent > 0 else "hardly falls"
         seen = f"The blood pool {course} late in the scan, as blood does not after a bolus: it takes in tissue."
         effect = f"By that alone Ki is {ki_effect(ratio)}, or more; a narrow vessel's lost activity acts the other way."
         remedy = f"{ADD_SAMPLES} For an infusion, say so in the sidecar's ModeOfAdministration."
-        yield Doubt("input", seen, effect, remedy)
+        yield Finding("input", seen, effect, remedy)
 
 
-def several_labels(scan: Scan) -> Iterator[Doubt]:
+def several_labels(scan: Scan) -> Iterator[Finding]:
     pool = scan.input.pool
     if pool is None or len(pool.by_label) < 2:
         return
@@ -79,10 +84,10 @@ def several_labels(scan: Scan) -> Iterator[Doubt]:
         listed = ", ".join(map(str, labels[:5])) + (" and more" if len(labels) > 5 else "")
         seen = f"The blood pool's mask holds the labels {listed}, and all are taken as blood."
         effect = f"With label {label} alone, Ki would change by {changes[label]:+.0%}."
-        yield Doubt("input", seen, effect, "Give --blood-mask an image that is 1 in the blood and 0 elsewhere.")
+        yield Finding("input", seen, effect, "Give --blood-mask an image that is 1 in the blood and 0 elsewhere.")
 
 
-def bright_surroundings(scan: Scan) -> Iterator[Doubt]:
+def bright_surroundings(scan: Scan) -> Iterator[Finding]:
     pool = scan.input.pool
     if pool is None or not scan.input.is_pool_alone or not pool.around.size:
         return
@@ -95,14 +100,68 @@ def bright_surroundings(scan: Scan) -> Iterator[Doubt]:
         spilt = np.minimum(SPILL_IN * pool.around[:, brightest].mean(axis=1), 0.8 * pool.mean)
         ratio = scan.ki_ratio(plasma=_input_if(scan, (pool.mean - spilt) / (1 - SPILL_IN)))
         seen = f"The blood pool lies beside tissue that is {on_one_side:.1f} times as bright in the fitted frames."
-        yield Doubt("input", seen, f"If {SPILL_IN:.0%} of that spills in, Ki is {ki_effect(ratio)}.", ADD_SAMPLES)
+        yield Finding("input", seen, f"If {SPILL_IN:.0%} of that spills in, Ki is {ki_effect(ratio)}.", ADD_SAMPLES)
 
 
-def stray_from_pool(scan: Scan) -> Iterator[Doubt]:
+def mixed_voxels(scan: Scan) -> Iterator[Finding]:
+    """The voxels of a true pool share one TAC. Those that the bolus makes brightest hold the least tissue."""
+    pool = scan.input.pool
+    if pool is None or not scan.input.is_pool_alone or scan.input.relative or pool.each.shape[1] < FEWEST_VOXELS:
+        return
+    frames = pool.frames
+    early = frames.middle < bolus_time(scan) + EARLY
+    if frames.start[0] > TRANSIT or early.sum() < 2 or len(frames) < FEWEST_FRAMES:
+        return
+    # A frame is judged by a ranking that it took no part in, or its own noise would part the two TACs.
+    brightness, count = frames.duration[early] @ pool.each[early], round(PUREST * pool.each.shape[1])
+    others = brightness - (early * frames.duration)[:, None] * pool.each
+    purest = np.take_along_axis(pool.each, np.argpartition(-others, count, axis=1)[:, :count], axis=1).mean(axis=1)
+
+    # Their excess is some blood less some tissue, which traps. What that leaves is noise.
+    sources = np.column_stack([pool.mean, scan.input.samples.convolved(frames)])
+    root = np.sqrt(frames.exposure / np.maximum(pool.mean, pool.mean[scan.fitted].mean()))
+    excess = sources @ np.linalg.lstsq(root[:, None] * sources, root * (purest - pool.mean))[0]
+    explained, left = (np.sum((root * part) ** 2) for part in (excess, purest - pool.mean - excess))
+    if explained / 2 <= BEYOND_NOISE * left / (len(frames) - 2):
+        return
+    ratio = scan.ki_ratio(plasma=_input_if(scan, pool.mean + excess))
+    if abs(ratio - 1) > MIXTURE_MATTERS:
+        seen = "The blood pool's voxels disagree: those that the bolus makes brightest follow another TAC than all do."
+        yield Finding("input", seen, f"If only they are blood, Ki is {ki_effect(ratio)}, or more.", ADD_SAMPLES)
+
+
+def invalid_voxels(scan: Scan) -> Iterator[Finding]:
+    pool = scan.input.pool
+    if pool and pool.invalid > FEW * len(pool.voxels):
+        seen = f"{pool.invalid:,} of the blood pool's {len(pool.voxels):,} voxels are NaN or far below zero."
+        yield Finding("input", seen, "The input, and so Ki, rests on the others.", "Check --blood-mask.")
+
+
+def unused_samples(scan: Scan) -> Iterator[Finding]:
+    """The scan's own samples, which a pool replaces, can still show that it is off."""
+    if (blood := scan.unused_blood) is None:
+        return
+    samples, plasma = blood.samples, scan.input.plasma
+    remedy = "Give them with --blood too, and the pool will give only the peak."
+    late = (samples.time > TRANSIT) & (samples.time < plasma.time[-1]) & (samples.activity > 0)
+    share = np.median(plasma(samples.time[late]) / samples.activity[late]) if late.any() else 1
+    fraction = min((one.values[-1] for one in blood.recordings if one.kind == "parent fraction"), default=1)
+    if abs(share - 1) > OFF_THE_SAMPLES:
+        seen = (
+            f"The blood pool holds {share:.2f} times the activity of the samples in {blood.source}, which are not used."
+        )
+        yield Finding("input", seen, f"If they are right, Ki is about {ki_effect(1 / max(share, 0.01))}.", remedy)
+    elif fraction < 1 - 2 * KI_MATTERS:
+        seen = f"The parent fraction falls to {fraction:.2f} in {blood.source}, whose samples are not used."
+        yield Finding("input", seen, "The blood pool holds the metabolites too, so Ki is too low.", remedy)
+
+
+def stray_from_pool(scan: Scan) -> Iterator[Finding]:
     """Samples over the pool is a ratio that drifts slowly, as tissue spills in. One sample cannot leave that drift."""
-    given, frames = scan.input, scan.frames
+    given = scan.input
     if given.pool is None or given.pool.scaled_at is None:
         return
+    frames = given.pool.frames
     time = given.samples.time + given.delay
     used = (time >= given.pool.scaled_at) & (time < frames.end[-1] + TRANSIT)
     time, samples = time[used], given.samples.activity[used]
@@ -124,21 +183,23 @@ def stray_from_pool(scan: Scan) -> Iterator[Doubt]:
     stray = np.abs(departures).argmax()
     if abs(departures[stray]) < STRAY:
         return
-    mending = np.interp(given.plasma.time, time, np.arange(len(time)) == stray) * departures[stray].clip(-5, 5)
-    effect = scan.ki_ratio(plasma=InputFunction(given.plasma.time, given.plasma.activity / np.exp(mending)))
+    correction = np.interp(given.plasma.time, time, np.arange(len(time)) == stray) * departures[stray].clip(-5, 5)
+    effect = scan.ki_ratio(plasma=InputFunction(given.plasma.time, given.plasma.activity / np.exp(correction)))
     if abs(effect - 1) > KI_MATTERS:
         seen = f"The sample at {time[stray]:.3g} min is far from its neighbours, and the blood pool does not follow it."
         remedy = "Correct it in the table for --blood, or write n/a."
-        yield Doubt("input", seen, f"If it is faulty, Ki is {ki_effect(effect)}.", remedy, (time[stray],))
+        yield Finding("input", seen, f"If it is faulty, Ki is {ki_effect(effect)}.", remedy, (time[stray],))
 
 
 def _input_if(scan: Scan, means: np.ndarray) -> InputFunction:
     """The input, had the pool measured these means."""
-    plasma, pool, middles = scan.input.plasma, scan.input.pool, scan.frames.middle
+    plasma, pool = scan.input.plasma, scan.input.pool
     assert pool is not None
     change = np.divide(means, pool.mean, out=np.ones(len(means)), where=pool.mean > 0.01 * pool.mean.max())
     frame = np.searchsorted(scan.frames.start, plasma.time, side="right").clip(1) - 1
     factors = change[frame]
     if pool.scaled_at is not None:
-        factors = np.where(plasma.time < pool.scaled_at, factors / np.interp(pool.scaled_at, middles, change), 1)
+        factors = np.where(
+            plasma.time < pool.scaled_at, factors / np.interp(pool.scaled_at, pool.frames.middle, change), 1
+        )
     return InputFunction(plasma.time, factors * plasma.activity)

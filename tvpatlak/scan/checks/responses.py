@@ -88,12 +88,12 @@ def settled(scan: Scan) -> np.ndarray:
     return np.flatnonzero((scan.frames.start >= bolus_time(scan) + TRANSIT) & np.isfinite(scan.steady_mean))
 
 
-def late_exponent(scan: Scan, curve: np.ndarray) -> tuple[float, float]:
+def late_exponent(frames: Frames, curve: np.ndarray) -> tuple[float, float]:
     """The power of time that a curve follows in the last two thirds of the scan, and its standard error."""
-    late = (scan.frames.middle > max(LATE, scan.frames.end[-1] / 3)) & (curve > 0)
+    late = (frames.middle > max(LATE, frames.end[-1] / 3)) & (curve > 0)
     if late.sum() < 2:
         return 0.0, np.inf
-    time, weights = np.log(scan.frames.middle[late]), scan.frames.exposure[late]
+    time, weights = np.log(frames.middle[late]), frames.exposure[late]
     exponent, level = np.polyfit(time, np.log(curve[late]), 1, w=np.sqrt(weights))
     scatter = np.sum(weights * (np.log(curve[late]) - level - exponent * time) ** 2) / max(late.sum() - 2, 1)
     lever = np.sum(weights * (time - np.average(time, weights=weights)) ** 2)
@@ -102,4 +102,4 @@ def late_exponent(scan: Scan, curve: np.ndarray) -> tuple[float, float]:
 
 def is_infusion(scan: Scan) -> bool:
     """By the sidecar; or by tissue that fills nearly in proportion to time, as it cannot after a bolus."""
-    return scan.timing.is_infusion or late_exponent(scan, scan.steady_mean)[0] > FILLING
+    return scan.timing.is_infusion or late_exponent(scan.frames, scan.steady_mean)[0] > FILLING

@@ -1,4 +1,4 @@
-"""What smoothing removed beyond doubt: where it lies, and how to put it back.
+"""The residual of smoothing, where it is more than noise: where it lies, and how to put it back.
 
 One strength serves the many dim voxels, and so it dims the few bright ones. With R the plain slopes less the smoothed
 ones, s their local noise, e a field of the residuals, and G a blur,
@@ -24,7 +24,7 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields, probe_count
 
 WIDTHS, WIDEST = 1.7 ** np.arange(6), 24.0  # of G, in voxels; and its limit in mm
 CERTAIN, PLAUSIBLE = 4.5, 2.0  # noise alone reaches the first in about one of 150,000 independent places
-BEYOND_ALL_DOUBT = 6.0  # the noise is itself estimated, and with few frames chance reaches 5.5
+SIGNIFICANT_Z = 6.0  # the noise is itself estimated, and with few frames chance reaches 5.5
 POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
 CORE = 0.5  # of a focus's peak
@@ -49,7 +49,7 @@ class Focus:
         return self.dimmed * (1 - PLAUSIBLE / self.z)
 
 
-class Removed:
+class Residual:
     """The difference between `fit.ki` and a `smoothed` map of it. `error` is the standard error of each slope.
 
     `in_noise` is R/s.

@@ -31,7 +31,7 @@ from scipy.optimize import lsq_linear
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.deblur import Blur
-from tvpatlak.scan.estimators.foci import Removed
+from tvpatlak.scan.estimators.foci import Residual
 from tvpatlak.scan.estimators.smoother import Smoother, Spatial
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import NEGLIGIBLE, PROBE_SIZE, Search, choose_alpha, noise_fields, probe_count
@@ -180,7 +180,7 @@ class Joint:
             self._b, self._c = self._a, np.zeros(len(terms))
             self._c[SMOOTHED if self.alpha < np.inf else REMAINDER] = 1
         estimate = self._times_columns(self._b, maps) + self._c @ terms  # (4)
-        self._removed = Removed(fit, grid, estimate, fit.standard_error()) if refit else None
+        self._removed = Residual(fit, grid, estimate, fit.standard_error()) if refit else None
         self.fit = replace(fit, ki=self._refitted(estimate, fit.ki))
 
     @property

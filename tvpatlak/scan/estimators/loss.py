@@ -1,4 +1,4 @@
-"""The rate at which trapped tracer is lost, for generalized Patlak, from a scan's mean curve.
+"""The rate at which trapped tracer is lost, for generalized Patlak, from a scan's mean TAC.
 
 Late frames alone cannot tell loss from tracer that has yet to settle. So the two-tissue model is fitted to the whole
 curve, and the rate is the one at which generalized Patlak returns that model's Ki. The textbook rate,
@@ -53,11 +53,11 @@ def estimate_loss(curve: np.ndarray, plasma: InputFunction, frames: Frames, fitt
         return ki - fit_patlak(late, Design.of(plasma, frames[fitted], rate), weights).ki[0]
 
     if trapped - free <= LEAST_F * variance or shortfall(0) <= LEAST_GAIN * abs(ki):
-        return Loss(0.0, "The mean curve shows no clear loss of tracer, so none is assumed.")
+        return Loss(0.0, "The mean TAC shows no clear loss of tracer, so none is assumed.")
     if shortfall(MAX_LOSS) > 0:
-        return Loss(0.0, "The mean curve does not look like that of a trapped tracer, so no loss rate is estimated.")
+        return Loss(0.0, "The mean TAC does not look like that of a trapped tracer, so no loss rate is estimated.")
     rate = optimize.brentq(shortfall, 0, MAX_LOSS, xtol=1e-8)
-    return Loss(rate, f"The mean curve shows a loss of {rate:.2g}/min.", error)
+    return Loss(rate, f"The mean TAC shows a loss of {rate:.2g}/min.", error)
 
 
 def _two_tissue(curve: np.ndarray, plasma: InputFunction, frames: Frames, leaks: bool) -> tuple[float, float, float]:

@@ -29,15 +29,17 @@ DRAWS_IN_HAND = 6  # about as many as can be made while α is searched for
 class Regularised:
     """A map of Ki and the α behind it, which is infinite if TV did not smooth it.
 
-    `seen` is the map at the scanner's resolution, and `spread` its bootstrap standard deviation if that was asked for.
+    `blurred` is the map at the scanner's resolution, and `spread` any bootstrap standard deviation of it.
+    `steps` names any first step that changed it: composite, or joint.
     """
 
     ki: np.ndarray
-    seen: np.ndarray
+    blurred: np.ndarray
     alpha: float = np.inf
     search: Search | None = None
     converged: bool = True
     spread: np.ndarray | None = None
+    steps: tuple[str, ...] = ()
 
 
 def tv_patlak(
@@ -61,7 +63,9 @@ def joint_patlak(
     ki = joint.fit.ki
     with _new_noise(joint, fit, grid, draws) as changes:
         spread = _spread(changes, ki, draws) if draws else None
-    return Regularised(ki, ki, joint.alpha, joint.search if given is None else None, joint.converged, spread)
+    return Regularised(
+        ki, ki, joint.alpha, joint.search if given is None else None, joint.converged, spread, _steps(joint, fit)
+    )
 
 
 def _smooth_slopes(
@@ -80,14 +84,20 @@ def _smooth_slopes(
         strength = search.alpha if search else strength_of(fit, grid, alpha)
         smoother = Smoother(fit, grid, spatial)
         ki = fit.ki if strength == np.inf else smoother(fit.ki, strength)
-        seen = smoother.predict(ki)
+        blurred = smoother.predict(ki)
         if draws and strength < np.inf:  # scans are simulated around the solution, with α and the guide fixed
             noise = noise_fields(plain, 4) if probes is None else probes
             tol = max(0.1 * noise.std() / rms(fit.ki), 1e-5)
-            changes = (smoother(seen + change, strength, tol) - ki for change in changes)
+            changes = (smoother(blurred + change, strength, tol) - ki for change in changes)
         spread = _spread(changes, ki, draws) if draws else None
     converged = smoother.converged and (first_step is None or first_step.converged)
-    return Regularised(ki, seen, strength, search, converged, spread)
+    return Regularised(ki, blurred, strength, search, converged, spread, _steps(first_step, plain))
+
+
+def _steps(first_step: CompositeStep | Joint | None, plain: PatlakFit) -> tuple[str, ...]:
+    if first_step is None or np.allclose(first_step.fit.ki, plain.ki, rtol=1e-5, atol=1e-7):
+        return ()
+    return ("joint",) if isinstance(first_step, Joint) else ("composite",)
 
 
 def filtered(fit: PatlakFit, grid: Grid, method: str, fwhm: float) -> Regularised:

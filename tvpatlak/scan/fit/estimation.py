@@ -6,14 +6,13 @@ import pandas as pd
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
-from tvpatlak.scan.estimators.foci import BEYOND_ALL_DOUBT, Focus, Removed
-from tvpatlak.scan.estimators.loss import Loss, estimate_loss
+from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z, Focus, Residual
 from tvpatlak.scan.estimators.maps import Regularised, filtered, joint_patlak, tv_patlak
 from tvpatlak.scan.estimators.smoother import Spatial
 from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import FitOptions, Settings
 from tvpatlak.scan.prepare.inputs import Input
-from tvpatlak.scan.prepare.scan import Atlas, Scan
+from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.voxels import sample_of
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.tv.grid import Grid, bounding_box
@@ -25,12 +24,13 @@ HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 
 
 def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
-    _check_options(scan, options, notes)
-    loss = _loss(scan, options.kloss, notes)
+    _check_options(scan, options)
+    _report_loss(scan, options.kloss, notes)
+    loss = scan.loss
     line = _line(scan, options.weights, loss.rate)
     own = line if scan.inside.all() else line.subset(scan.inside)
     fields, table = _unsmoothed(scan, own, notes)
-    _doubt_the_mean(table, scan.input, bool(options.kloss), notes)
+    _check_mean(table, scan.input, bool(options.kloss), notes)
     if options.glucose:
         table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, options.lumped_constant, options.density)
 
@@ -38,40 +38,35 @@ def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
     if options.composite == "auto":
         composite = options.method == "tv" and options.psf_fwhm > 0 and len(scan.curves) > 2
     smoothed = _smooth(scan, line, options, composite, notes)
-    maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.seen)}
+    maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
     fields |= {name: values.astype(np.float32)[scan.inside] for name, values in maps.items()}
 
     foci: list[Focus] = []
     if options.method != "patlak" and "standard_error" in fields:
-        removed = Removed(own, Grid(scan.mask, scan.spacing), smoothed.seen[scan.inside], fields["standard_error"])
+        removed = Residual(own, Grid(scan.mask, scan.spacing), smoothed.blurred[scan.inside], fields["standard_error"])
         fields["removed"], foci = removed.in_noise, removed.foci()
-        _doubt_the_foci(foci, options, notes)
-    return Estimate(fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, _holdout(scan, line), foci)
+        _check_foci(foci, options, notes)
+    return Estimate(
+        fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, _holdout(scan, line), foci, smoothed.steps
+    )
 
 
-def _check_options(scan: Scan, options: FitOptions, notes: Notes) -> None:
+def _check_options(scan: Scan, options: FitOptions) -> None:
     if options.bootstrap and np.count_nonzero(scan.mask) < BOOTSTRAP_VOXELS:
         raise InputError(
             f"The mask for {scan.path} has fewer than {BOOTSTRAP_VOXELS} voxels, too few to show the texture of the "
             "noise. Leave out --bootstrap, and use the map of standard errors."
         )
-    for name, owners in (("alpha", ("tv", "joint")), ("fwhm", ("gaussian",))):
-        if options.method not in owners and getattr(options, name) != getattr(FitOptions, name):
-            seen = f"--{name} has no effect, because it belongs to --method {owners[0]}."
-            notes.warn("fit", seen, "Ki is not affected.", "Leave it out.")
 
 
-def _loss(scan: Scan, kloss: float | str, notes: Notes) -> Loss:
-    if isinstance(kloss, str):
-        loss = estimate_loss(scan.steady_mean, scan.input.plasma, scan.frames, scan.fitted)
-    else:
-        loss = Loss(kloss, f"A loss of {kloss:.2g}/min is given.")
+def _report_loss(scan: Scan, kloss: float | str, notes: Notes) -> None:
+    loss = scan.loss
     if not loss.rate:
         if kloss:
             notes.warn("curve", loss.reason, "Ki is that of plain Patlak.", "Give a rate for --kloss, or leave it out.")
-        return loss
+        return
     plain = scan.slope(scan.steady_mean)
     gain = scan.slope(scan.steady_mean, loss=loss.rate) / plain - 1 if plain > 0 else np.inf
     size = f"Allowing for it raises Ki by {gain:.0%}." if plain > 0 else "All Ki is due to it."
@@ -82,22 +77,37 @@ def _loss(scan: Scan, kloss: float | str, notes: Notes) -> Loss:
             "Mixed tissues, and an input that is too high late, pass for loss; then Ki is too high by up to as much."
         )
         notes.warn("curve", seen, effect, "Check the late input, and report Ki without --kloss too.")
-    return loss
 
 
 def _line(scan: Scan, weights: str, loss: float) -> PatlakFit:
     frames, levels = scan.frames[scan.fitted], scan.mean[scan.fitted, None]
     if weights == "paper":  # but not in the margin, where nearly empty voxels would outweigh the brain
         levels = scan.curves if scan.inside.all() else np.where(scan.inside, scan.curves, levels)
-    return fit_patlak(scan.curves, Design.of(scan.input.plasma, frames, loss), measured_weights(levels, frames))
+    weighted = measured_weights(levels, frames)
+    if not scan.timing.is_by_slice:
+        return fit_patlak(scan.curves, Design.of(scan.input.plasma, frames, loss), weighted)
+
+    slices, slice_of = np.unique(np.nonzero(scan.domain)[2], return_inverse=True)
+    own = scan.timing.slices[scan.fitted, slices]
+    design = Design.of(scan.input.plasma, Frames(own.start.ravel(), own.duration.ravel()), loss)
+
+    def by_voxel(by_slice: np.ndarray) -> np.ndarray:
+        return by_slice.reshape(own.start.shape).astype(np.float32)[:, slice_of]
+
+    weighted = by_voxel(own.exposure / frames.exposure[:, None]) * weighted.astype(np.float32)
+    return fit_patlak(scan.curves, Design(by_voxel(design.integral), by_voxel(design.plasma)), weighted)
 
 
 def _holdout(scan: Scan, line: PatlakFit) -> Holdout:
     sample = sample_of(scan.mask) if scan.early_is_used else scan.early_mask
     weights = measured_weights(scan.mean[scan.fitted, None], scan.frames[scan.fitted])
     curves, early = scan.curves[:, sample[scan.domain]], scan.early[:, sample[scan.early_mask]]
+    design = line.design
+    if not design.is_shared:
+        part = line.subset(sample[scan.domain])
+        design, weights = part.design, part.weights
     return Holdout(
-        curves, early, sample[bounding_box(sample)] if sample.any() else sample, scan.spacing, line.design, weights
+        curves, early, sample[bounding_box(sample)] if sample.any() else sample, scan.spacing, design, weights
     )
 
 
@@ -107,7 +117,7 @@ def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> tuple[dict[str, np.
         fields["standard_error"] = own.standard_error().astype(np.float32)
     else:
         notes.assume("Two frames leave no residual, so there are no standard errors.")
-    return fields, _regional_table(own, scan.frames[scan.fitted], scan.mask, scan.atlas)
+    return fields, _regional_table(scan, own)
 
 
 def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, notes: Notes) -> Regularised:
@@ -120,29 +130,38 @@ def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, n
         smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap)
     else:
         smoothed = tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
+    if options.alpha == "lcurve" and smoothed.alpha == np.inf:
+        seen = "The L-curve has no corner between a flat map and an untouched one."
+        notes.warn("fit", seen, "The map is not smoothed.", "Give --alpha auto, or a number.")
     if not smoothed.converged:
         seen = "The solver stopped before it reached its tolerance."
         notes.warn("fit", seen, "The map of Ki is approximate.", "Try another --alpha.")
     return smoothed
 
 
-def _regional_table(line: PatlakFit, frames: Frames, mask: np.ndarray, atlas: Atlas | None) -> pd.DataFrame:
-    """A row for the whole mask, then one for each label. They are fitted on mean curves, so no smoothing enters."""
+def _regional_table(scan: Scan, line: PatlakFit) -> pd.DataFrame:
+    """A row for the whole mask, then one for each label. They are fitted on mean TACs, so no smoothing enters."""
+    frames, mask, atlas, voxels = scan.frames[scan.fitted], scan.mask, scan.atlas, line.curves
+    design = Design.of(scan.input.plasma, frames, scan.loss.rate)
+    if not line.design.is_shared:  # each voxel moves along its own line, to the frame's time
+        voxels = np.empty_like(line.curves)
+        for frame, (integral, plasma) in enumerate(zip(design.integral, design.plasma, strict=True)):
+            voxels[frame] = integral * line.ki + plasma * line.intercept + line.residual(frame)
     table = pd.DataFrame({"index": pd.array([None], dtype="Int64"), "name": "whole mask", "voxels": len(line.ki)})
-    curves = line.curves.mean(axis=1, keepdims=True, dtype=float)
+    curves = voxels.mean(axis=1, keepdims=True, dtype=float)
     if atlas:
         values, member, counts = np.unique(atlas.labels[mask], return_inverse=True, return_counts=True)
         if not values.any():
             raise InputError("No label of --labels lies inside the mask. Check that both belong to this scan.")
-        means = np.array([np.bincount(member, frame) / counts for frame in line.curves])[:, values != 0]
+        means = np.array([np.bincount(member, frame) / counts for frame in voxels])[:, values != 0]
         rows = pd.DataFrame({"index": values, "name": map(atlas.name, values), "voxels": counts})[values != 0]
         table, curves = pd.concat([table, rows], ignore_index=True), np.hstack([curves, means])
-    regional = fit_patlak(curves, line.design, frames.exposure[:, None] / np.maximum(curves, 1e-3 * curves[:, :1]))
+    regional = fit_patlak(curves, design, frames.exposure[:, None] / np.maximum(curves, 1e-3 * curves[:, :1]))
     error = regional.standard_error() if len(frames) > 2 else np.full(len(table), np.nan)
     return table.assign(**{"Ki": regional.ki, "Ki-se": error, "V": regional.intercept})
 
 
-def _doubt_the_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes) -> None:
+def _check_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes) -> None:
     ki, error, volume = table.loc[0, ["Ki", "Ki-se", "V"]]
     if not given.relative and (abs(ki) > HIGHEST_KI or abs(volume) + 60 * abs(ki) < LOWEST_VOLUME):
         seen = f"A mean Ki of {ki:.3g}/min is impossible for tissue."
@@ -156,8 +175,8 @@ def _doubt_the_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: N
         notes.warn("curve", f"The mean Ki is negative ({ki:.3g}/min).", effect, remedy)
 
 
-def _doubt_the_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
-    dimmed = [focus for focus in foci if focus.z > BEYOND_ALL_DOUBT and focus.surely_dimmed > DIMMED]
+def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
+    dimmed = [focus for focus in foci if focus.z > SIGNIFICANT_Z and focus.surely_dimmed > DIMMED]
     if not dimmed:
         return
     voxel = ", ".join(map(str, dimmed[0].voxel))

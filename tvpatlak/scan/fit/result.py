@@ -63,7 +63,7 @@ class Holdout:
     @property
     def floor(self) -> float:
         """The score of a perfect method, which still misses the noise of the held-out frames."""
-        given, held = (1 / self._line(slice(first, None, 2)).precision[0] for first in (0, 1))
+        given, held = (1 / self._line(slice(first, None, 2)).precision.mean() for first in (0, 1))
         return float(np.sqrt(held / (given + held)))
 
     def _line(self, frames: slice) -> PatlakFit:
@@ -83,6 +83,7 @@ class Estimate:
     composite: bool
     holdout: Holdout
     foci: Sequence[Focus]
+    steps: tuple[str, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,14 +92,17 @@ class FittedScan(Estimate):
 
     Attributes:
         ki, intercept, unregularised, standard_error, spread, cmrglc: the maps; None for one that was not made.
-        regions: Ki of the whole mask and of each label, from their mean curves.
+        regions: Ki of the whole mask and of each label, from their mean TACs.
         alpha: the strength used; infinite if nothing was smoothed by TV.
         kloss: the rate of loss used, in 1/min.
         foci: bright places that smoothing dimmed by more than noise explains.
+        steps: composite or joint, if that ran before TV and changed the map.
         notes: assumptions and warnings.
+        sources, identity: the SHA-256 of each input file by its path, and those that tell this scan from others.
         frame_numbers: each frame's number in the file, counted from 1.
         recordings, pool, slices: series of samples, any blood pool and the sums of slices, for the quality report.
         motion: of the head in each frame, if it could be estimated.
+        is_by_slice: each slice was fitted at its own times.
         labels: the label of each voxel of the mask, if there are any.
         provenance: further fields for the record.
     """
@@ -115,11 +119,13 @@ class FittedScan(Estimate):
     settings: dict[str, Any]
     name: str
     sources: dict[str, str]
+    identity: Sequence[str]
     frame_numbers: np.ndarray
     recordings: Sequence[Recording]
     pool: PoolCurves | None
     slices: Sequence[Parts]
     motion: Motion | None
+    is_by_slice: bool
     labels: np.ndarray | None
     provenance: dict[str, object]
 

@@ -1,8 +1,6 @@
 """From blood samples or a blood pool to an input function that covers the scan."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -11,22 +9,16 @@ from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.prepare.gaps import Closed, close_gaps, missed_samples, rise_of_infusion
 from tvpatlak.scan.prepare.pool import PoolCurves, through_frames, with_samples
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.blood import Blood, blood_arrays, plasma_ratio, read_blood, read_population
-from tvpatlak.scan.read.decay import Decay
-from tvpatlak.scan.read.image import Fields
-from tvpatlak.scan.read.notes import Notes, ki_effect
+from tvpatlak.scan.read.blood import Blood, Corrections, plasma_ratio, read_population
+from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
-from tvpatlak.scan.read.parts import Part
-from tvpatlak.scan.tables import units
+from tvpatlak.scan.read.reading import Reading
 
 TAIL_MINUTES = 10.0  # or half the last frame, if that is longer
 FIRST_SAMPLE_RISING, FIRST_SAMPLE_FALLING = 5.0, 1.5  # minutes: the latest first sample, before and after the peak
 LATE_MINUTES = 10.0
 RISEN = 0.05  # of the peak
-POPULATION_MISFIT, POOL_MISFIT = 0.1, 0.08
-PEAK_PASSED = 2.0  # minutes
-LONG_DELAY = 150  # seconds. More is another clock, and no transit
+POPULATION_MISFIT = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,70 +42,30 @@ class Input(Blood):
         return self.pool is not None and self.pool.scaled_at is None
 
 
-def sampled_blood(parts: Sequence[Part], options: ReadOptions, notes: Notes) -> Blood | None:
-    """The samples of a BIDS run are on that run's clock, and any others on the first part's."""
-    image, decay = parts[0].image, parts[0].timing.decay
-    if options.blood is None and options.blood_mask is not None:
-        return None
-    if abs(options.delay) > LONG_DELAY and options.blood_decay is None:
-        seen = f"--delay moves the blood by {options.delay:g} s, but not the time to which it is decay-corrected."
-        ratio = 2 ** (options.delay / 60 / (decay.half_life or np.inf))
-        effect = f"If it is corrected to the zero of its own clock, Ki is {ki_effect(ratio)}."
-        notes.warn("decay", seen, effect, f"Give --blood-decay {options.delay:g} if so, and else --blood-decay 0.")
-    if options.blood is not None and not options.blood_files:
-        has_unit = options.blood_has_unit(image.on_disk) or bool(options.units)
-        return blood_arrays(np.asarray(options.blood, dtype=object), options, decay, has_unit, notes)
-    own = _own_tables(parts) if len(parts) > 1 or not options.blood_files else {}
-    clocks = {layout.normal(path): clock for path, clock in own.items()}
-    tables = {path: clocks.get(layout.normal(path), decay) for path in options.blood_files} or own
-    if not tables:
-        raise InputError(
-            f"{image.path} has no blood file (*_recording-*_blood.tsv) and none was given. Give samples with "
-            "--blood, or a blood pool in the image with --blood-mask."
-        )
-    return read_blood(tables, options, notes)
-
-
-def _own_tables(parts: Sequence[Part]) -> dict[Path, Decay]:
-    """The BIDS blood files of the parts, each with its part's clock."""
-    tables: dict[Path, Decay] = {}
-    for part in parts:
-        for path in layout.Lineage.of(part.image.path).blood if part.image.on_disk else ():
-            tables.setdefault(path, part.timing.decay)
-    return tables
-
-
-def compare_with_unused(given: Input, parts: Sequence[Part], options: ReadOptions, notes: Notes) -> None:
-    """A pool that is given alone replaces the scan's own blood files. They can still show that it is off."""
-    if not given.is_pool_alone or not (tables := _own_tables(parts)):
-        return
-    names = " and ".join(path.name for path in tables)
-    notes.assume(f"The samples in {names} are not used, since --blood-mask is given without --blood.")
-    if units.activity(options.units or Fields.of(parts[0].image).text("Units", "Unit")) is None:
-        return
-    try:
-        samples = read_blood(tables, options, Notes()).samples
-    except InputError:
-        return
-    late = (samples.time > PEAK_PASSED) & (samples.time < given.plasma.time[-1]) & (samples.activity > 0)
-    share = np.median(given.plasma(samples.time[late]) / samples.activity[late]) if late.any() else 1
-    if abs(share - 1) > POOL_MISFIT:
-        seen = f"The blood pool holds {share:.2f} times the activity of the samples in {names}, which are not used."
-        effect = f"If they are right, Ki is about {ki_effect(1 / max(share, 0.01))}."
-        notes.warn("input", seen, effect, "Give them with --blood too, and the pool will give only the peak.")
-
-
-def from_pool(
-    pool: PoolCurves, blood: Blood | None, frames: Frames, source: str, options: ReadOptions, notes: Notes
-) -> Input:
+def from_pool(pool: PoolCurves, reading: Reading, source: str, options: ReadOptions, notes: Notes) -> Input:
+    frames, blood = reading.timing.frames, reading.samples
     if blood is not None:  # a delay moves the samples, since the pool is on the image's clock
-        closed, pool = with_samples(pool, frames, blood, options.delay / 60, notes)
+        closed, pool = with_samples(pool, blood, options.delay / 60, notes)
         both = Blood(closed.curve, f"{source} and {blood.source}")
         joined = complete(both, frames, replace(options, delay=0), notes, closed)
         return replace(joined, samples=blood.samples, recordings=blood.recordings, delay=options.delay / 60, pool=pool)
-    notes.assume("The input is the mean of the blood pool, with no correction for partial volume or metabolites.")
-    closed = through_frames(frames, pool.mean * plasma_ratio(options.plasma_ratio, notes))
+    factors = _to_parent_plasma(pool.frames.middle, reading.corrections, options.plasma_ratio, notes)
+    closed = through_frames(pool.frames, pool.mean * factors)
     return replace(complete(Blood(closed.curve, source), frames, options, notes, closed), pool=pool)
+
+
+def _to_parent_plasma(time: np.ndarray, listed: Corrections | None, ratio: float | None, notes: Notes) -> np.ndarray:
+    """The factor from a pool's whole blood, at each time. A given `ratio` goes before listed ones."""
+    if listed and len(listed.ratio) and ratio is None:
+        notes.assume(f"The blood pool became plasma by {len(listed.ratio)} listed ratios, which are linear in between.")
+        factors = np.interp(time, listed.ratio.index, listed.ratio)
+    else:
+        factors = np.full(len(time), plasma_ratio(ratio, bool(listed and len(listed.ratio)), notes))
+    if listed and len(listed.fraction):
+        notes.assume("The input is the mean of the blood pool times the parent fraction; partial volume remains.")
+        return factors * np.interp(time, listed.fraction.index, listed.fraction)
+    notes.assume("The input is the mean of the blood pool, with no correction for partial volume or metabolites.")
+    return factors
 
 
 def complete(

@@ -1,6 +1,7 @@
 """The input from a blood pool in the image: alone, or as the peak before a few samples."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -8,16 +9,18 @@ from scipy import ndimage
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.scan.prepare import slice_times
+from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.gaps import Closed, close_gaps
 from tvpatlak.scan.read.blood import Blood
 from tvpatlak.scan.read.notes import Notes
+from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 REACH = 2  # voxels, from which tissue blurs into a pool
 PASSED = 1.0  # minutes after the pool's peak. Until then, a sample and the pool differ by their delay
 LATEST_SAMPLE = 5.0  # minutes. Later, much of what a pool shows is the tissue around it
 NO_PEAK = 0.75  # of its highest: a pool that is still above this by then had no bolus to pass
-FEW = 0.05  # of a pool's voxels, whose loss leaves its mean as it was
 MATCHED_OVER = 0.1  # of the sample's time, on either side
 
 
@@ -41,33 +44,51 @@ class PoolCurves:
 
     Attributes:
         voxels: the indices of its voxels.
-        by_label: the mean of each label in its mask.
+        frames: when it was measured.
+        each: the voxels that are used, one per column, and their `labels`.
         around: the voxels that surround it, one per column.
+        invalid: how many of its voxels are left out, as NaN or far below zero.
         scaled_at: the minute of the sample that scaled it, from which on the samples are the input.
     """
 
     voxels: np.ndarray
-    mean: np.ndarray
-    by_label: dict[int, np.ndarray]
+    frames: Frames
+    each: np.ndarray
+    labels: np.ndarray
     around: np.ndarray
+    invalid: int
     scaled_at: float | None = None
 
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.each.mean(axis=1)
 
-def pool_curves(pool: Pool, curves: np.ndarray, faulty: np.ndarray, source: str, notes: Notes) -> PoolCurves:
-    """From the `curves` of its region. `faulty` marks those of the pool's own voxels that are left out."""
-    own, labels = curves[:, pool.labels != 0][:, ~faulty], pool.labels[pool.labels != 0][~faulty]
-    if faulty.all() or own.mean(axis=1).max() <= 0:
+    @cached_property
+    def by_label(self) -> dict[int, np.ndarray]:
+        return {int(label): self.each[:, self.labels == label].mean(axis=1) for label in np.unique(self.labels)}
+
+
+def pool_curves(pool: Pool, curves: np.ndarray, timing: Timing, source: str, notes: Notes) -> PoolCurves:
+    """From the `curves` of its region."""
+    voxels = np.argwhere(pool.region)
+    in_view = slice_times.always_seen(voxels, timing)
+    own = (pool.labels != 0) & in_view
+    if not own.any():
+        raise InputError(f"{source} lies in slices that some frames lack. Draw --blood-mask within the first bed.")
+    if beyond := np.count_nonzero(pool.labels[~in_view]):
+        notes.assume(f"{beyond:,} of the blood pool's voxels lie in slices that some frames lack, and are not used.")
+    used = own.copy()
+    used[own] = ~faulty_voxels(curves[:, own])
+    if not used.any() or curves[:, used].mean(axis=1).max() <= 0:
         raise InputError(f"There is no activity, or only NaN, at {source}. Check --blood-mask.")
-    if faulty.any():
-        seen = f"{faulty.sum():,} of the blood pool's {len(faulty):,} voxels are NaN or far below zero."
-        effect = "The input, and so Ki, rests on the others."
-        if faulty.mean() > FEW:
-            notes.warn("input", seen, effect, "Check --blood-mask.")
-        else:
-            notes.assume(f"{seen} {effect}")
-    by_label = {int(label): own[:, labels == label].mean(axis=1) for label in np.unique(labels)}
+    if invalid := int(np.sum(own & ~used)):
+        notes.assume(
+            f"{invalid:,} of the blood pool's {own.sum():,} voxels are NaN or far below zero. The input, and so Ki, "
+            "rests on the others."
+        )
     around = curves[:, (pool.labels == 0) & np.isfinite(curves).all(axis=0)]
-    return PoolCurves(np.argwhere(pool.region)[pool.labels != 0], own.mean(axis=1), by_label, around)
+    frames = slice_times.frames_of(voxels[used], timing)
+    return PoolCurves(voxels[own], frames, curves[:, used], pool.labels[used], around, invalid)
 
 
 def through_frames(frames: Frames, means: np.ndarray) -> Closed:
@@ -77,10 +98,9 @@ def through_frames(frames: Frames, means: np.ndarray) -> Closed:
     return close_gaps(InputFunction.from_means(frames, means), frames.end[-1], is_open)
 
 
-def with_samples(
-    pool: PoolCurves, frames: Frames, blood: Blood, delay: float, notes: Notes
-) -> tuple[Closed, PoolCurves]:
+def with_samples(pool: PoolCurves, blood: Blood, delay: float, notes: Notes) -> tuple[Closed, PoolCurves]:
     """The pool until the first sample after its peak, scaled to that sample; and the samples from there on."""
+    frames = pool.frames
     early = through_frames(frames, pool.mean)
     time, activity = blood.samples.time + delay, blood.samples.activity
     # A pool beside tissue that traps may be highest at the end, and so is one under an infusion.

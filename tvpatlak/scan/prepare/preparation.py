@@ -1,39 +1,37 @@
-"""Read: from paths, and the options that say what files mean, to one frozen scan."""
+"""From what was read to one frozen scan: its curves, aligned if asked; its input function; and its t*."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from tvpatlak import progress
-from tvpatlak.errors import InputError
+from tvpatlak.scan.estimators.loss import Loss, estimate_loss
 from tvpatlak.scan.estimators.smoother import with_margin
 from tvpatlak.scan.motion.registration import Volume
 from tvpatlak.scan.motion.tracking import Motion, Thumbnails, estimate_motion
-from tvpatlak.scan.prepare import inputs, voxels, window
+from tvpatlak.scan.prepare import inputs, slice_times, voxels, window
 from tvpatlak.scan.prepare.anatomy import read_anatomy
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.pool import pool_curves
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.voxels import Series, sample_of
-from tvpatlak.scan.read.blood import Blood
-from tvpatlak.scan.read.image import Image
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
-from tvpatlak.scan.read.parts import joined, read_parts
-from tvpatlak.scan.read.timing import Timing
+from tvpatlak.scan.read.reading import Reading
 
-NEGLIGIBLE_STEP = 0.002  # in the mean curve, for the checks
+NEGLIGIBLE_STEP = 0.002  # in the mean TAC, for the checks
 ROUGH_MOTION = 3.0  # mm: less than this hardly blurs the frames' mean, for a mere check
+MOST_ROUNDS = 4  # of choosing t* and estimating the loss, each under the other
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What the estimator asks of reading.
+    """What the estimator asks for.
 
     Attributes:
-        kloss: the loss under which t* is chosen, or 'auto' if it is yet to be estimated from the mean curve.
-        margin: the width, in mm, of a blur whose reach around the mask is read too.
+        kloss: the rate of loss, or 'auto' if it is to be estimated from the mean TAC.
+        margin: the width, in mm, of a PSF whose reach around the mask is read too.
         three_frames: why two fitted frames will not do, if they will not.
         early_frames: those before t* are wanted in every voxel.
     """
@@ -45,179 +43,160 @@ class Needs:
 
 
 @dataclass(frozen=True)
-class _Pass:
-    """What one pass through the frames gives."""
+class _Sweep:
+    """What one read through the frames gives. Up to the `tolerance`, voxels that some frames lack are ignored."""
 
     series: Series
     wanted: voxels.Wanted
     curves: voxels.Curves
     domain: np.ndarray
-    fitted: slice
     input: Input
+    tolerance: float
     notes: Notes
 
+    @property
+    def mask(self) -> np.ndarray:
+        return self.wanted.mask & self.domain
 
-def read_scan(images: Sequence[Image], options: ReadOptions, needs: Needs, notes: Notes) -> Scan:
-    _check_images(images, notes)
-    parts = read_parts(images, options, notes)
-    whole = joined(parts, options, notes)
-    image, timing = whole.image, whole.timing.in_use(options, whole.image.path)
+    @cached_property
+    def steady_mean(self) -> np.ndarray:
+        if self.curves.unevenness <= self.tolerance:
+            return self.curves.mean
+        return voxels.common_mean(self.series, self.mask) * self.curves.survey.to_frame_times
+
+
+def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: Notes) -> Scan:
+    image, timing = reading.image, reading.timing
     series, frames = Series(image, timing), timing.frames
-    late = window.candidates(frames, options.t_star, needs.three_frames, image.path)
-
-    # Everything that can be refused without the voxels is read before them.
-    sampled = inputs.sampled_blood(parts, options, notes)
-    if sampled and options.blood_mask is None:
-        sampled = inputs.complete(sampled, frames, options, notes)
+    late = window.candidates(frames, options.t_star, slice_times.first_pass(timing), needs.three_frames, image.path)
+    if reading.samples and options.blood_mask is None:  # refused, if it must be, before any voxel is read
+        reading = replace(reading, samples=inputs.complete(reading.samples, frames, options, notes))
     anatomy = read_anatomy(series, late, options, notes)
     domain = with_margin(anatomy.mask, image.spacing, needs.margin)
-    wanted = voxels.Wanted(
-        late, domain, anatomy.mask, domain if needs.early_frames else sample_of(anatomy.mask), anatomy.pool
-    )
+    early_mask = domain if needs.early_frames else sample_of(anatomy.mask)
+    wanted = voxels.Wanted(late, domain, anatomy.mask, early_mask, anatomy.pool)
 
     thumbnails = Thumbnails(image.shape, image.affine, frames)
     needs_thumbnails = options.motion != "off" or anatomy.guide or anatomy.atlas
-    read = _read_once(series, wanted, sampled, options, needs, thumbnails if needs_thumbnails else None)
-    motion = _motion(thumbnails, timing, read.fitted, options.motion, notes)
-    if not motion and not all(map(image.shares_grid, images)):
-        seen = "The parts are on different grids, and motion between them is not estimated."
-        effect = "Unless their headers place the subject alike, Ki is wrong at edges."
-        notes.warn("motion", seen, effect, "Register the parts, and resample them to one grid.")
+    sweep = _sweep(series, wanted, reading, options, needs, thumbnails if needs_thumbnails else None)
+    fitted, plasma, loss = _line(sweep, options, needs)
+    motion, no_motion = _motion(thumbnails, fitted, options.motion, notes)
     if motion and options.motion == "correct":
-        read = _read_aligned(read, motion, sampled, options, needs, notes)
-        motion = read.series.motion
-    notes.include(read.notes.assumptions, read.notes.doubts)
-    inputs.compare_with_unused(read.input, parts, options, notes)
+        with progress.step("Aligning the frames"):
+            for _ in range(2):  # to the mean position of the fitted frames, and aligning may change which those are
+                aligned_to = fitted
+                sweep = _sweep(*_aligned(series, wanted, motion.about(frames, fitted), fitted), reading, options, needs)
+                fitted, plasma, loss = _line(sweep, options, needs)
+                if fitted == aligned_to:
+                    break
+        motion = sweep.series.motion
+        notes.assume("Frames are aligned rigidly. Motion within a frame, and against the attenuation map, remains.")
+        if lost := np.count_nonzero(wanted.mask & ~sweep.wanted.domain):
+            notes.assume(f"{lost:,} voxels leave the field of view in a fitted frame, and get no Ki.")
+    notes.include(sweep.notes.assumptions, sweep.notes.findings)
+    notes.used |= sweep.notes.used
 
-    mask = read.wanted.mask & read.domain
-    is_steady = read.curves.unevenness <= (0 if needs.kloss == "auto" else NEGLIGIBLE_STEP)
     return Scan(
         path=image.path,
         header=image.header,
         affine=image.affine,
         timing=timing,
-        fitted=read.fitted,
-        mask=mask,
+        fitted=fitted,
+        loss=loss,
+        mask=sweep.mask,
         mask_is_automatic=options.mask is None,
-        domain=read.domain,
-        curves=read.curves.voxels[read.fitted.start - late.start :],
-        early=_early_sums(read),
-        early_mask=wanted.early_mask & read.domain,
+        invalid_voxels=int(np.count_nonzero(sweep.wanted.mask & ~sweep.domain)),
+        margin_voxels=int(np.count_nonzero(sweep.wanted.domain & ~sweep.wanted.mask)),
+        domain=sweep.domain,
+        curves=sweep.curves.voxels[fitted.start - late.start :],
+        early=_early_sums(sweep, fitted),
+        early_mask=early_mask & sweep.domain,
         early_is_used=needs.early_frames,
-        mean=read.curves.mean,
-        steady_mean=read.curves.mean if is_steady else voxels.common_mean(read.series, mask),
-        survey=read.curves.survey,
-        input=read.input,
+        mean=sweep.curves.mean,
+        steady_mean=sweep.steady_mean,
+        survey=sweep.curves.survey,
+        input=plasma,
+        unused_blood=reading.unused,
         atlas=anatomy.atlas,
         guide=anatomy.guide,
         motion=motion,
-        uptake=Volume(thumbnails.mean(read.fitted), thumbnails.affine) if thumbnails.images else None,
+        failed_correction=no_motion if options.motion == "correct" else "",
+        has_one_grid=all(map(image.shares_grid, image.parts)),
+        uptake=Volume(thumbnails.mean(fitted), thumbnails.affine) if thumbnails.images else None,
         registration=anatomy.registration,
     )
 
 
-def _check_images(images: Sequence[Image], notes: Notes) -> None:
-    if len(images) == 1 and images[0].count == 1:
-        raise InputError(f"{images[0]} is a 3D image, with one frame. Patlak analysis needs a dynamic (4D) scan.")
-    for image in images:
-        if image.on_disk and not image.states_units:
-            notes.assume("The image's header has no unit of length, so its voxel size is taken to be in mm.")
-        if image.on_disk and not image.states_position:
-            notes.assume("The image's header gives no orientation, so left and right may be swapped in pictures.")
-        if image.fields:
-            zero = "injection" if "InjectionStart" in image.fields else "start of the series"
-            notes.assume(f"Times, units and decay are from the DICOM headers. Time zero is the {zero}.")
-        elif image.parts:
-            first, last = image.parts[0].path.name, image.parts[-1].path.name
-            notes.assume(f"The frames are the folder's images, from {first} to {last}.")
-
-
-def _read_once(
+def _sweep(
     series: Series,
     wanted: voxels.Wanted,
-    blood: Blood | None,
+    reading: Reading,
     options: ReadOptions,
     needs: Needs,
     thumbnails: Thumbnails | None = None,
-) -> _Pass:
-    """With a pool, the input is made here, from that and any samples in `blood`. Otherwise `blood` is the input."""
-    notes, frames = Notes(), series.timing.frames
+) -> _Sweep:
+    """With a pool, the input is made here. Otherwise the reading's samples are the input already."""
+    notes, plasma = Notes(), reading.samples
     curves = voxels.read_curves(series, wanted, thumbnails)
-    plasma = blood
     if wanted.pool:
         source = f"the blood pool in {series.image.path}"
-        faulty = voxels.faulty_voxels(curves.pool[:, wanted.pool.labels != 0])
-        pool = pool_curves(wanted.pool, curves.pool, faulty, source, notes)
-        plasma = inputs.from_pool(pool, blood, frames, source, options, notes)
+        pool = pool_curves(wanted.pool, curves.pool, series.timing, source, notes)
+        plasma = inputs.from_pool(pool, reading, source, options, notes)
     assert isinstance(plasma, Input)
-    curves, domain = voxels.sound_voxels(curves, series, wanted, notes)
-    fitted, plasma = _fitted_frames(curves, plasma, series.timing, wanted.late, options, needs)
-    return _Pass(series, wanted, curves, domain, fitted, plasma, notes)
+    curves, domain = voxels.valid_voxels(curves, series, wanted)
+    return _Sweep(series, wanted, curves, domain, plasma, 0 if needs.kloss == "auto" else NEGLIGIBLE_STEP, notes)
 
 
-@progress.step("Estimating motion")
-def _motion(thumbnails: Thumbnails, timing: Timing, fitted: slice, mode: str, notes: Notes) -> Motion | None:
-    if mode == "off":
-        return None
-    if mode == "check":
-        motion = estimate_motion(thumbnails, fitted, ROUGH_MOTION)
-    else:
-        motion = estimate_motion(thumbnails, fitted)
-    if isinstance(motion, str):
-        notes.assume(f"Motion is not estimated, because {motion}. The subject is taken to have kept still.")
-        if mode == "correct":
-            seen = f"--motion correct could not be carried out, because {motion}."
-            effect = "If the subject moved, Ki is wrong at edges."
-            notes.warn("motion", seen, effect, "Align the frames with another tool, or leave out --motion.")
-        return None
-    if mode == "correct" and not motion.estimated[fitted].all():
-        numbers = ",".join(map(str, timing.numbers[fitted][~motion.estimated[fitted]]))
-        seen = f"The motion of frames {numbers} cannot be estimated, so each is placed as the next one is."
-        notes.warn("motion", seen, "If the head moved then, Ki is wrong at edges.", f"Give --drop-frames {numbers}.")
-    return motion
-
-
-@progress.step("Aligning the frames")
-def _read_aligned(
-    read: _Pass, motion: Motion, blood: Blood | None, options: ReadOptions, needs: Needs, notes: Notes
-) -> _Pass:
-    """The frames again, aligned to the mean position of the fitted ones. Aligning may change which those are."""
-    wanted, frames = read.wanted, read.series.timing.frames
-    for _ in range(2):
-        fitted = read.fitted
-        series = replace(read.series, motion=replace(motion.about(frames, fitted), corrected=True))
-        domain = series.in_view(wanted.domain, fitted)
-        series = replace(series, wanted=domain if wanted.pool is None else domain | wanted.pool.region)
-        seen = replace(wanted, domain=domain, mask=wanted.mask & domain, early_mask=wanted.early_mask & domain)
-        read = _read_once(series, seen, blood, options, needs)
-        if read.fitted == fitted:
-            break
-    notes.assume("Frames are aligned rigidly. Motion within a frame, and against the attenuation map, remains.")
-    if lost := np.count_nonzero(wanted.mask & ~domain):
-        notes.assume(f"{lost:,} voxels leave the field of view in a fitted frame, and get no Ki.")
-    return read
-
-
-def _early_sums(read: _Pass) -> np.ndarray:
-    """Those that were read, and one of any frames that the automatic t* passed over."""
-    passed = slice(read.wanted.late.start, read.fitted.start)
-    if passed.start == passed.stop:
-        return read.curves.early
-    values = read.curves.voxels[: passed.stop - passed.start, read.wanted.early_mask[read.domain]]
-    return np.vstack([read.curves.early, read.series.timing.frames.exposure[passed].astype(np.float32) @ values])
-
-
-def _fitted_frames(
-    read: voxels.Curves, given: Input, timing: Timing, late: slice, options: ReadOptions, needs: Needs
-) -> tuple[slice, Input]:
-    """The frames to fit, and the input to fit them with."""
-    frames, automatic = timing.frames, options.t_star == "auto"
+def _line(sweep: _Sweep, options: ReadOptions, needs: Needs) -> tuple[slice, Input, Loss]:
+    """The frames to fit, the input to fit them with, and the rate of loss."""
+    frames, late, given, mean = sweep.series.timing.frames, sweep.wanted.late, sweep.input, sweep.curves.mean
     if given.relative:
-        if automatic:
+        if options.t_star == "auto":
             late = window.covered(frames, late, given.plasma)
         given = replace(given, plasma=inputs.since(given.plasma, frames[late], given.source))
     window.check_input(given.plasma, frames[late], given.source)
-    if automatic:
-        loss = 0.0 if isinstance(needs.kloss, str) else needs.kloss
-        late = window.linear_part(read.mean, read.survey.noise_of(read.mean), frames, late, given.plasma, loss)
-    return late, given
+
+    def fitted_under(rate: float) -> slice:
+        if options.t_star != "auto":
+            return late
+        return window.linear_part(mean, sweep.curves.survey.noise_of(mean), frames, late, given.plasma, rate)
+
+    if not isinstance(needs.kloss, str):
+        return fitted_under(needs.kloss), given, Loss(needs.kloss, f"A loss of {needs.kloss:.2g}/min is given.")
+    following = fitted_under(0.0)
+    for _ in range(MOST_ROUNDS):
+        fitted, loss = following, estimate_loss(sweep.steady_mean, given.plasma, frames, following)
+        if (following := fitted_under(loss.rate)) == fitted:
+            break
+    return following, given, loss
+
+
+@progress.step("Estimating motion")
+def _motion(thumbnails: Thumbnails, fitted: slice, mode: str, notes: Notes) -> tuple[Motion | None, str]:
+    """The motion, or else why it could not be estimated."""
+    if mode == "off":
+        return None, ""
+    motion = (
+        estimate_motion(thumbnails, fitted, ROUGH_MOTION) if mode == "check" else estimate_motion(thumbnails, fitted)
+    )
+    if isinstance(motion, str):
+        notes.assume(f"Motion is not estimated, because {motion}. The subject is taken to have kept still.")
+        return None, motion
+    return motion, ""
+
+
+def _aligned(series: Series, wanted: voxels.Wanted, motion: Motion, fitted: slice) -> tuple[Series, voxels.Wanted]:
+    """The frames with this motion undone, and those of the wanted voxels that stay in view."""
+    series = replace(series, motion=replace(motion, corrected=True))
+    domain = series.in_view(wanted.domain, fitted)
+    series = replace(series, wanted=domain if wanted.pool is None else domain | wanted.pool.region)
+    return series, replace(wanted, domain=domain, mask=wanted.mask & domain, early_mask=wanted.early_mask & domain)
+
+
+def _early_sums(sweep: _Sweep, fitted: slice) -> np.ndarray:
+    """Those that were read, and one of any frames that the automatic t* passed over."""
+    passed = slice(sweep.wanted.late.start, fitted.start)
+    if passed.start == passed.stop:
+        return sweep.curves.early
+    values = sweep.curves.voxels[: passed.stop - passed.start, sweep.wanted.early_mask[sweep.domain]]
+    return np.vstack([sweep.curves.early, sweep.series.timing.frames.exposure[passed].astype(np.float32) @ values])

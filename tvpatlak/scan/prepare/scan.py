@@ -1,4 +1,4 @@
-"""One scan as it was read: all that the checks and the estimators see."""
+"""One scan as it is prepared: all that the checks and the estimators see."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,11 +11,13 @@ import numpy as np
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
+from tvpatlak.scan.estimators.loss import Loss
 from tvpatlak.scan.estimators.smoother import Guide
 from tvpatlak.scan.motion.registration import Volume
 from tvpatlak.scan.motion.tracking import Motion
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.survey import Survey
+from tvpatlak.scan.read.blood import Blood
 from tvpatlak.scan.read.timing import Timing
 
 
@@ -37,6 +39,11 @@ class Scan:
         early: sums of earlier frames, in the `early_mask`. That is the domain if `early_is_used`, and else a sample.
         mean: the mask's mean in every frame.
         steady_mean: the same, over voxels that no frame lacks. Only it can show a step or a bend.
+        invalid_voxels: how many have left the mask, as NaN or far below zero.
+        margin_voxels: how many the margin had, before any such left it.
+        unused_blood: the scan's own samples, if a pool replaces them.
+        failed_correction: why motion was not corrected, if that was asked for.
+        has_one_grid: all of its parts had.
         uptake: a coarse mean of the fitted frames, if the image is large enough.
         registration: the motion that took the guide to the PET, if it was registered.
     """
@@ -46,8 +53,11 @@ class Scan:
     affine: np.ndarray
     timing: Timing
     fitted: slice
+    loss: Loss
     mask: np.ndarray
     mask_is_automatic: bool
+    invalid_voxels: int
+    margin_voxels: int
     domain: np.ndarray
     curves: np.ndarray
     early: np.ndarray
@@ -57,9 +67,12 @@ class Scan:
     steady_mean: np.ndarray
     survey: Survey
     input: Input
+    unused_blood: Blood | None
     atlas: Atlas | None
     guide: Guide | None
     motion: Motion | None
+    failed_correction: str
+    has_one_grid: bool
     uptake: Volume | None
     registration: np.ndarray | None
 
@@ -88,6 +101,6 @@ class Scan:
         return float(fit_patlak(curve[self.fitted, None], design, weights).ki[0])
 
     def ki_ratio(self, curve: np.ndarray | None = None, plasma: InputFunction | None = None) -> float:
-        """The mean Ki as the scan stands, over what it would be with another mean curve or another input."""
+        """The mean Ki as the scan stands, over what it would be with another mean TAC or another input."""
         other = self.slope(self.steady_mean if curve is None else curve, plasma)
         return self.slope(self.steady_mean) / other if other else np.inf

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tvpatlak.scan.prepare.slice_times import at_frame_times
+from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 BLOCK = 4  # voxels along each side
@@ -27,6 +29,7 @@ class Survey:
 
     Attributes:
         peaks: the highest stored value of each frame.
+        to_frame_times: the factor by which the mask's mean changes if all slices are moved to their frame's time.
         growth: of each frame but the first, over the one before.
         noise: of a part's sum in each frame, per square root of its count of voxels. It is measured between blocks, so
             it includes most correlated noise. It is infinite if there are too few of them.
@@ -35,6 +38,7 @@ class Survey:
     slices: list[Parts]
     blocks: Parts
     peaks: np.ndarray
+    to_frame_times: np.ndarray
     growth: np.ndarray
     noise: np.ndarray
 
@@ -45,8 +49,8 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(self, mask: np.ndarray, minutes: np.ndarray) -> None:
-        self._minutes, count = minutes, len(minutes)
+    def __init__(self, mask: np.ndarray, timing: Timing) -> None:
+        self._timing, count = timing, len(timing.frames)
         self._box = bounding_box(mask)
         self._mask = np.asfortranarray(mask[self._box])
         padded = [side + -side % BLOCK for side in self._mask.shape]
@@ -56,7 +60,8 @@ class Surveyor:
         self._peaks = np.zeros(count)
 
     def add(self, index: int, volume: np.ndarray, scale: float) -> None:
-        self._peaks[index] = np.fmax.reduce(volume, axis=None)
+        peak = np.fmax.reduce(volume, axis=None)
+        self._peaks[index] = peak if np.isfinite(peak) else volume[np.isfinite(volume)].max(initial=0)
         with np.errstate(over="ignore", invalid="ignore"):
             for rows, sums, sizes in zip(self._rows, self._sums(volume[self._box]), self._sizes, strict=True):
                 rows[index] = scale * sums[sizes > 0]
@@ -65,9 +70,17 @@ class Surveyor:
         corner = np.array([side.start for side in self._box])
         places = [corner[axis] + np.flatnonzero(self._sizes[axis]) for axis in range(3)]
         places.append(corner + BLOCK * np.argwhere(self._sizes[3]))
-        parts = zip(self._rows, self._sizes, places, strict=True)
+        sums, timing = list(self._rows), self._timing
+        if timing.is_by_slice:
+            middles = np.minimum(places[3][:, 2] + BLOCK // 2, self._box[2].stop - 1)
+            sums[2:] = at_frame_times(sums[2], places[2], timing), at_frame_times(sums[3], middles, timing)
+        moved, measured = (
+            np.sum(rows, axis=1, where=np.isfinite(rows), dtype=float) for rows in (sums[2], self._rows[2])
+        )
+        to_frame_times = np.divide(moved, measured, out=np.ones(len(moved)), where=measured > 0)
+        parts = zip(sums, self._sizes, places, strict=True)
         *slices, blocks = (Parts(rows, sizes[sizes > 0], where) for rows, sizes, where in parts)
-        return Survey(slices, blocks, self._peaks, *_changes(blocks, self._minutes))
+        return Survey(slices, blocks, self._peaks, to_frame_times, *_changes(blocks, timing.frames.middle))
 
     def _sums(self, box: np.ndarray) -> list[np.ndarray]:
         """Over the slices along x, y and z, and over the blocks."""

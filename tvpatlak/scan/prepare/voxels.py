@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 
@@ -13,15 +14,15 @@ from tvpatlak.frames import Frames
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.resampling import sample_aligned
 from tvpatlak.scan.motion.tracking import Motion, Thumbnails
+from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.pool import Pool
+from tvpatlak.scan.prepare.slice_times import first_pass
 from tvpatlak.scan.prepare.survey import Survey, Surveyor
 from tvpatlak.scan.read.image import Image
-from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
-OUTLIER_SIGMAS = 6
 SAMPLE, THINNEST = 40_000, 8  # voxels and slices of a sample of the mask
 BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the first in minutes
 
@@ -35,8 +36,13 @@ class Series:
     motion: Motion | None = None
     wanted: np.ndarray | None = None
 
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """Of each frame as a whole."""
+        return np.nanmean(self.timing.scale, axis=1)
+
     def volumes(self, first: int = 0) -> Iterator[tuple[int, np.ndarray]]:
-        """Each frame from `first` on with its index, unscaled. The file is read to its end, where any damage shows."""
+        """Each frame from `first` on with its index, short of its `scale`. Reading to the end shows any damage."""
         places = {int(number): index for index, number in enumerate(self.timing.numbers)}
         start = int(self.timing.numbers[first])
         voxels = None if self.wanted is None else np.array(np.nonzero(self.wanted), dtype=float)
@@ -44,6 +50,9 @@ class Series:
             if number not in places:
                 continue
             index = places[number]
+            by_slice = self.timing.scale[index] / self.scale[index]
+            if not np.allclose(by_slice, 1):  # NaN where the frame lacks a slice
+                volume = volume * by_slice.astype(np.float32)
             if voxels is not None:
                 stored, volume = volume, np.zeros_like(volume)
                 volume[self.wanted] = sample_aligned(stored, self._mapping(index), voxels)
@@ -146,11 +155,11 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
     groups, summed = early_groups(frames[: late.start]), np.flatnonzero(wanted.early_mask[wanted.domain])
     voxels = np.empty((late.stop - late.start, len(inside)), dtype=np.float32)
     early = np.zeros((groups.max(initial=-1) + 1, len(summed)), dtype=np.float32)
-    mean, surveyor, blood = np.full(len(frames), np.nan), Surveyor(wanted.mask, frames.middle), []
+    mean, surveyor, blood = np.full(len(frames), np.nan), Surveyor(wanted.mask, series.timing), []
     size = fewest = np.count_nonzero(inside)
     stored_at = np.ravel_multi_index(np.nonzero(wanted.domain), wanted.domain.shape, order="F")
     for index, volume in series.volumes():
-        scale = series.timing.scale[index]
+        scale = series.scale[index]
         values = volume.T.ravel().take(stored_at) if volume.flags.f_contiguous else volume[wanted.domain]
         surveyor.add(index, volume, scale)
         if thumbnails:
@@ -166,7 +175,8 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
                 np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")
             else:
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
-    return Curves(voxels, early, mean, np.array(blood), surveyor.survey(), 1 - fewest / size)
+    survey = surveyor.survey()
+    return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size)
 
 
 def early_groups(frames: Frames) -> np.ndarray:
@@ -178,51 +188,22 @@ def early_groups(frames: Frames) -> np.ndarray:
 
 
 def common_mean(series: Series, mask: np.ndarray) -> np.ndarray:
-    """Each frame's mean over those voxels of the mask that all have. A frame that lacks most is NaN."""
-    common, sound = mask.copy(), []
+    """Each frame's mean over those voxels of the mask that all have. One that lacks most, or a bed, is NaN."""
+    common, whole = mask.copy(), []
+    is_pass = np.arange(len(series.scale)) >= first_pass(series.timing)
     for index, volume in series.volumes():
         kept = common & np.isfinite(volume)
-        if 2 * np.count_nonzero(kept) >= np.count_nonzero(common):
+        if is_pass[index] and 2 * np.count_nonzero(kept) >= np.count_nonzero(common):
             common = kept
-            sound.append(index)
+            whole.append(index)
     mean = np.full(len(series.timing.frames), np.nan)
     for index, volume in series.volumes():
-        if index in sound:
-            mean[index] = series.timing.scale[index] * volume[common].mean(dtype=float)
+        if index in whole:
+            mean[index] = series.scale[index] * volume[common].mean(dtype=float)
     return mean
 
 
-def faulty_voxels(curves: np.ndarray) -> np.ndarray:
-    """Which voxels cannot be fitted.
-
-    Negative values are ordinary noise in some reconstructions, and dropping them would bias the rest. So a voxel is
-    faulty only if it is not finite, or if a negative value lies far below what its other frames and the noise allow.
-    """
-    faulty, negative = np.zeros((2, curves.shape[1]), dtype=bool)
-    for frame in curves:
-        faulty |= ~np.isfinite(frame)
-        negative |= frame < 0
-    suspects = np.flatnonzero(negative & ~faulty)
-    if suspects.size:
-        typical = ~faulty & ~negative if 2 * suspects.size < len(faulty) else ~faulty
-        sample = curves[:, np.flatnonzero(typical if typical.any() else ~faulty)[:: 1 + len(faulty) // 50_000]]
-        shape = np.clip(sample, 1e-20, np.percentile(np.abs(sample), 95) + 1e-20).mean(axis=1, keepdims=True)
-
-        def shortfall(part: np.ndarray) -> np.ndarray:
-            return np.maximum(np.median(part / shape, axis=0), 0) * shape - part
-
-        # With an odd number of frames one residual is always zero, so a median would understate the noise.
-        noise = np.percentile(np.abs(shortfall(sample)), 85, axis=1, keepdims=True)
-        for chunk in np.array_split(suspects, 1 + suspects.size // 100_000):
-            part = curves[:, chunk]
-            short = shortfall(part)
-            scatter = 2 * np.median(np.abs(short), axis=0)  # a bright voxel, as in a bladder, is noisier than the rest
-            own = np.minimum(scatter, np.median(part, axis=0)) if len(part) > 4 else 0
-            faulty[chunk] = ((part < 0) & (short > OUTLIER_SIGMAS * np.maximum(noise, own))).any(axis=0)
-    return faulty
-
-
-def sound_voxels(read: Curves, series: Series, wanted: Wanted, notes: Notes) -> tuple[Curves, np.ndarray]:
+def valid_voxels(read: Curves, series: Series, wanted: Wanted) -> tuple[Curves, np.ndarray]:
     """The curves and the domain without faulty voxels. The curves are moved in place, so they are never held twice."""
     image, domain, mask = series.image, wanted.domain, wanted.mask
     curves, early, inside = read.voxels, read.early, mask[domain]
@@ -233,12 +214,6 @@ def sound_voxels(read: Curves, series: Series, wanted: Wanted, notes: Notes) -> 
         raise InputError(
             f"Every voxel of the mask is NaN or negative in a fitted frame of {image.path}. Check those frames."
         )
-    if lost:
-        seen = f"{lost:,} of {size:,} voxels are NaN, infinite or far below zero in a fitted frame."
-        notes.warn("mask", seen, "They get no Ki.", "Give a --mask without them, or --drop-frames.")
-    if np.count_nonzero(curves[-1][~inside & ~faulty]) < 0.1 * np.count_nonzero(~inside):
-        effect = "If it was masked beforehand, --psf-fwhm makes the rim of the map wrong."
-        notes.warn("mask", "The image is zero or NaN around the mask.", effect, "Give the unmasked image.")
     if faulty.any():
         early = early[:, ~faulty[wanted.early_mask[domain]]]
         domain, count = domain.copy(), np.count_nonzero(~faulty)
@@ -246,7 +221,7 @@ def sound_voxels(read: Curves, series: Series, wanted: Wanted, notes: Notes) -> 
         for frame in curves:
             frame[:count] = frame[~faulty]
         curves = curves[:, :count]
-    late = curves.mean(axis=1, dtype=float, where=mask[domain])
+    late = curves.mean(axis=1, dtype=float, where=mask[domain]) * read.survey.to_frame_times[first:]
     if (late <= 0).any():
         number = series.timing.numbers[first + np.argmax(late <= 0)]
         raise InputError(

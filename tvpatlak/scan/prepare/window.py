@@ -14,10 +14,12 @@ MAX_DEVIATION = 0.02
 NOISE_SIGMAS, WILD_SLOPE = 4, 0.1
 
 
-def candidates(frames: Frames, t_star: float | str, needs_three: str, source: Path) -> slice:
+def candidates(frames: Frames, t_star: float | str, first_pass: int, needs_three: str, source: Path) -> slice:
     """The frames after t*, or those among which it will be chosen. `needs_three` says why two will not do, if so."""
     earliest = EARLIEST_T_STAR if isinstance(t_star, str) else t_star
     late = frames.after(earliest)
+    if t_star == "auto":
+        late = slice(max(late.start, first_pass), late.stop)
     count = late.stop - late.start
     if count < 2:
         which = " (the earliest automatic one)" if t_star == "auto" else ""
@@ -40,7 +42,7 @@ def covered(frames: Frames, late: slice, plasma: InputFunction) -> slice:
 def linear_part(
     mean: np.ndarray, noise: np.ndarray, frames: Frames, late: slice, plasma: InputFunction, loss: float
 ) -> slice:
-    """Those of the `late` frames in which the mean curve follows its line. `noise` is a share of each mean.
+    """Those of the `late` frames in which the mean TAC follows its line. `noise` is a share of each mean.
 
     A curve too noisy to stay that near any line would be cut to its last few frames, and give a wild slope. Where
     that happens, it need only stay within its noise.

@@ -35,27 +35,33 @@ def _fit(scan: FittedScan) -> Iterator[str]:
     yield f"The input function was taken from {source}."
     if settings["relative"]:
         yield "It was integrated only over the late frames, so slopes equal Ki up to a common factor."
+    if scan.is_by_slice:
+        yield "Each slice was fitted at its own acquisition times."
     level = "the mean activity in the mask" if settings["weights"] == "pooled" else "the voxel's activity"
     yield f"Regressors were averaged over each frame, and frames were weighted by their decayed duration over {level}."
     if scan.kloss:
-        origin = ", estimated from the mean curve" if settings["kloss"] == "auto" else ""
+        origin = ", estimated from the mean TAC" if settings["kloss"] == "auto" else ""
         yield f"Generalized Patlak allowed for a loss of {scan.kloss:.2g}/min{origin}."
 
 
 def _smoothing(scan: FittedScan) -> Iterator[str]:
     settings, method = scan.settings, scan.settings["method"]
-    if scan.composite:
+    is_joint, uses_tv = "joint" in scan.steps, np.isfinite(scan.alpha)
+    if "composite" in scan.steps:
         yield "Noise was first lowered by regressing Ki on the summed frames and smoothing the remainder."
-    if method == "joint":
+    if is_joint:
         yield (
             "Ki was predicted by regression on the summed fitted frames, on any earlier frames and on each voxel's "
             "kinetic class, and the remainder was smoothed, with weights that minimised an estimate of the error."
         )
+    if method in ("tv", "joint") and not (uses_tv or scan.steps):
+        yield "The map was not smoothed."
+        return
     if method == "gaussian":
         yield f"The map was smoothed within the mask by a Gaussian of {settings['fwhm']:g} mm FWHM."
     elif method == "median":
         yield "The map was filtered within the mask by a median of 3×3×3 voxels."
-    elif np.isfinite(scan.alpha):
+    elif uses_tv:
         rules = {
             "auto": "chosen to minimise a bootstrap estimate of the error",
             "lcurve": "at the corner of the L-curve",
@@ -64,17 +70,17 @@ def _smoothing(scan: FittedScan) -> Iterator[str]:
             "The map was regularised by its total variation (Guo et al. 2009), with "
             f"α = {scan.alpha:.3g}, {rules.get(settings['alpha'], 'fixed in advance')}."
         )
-    if settings["psf_fwhm"]:
+    if settings["psf_fwhm"] and uses_tv:
         yield (
             f"The data term included a Gaussian point-spread function of {settings['psf_fwhm']:g} mm FWHM, and Ki was "
             "kept non-negative."
         )
-    if settings["guide"]:
+    if settings["guide"] and (uses_tv or is_joint):
         how = ", registered rigidly to the PET," if settings["register"] else ""
         yield f"An anatomical image{how} showed where Ki may change."
-    if settings["refit"] and method == "joint":
+    if settings["refit"] and is_joint:
         yield "Whatever smoothing had removed by over 4.5 standard deviations of the noise, at any scale, was put back."
-    if settings["refit"] and (method == "tv" or settings["psf_fwhm"]):
+    if settings["refit"] and uses_tv and (method == "tv" or settings["psf_fwhm"]):
         yield "One Bregman iteration restored contrast."
 
 
@@ -83,7 +89,7 @@ def _outputs(scan: FittedScan) -> Iterator[str]:
     if settings["bootstrap"]:
         yield f"Uncertainty was mapped from {settings['bootstrap']} bootstrap draws."
     if settings["labels"]:
-        yield "Regional values were fitted on regional mean curves."
+        yield "Regional values were fitted on regional mean TACs."
     if settings["glucose"]:
         yield (
             f"CMRGlc was computed with a plasma glucose of {settings['glucose']:.3g} mmol/L, a lumped constant of "

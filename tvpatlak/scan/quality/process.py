@@ -23,7 +23,7 @@ class Reporter:
     """Start it early, `send` it the result and then its scores, and take its `page`."""
 
     def __enter__(self) -> Self:
-        self._scratch = tempfile.TemporaryDirectory(prefix="tvpatlak-")
+        self._scratch = tempfile.TemporaryDirectory(prefix="tvpatlak-", ignore_cleanup_errors=True)
         self._folder = Path(self._scratch.name)
         environment = {name: value for name, value in os.environ.items() if name not in ("MATPLOTLIBRC", "MPLBACKEND")}
         package = ascii(str(Path(__file__).parents[3]))

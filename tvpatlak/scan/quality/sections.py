@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from tvpatlak.patlak import Design
 from tvpatlak.report import page, plots
 from tvpatlak.report.plots import ACTIVITY, MINUTES
-from tvpatlak.scan.estimators.foci import BEYOND_ALL_DOUBT
+from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality.viewer import MOST_FOCI, top_of_scale
 from tvpatlak.text import printable
@@ -42,21 +42,21 @@ def headline(scan: FittedScan) -> None:
 
 def all_doubts(scan: FittedScan) -> None:
     """Those that a plot reveals are only announced here, and stand in full beside it."""
-    for doubt in scan.notes.doubts:
-        if doubt.topic in SECTIONS and (scan.motion or doubt.topic != "motion"):
-            page.say(f"**Warning.** {page.literal(doubt.seen)} See: {SECTIONS[doubt.topic]}.", kind="notice")
+    for finding in scan.notes.findings:
+        if finding.topic in SECTIONS and (scan.motion or finding.topic != "motion"):
+            page.say(f"**Warning.** {page.literal(finding.seen)} See: {SECTIONS[finding.topic]}.", kind="notice")
         else:
-            page.say(f"**Warning.** {page.literal(doubt)}", kind="notice")
-    if not scan.notes.doubts:
+            page.say(f"**Warning.** {page.literal(finding)}", kind="notice")
+    if not scan.notes.findings:
         page.say("There are no warnings.")
     if scan.notes.assumptions:
         page.say(f"**Assumed.** {page.literal(' '.join(scan.notes.assumptions))}")
 
 
 def doubts(scan: FittedScan, *topics: str) -> None:
-    for doubt in scan.notes.doubts:
-        if doubt.topic in topics:
-            seen, effect, remedy = map(page.literal, (doubt.seen, doubt.effect, doubt.remedy))
+    for finding in scan.notes.findings:
+        if finding.topic in topics:
+            seen, effect, remedy = map(page.literal, (finding.seen, finding.effect, finding.remedy))
             page.say(f"**Seen.** {seen} **Effect.** {effect} **Remedy.** {remedy}", kind="notice")
 
 
@@ -181,7 +181,7 @@ def foci_table(scan: FittedScan) -> None:
         pd.DataFrame(rows, columns=["Focus", "Voxel, from 0", "Place (mm)", "Voxels", ki, "Dimmed by", "z"]),
         "foci",
         "Hot foci that smoothing dimmed, measured within half of their peak. z is the loss in standard deviations of "
-        f"the noise; below {BEYOND_ALL_DOUBT:g} it may be chance.{others}",
+        f"the noise; below {SIGNIFICANT_Z:g} it may be chance.{others}",
         {ki: ".4f", "Dimmed by": ".0%", "z": ".1f"},
     )
 
@@ -227,6 +227,8 @@ def strength_plot(scan: FittedScan) -> Figure:
 def strength_sentence(scan: FittedScan) -> str:
     if scan.settings["method"] not in ("tv", "joint"):
         return f"The method is `{scan.settings['method']}`, which has no α."
+    if scan.settings["alpha"] == "lcurve" and not np.isfinite(scan.alpha):
+        return "The L-curve has no corner, so the map was not smoothed."
     if scan.search is None:
         how = "at the corner of the L-curve" if scan.settings["alpha"] == "lcurve" else "as given"
         return f"α = {scan.alpha:.3g}, {how}."
@@ -234,7 +236,7 @@ def strength_sentence(scan: FittedScan) -> str:
     whose = "left by the first step" if has_first_step else "of plain Patlak"
     noise = f"The residuals put the noise {whose} at {scan.search.noise / abs(scan.regions.Ki[0]):.1%} of the mean."
     if not np.isfinite(scan.alpha):
-        return f"{noise} Smoothing would gain nothing, so none was done."
+        return f"{noise} TV would gain nothing, and was left out."
     if scan.settings["psf_fwhm"] and scan.settings["method"] == "tv":
         return f"{noise} α = {scan.alpha:.3g} is set below the least estimated error, since blur hides part of it."
     return f"{noise} α = {scan.alpha:.3g} follows from the estimated error."
@@ -308,7 +310,7 @@ def poses(
     fig, (shifts, turns, *total) = plots.panels(1, 2 if displacements is None else 3, 2.6, sharex=True)
     for ax, columns, unit, label in (
         (shifts, range(3), 1, "Shift (mm)"),
-        (turns, range(3, 6), 180 / np.pi, "Turn (°)"),
+        (turns, range(3, 6), 180 / np.pi, "Rotation (°)"),
     ):
         for column, name, colour in zip(columns, "xyz", plots.OTHERS, strict=False):
             ax.plot(minutes, unit * found[:, column], ".-" if true is None else "o", color=colour, label=name)
@@ -324,6 +326,6 @@ def poses(
 
 
 def _mark(ax: Axes, scan: FittedScan, topic: str) -> None:
-    for doubt in scan.notes.doubts:
-        for minute in doubt.minutes if doubt.topic == topic else ():
+    for finding in scan.notes.findings:
+        for minute in finding.minutes if finding.topic == topic else ():
             ax.axvline(minute, color=ALERT, linestyle=":", linewidth=1.2)

@@ -1,6 +1,6 @@
 """Blood tables, from BIDS or from a lab, merged into samples of parent tracer in plasma."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -24,7 +24,8 @@ from tvpatlak.scan.read.recordings import (
 )
 from tvpatlak.scan.read.remarks import is_called
 from tvpatlak.scan.tables import units
-from tvpatlak.scan.tables.headings import CURVES, FRACTION, PARENT, PLASMA, RATIO, UNCORRECTED, WHOLE
+from tvpatlak.scan.tables.headings import COUNTS, CURVES, FRACTION, PARENT, PLASMA, RATIO, SHARES, UNCORRECTED, WHOLE
+from tvpatlak.scan.tables.table import Table
 
 BEFORE_BOLUS = 0.01  # of the peak. Below this, a ratio is noise over noise
 PLAUSIBLE_RATIO = (0.5, 2.5)  # of plasma to whole blood; a tracer that stays in plasma gives about 1.8
@@ -44,20 +45,56 @@ class Blood:
     recordings: Sequence[Recording] = ()
 
 
-def read_blood(decays: Mapping[Path, Decay], options: ReadOptions, notes: Notes) -> Blood:
-    """Samples at one time are averaged. Ratios and fractions are interpolated, and held beyond their last value."""
-    paths = list(decays)
+@dataclass(frozen=True)
+class Corrections:
+    """From tables with no activities: what turns a blood pool into parent tracer in plasma. Each is a time series."""
+
+    fraction: pd.Series
+    ratio: pd.Series
+
+
+def read_tables(paths: Iterable[Path], options: ReadOptions) -> list[Table]:
     tables = [read_blood_table(path, options.blood_column) for path in paths]
     listed = [column.heading for table in tables for column in table.columns]
-    if (name := options.blood_column) is not None and not any(is_called(heading, name) for heading in listed):
-        raise InputError(f"{paths[0]} has no column '{name}' for --blood-column. {suggest(name, listed)}")
-    with_fraction = any(column.role == FRACTION and column.has_figures for table in tables for column in table.columns)
-    recordings = [
-        series
-        for table in tables
-        for series in read_recordings(table, options, decays[table.path], with_fraction, notes)
+    if tables and (name := options.blood_column) and not any(is_called(heading, name) for heading in listed):
+        raise InputError(f"{tables[0].path} has no column '{name}' for --blood-column. {suggest(name, listed)}")
+    return tables
+
+
+def unit_of(tables: Sequence[Table], options: ReadOptions) -> str:
+    """'SUV' if all of their curves are in that; else 'activity', or nothing if they hold no curve."""
+    curves = [
+        (table, one) for table in tables for one in table.columns if one.role in (*CURVES, COUNTS) and one.has_figures
     ]
-    source = " and ".join(map(str, paths))
+    if not curves:
+        return ""
+    is_suv = all(units.is_suv(declared_unit(table, column)) for table, column in curves)
+    return "SUV" if is_suv and options.blood_units is None else "activity"
+
+
+def _recordings(
+    tables: Sequence[Table], decays: Sequence[Decay], options: ReadOptions, in_suv: bool, notes: Notes
+) -> list[Recording]:
+    with_fraction = any(column.role == FRACTION and column.has_figures for table in tables for column in table.columns)
+    pairs = zip(tables, decays, strict=True)
+    return [
+        one for table, decay in pairs for one in read_recordings(table, options, decay, with_fraction, in_suv, notes)
+    ]
+
+
+def read_corrections(
+    tables: Sequence[Table], decays: Sequence[Decay], options: ReadOptions, notes: Notes
+) -> Corrections:
+    pooled = _pool(_recordings(tables, decays, options, False, notes))
+    return Corrections(_from_one(pooled[FRACTION].dropna()), pooled[RATIO].dropna())
+
+
+def read_blood(
+    tables: Sequence[Table], decays: Sequence[Decay], options: ReadOptions, notes: Notes, in_suv: bool = False
+) -> Blood:
+    """Samples at one time are averaged. Ratios and fractions are interpolated, and held beyond their last value."""
+    recordings = _recordings(tables, decays, options, in_suv, notes)
+    source = " and ".join(str(table.path) for table in tables)
     pooled = _pool(recordings)
     time, whole = pooled.index.to_numpy(), pooled[WHOLE].to_numpy()
     fraction = _parent_fraction(pooled, notes)
@@ -77,10 +114,7 @@ def read_blood(decays: Mapping[Path, Decay], options: ReadOptions, notes: Notes)
         measured = np.where(lacking, converted, measured)
         if options.plasma_ratio is not None or pooled[RATIO].notna().any():
             compared.append(Recording("the converted whole blood", PLASMA, time[lacking], converted[lacking]))
-    elif options.plasma_ratio is not None and options.blood_mask is None:
-        seen = "--plasma-ratio has no effect, because the samples are plasma already."
-        notes.warn("input", seen, "Ki is not affected.", "Leave it out.")
-    _doubt_ratio(pooled, fraction, bool(lacking.any()) and options.plasma_ratio is None, source, notes)
+    _check_ratio(pooled, fraction, bool(lacking.any()) and options.plasma_ratio is None, source, notes)
     return Blood(_curve(time, measured, source), source, compared)
 
 
@@ -90,6 +124,7 @@ def blood_arrays(given: ArrayLike, options: ReadOptions, decay: Decay, has_unit:
     time -= decay.clock.injection
     if has_unit:
         plasma *= resolve_unit(units.activity, "", options.blood_units, "The blood array", "blood_units", notes)
+    notes.use("blood_decay")
     plasma *= decay.factors(options.blood_decay or 0, time, "blood")
     return Blood(_curve(time, plasma, "blood"), "the blood array")
 
@@ -99,12 +134,16 @@ def read_population(given: Path | ArrayLike, time_units: str | None, notes: Note
     if not isinstance(given, Path):
         time, values = pair(given, "population", "(minutes, values)")
         return Blood(_curve(time, values, "population"), "the population curve")
-    table = read_blood_table(given)
+    wanted = "Call them 'time (min)' and 'plasma'."
+    table = read_blood_table(given, wanted=wanted)
     roles = [role for role in CURVES if role in table]
     if "time" not in table or not roles:
-        raise InputError(
-            f"{given} does not have the columns of a population curve. Call them 'time (min)' and 'plasma'."
-        )
+        raise InputError(f"{given} does not have the columns of a population curve. {wanted}")
+    used = (table["time"], table[roles[0]])
+    for column in table.columns:
+        if column.role in (*CURVES, *SHARES) and column.has_figures and column not in used:
+            seen = f"The population curve is '{used[1].heading}' in {given.name}, and '{column.heading}' is not used."
+            notes.warn("input", seen, "If it is needed, Ki is wrong.", "Give a table with the input alone.")
     declared = declared_unit(table, table["time"])
     override = None if units.time(declared) else time_units
     time = read_minutes(table["time"], declared, override, "--blood-time-units", Clock(), notes)
@@ -115,7 +154,10 @@ def read_population(given: Path | ArrayLike, time_units: str | None, notes: Note
     return Blood(_curve(time[:count], values[:count], given), str(given))
 
 
-def plasma_ratio(given: float | None, notes: Notes) -> float:
+def plasma_ratio(given: float | None, are_listed: bool, notes: Notes) -> float:
+    notes.use("plasma_ratio")
+    if are_listed:
+        notes.assume("--plasma-ratio is used in place of the listed ratios of plasma to whole blood.")
     if given is None:
         effect = "If plasma is higher, Ki is too high by as much: about 10% for FDG."
         notes.warn("input", "Whole blood stands in for plasma.", effect, "Give --plasma-ratio.")
@@ -148,16 +190,20 @@ def _parent_fraction(pooled: pd.DataFrame, notes: Notes) -> np.ndarray:
     fraction = pooled[FRACTION].dropna()
     if fraction.empty:  # parent tracer beside total plasma implies it
         fraction = (pooled[PARENT] / pooled[PLASMA])[pooled[PLASMA] > BEFORE_BOLUS * pooled[PLASMA].max()].dropna()
-    fraction = fraction[fraction.cummax() > 0]  # a zero before any tracer has arrived means nothing
+    fraction = _from_one(fraction)
     if pooled[PARENT].notna().any():
         notes.assume("By its heading, some of the activity is that of the parent tracer already, and is used as it is.")
     if fraction.empty:
         return np.ones(len(pooled))
     if pooled[PLASMA].notna().any() or pooled[PARENT].isna().all():
         notes.assume("Plasma is multiplied by the parent fraction, which is linear between its samples.")
-    if fraction.index[0] > 0:
-        fraction = pd.concat([pd.Series({0.0: 1.0}), fraction])
     return np.interp(pooled.index, fraction.index, fraction)
+
+
+def _from_one(fraction: pd.Series) -> pd.Series:
+    """A parent fraction starts at 1. A zero before any tracer has arrived means nothing."""
+    fraction = fraction[fraction.cummax() > 0]
+    return pd.concat([pd.Series({0.0: 1.0}), fraction]) if len(fraction) and fraction.index[0] > 0 else fraction
 
 
 def _to_parent_plasma(
@@ -166,7 +212,7 @@ def _to_parent_plasma(
     """The factor from whole blood at each time: by the flag, else listed ratios, else paired samples."""
     time, whole, listed = pooled.index, pooled[WHOLE], pooled[RATIO].dropna()
     if given is not None:
-        return given * fraction
+        return plasma_ratio(given, not listed.empty, notes) * fraction
     if not listed.empty:
         notes.assume(f"Whole blood became plasma by {len(listed)} listed ratios, which are linear in between.")
         return np.interp(time, listed.index, listed) * fraction
@@ -176,10 +222,10 @@ def _to_parent_plasma(
         if not paired.empty:
             notes.assume(f"Whole-blood samples became plasma by the ratio in {len(paired)} paired ones.")
             return np.interp(time, paired.index, paired) * factor
-    return plasma_ratio(None, notes) * fraction
+    return plasma_ratio(None, False, notes) * fraction
 
 
-def _doubt_ratio(pooled: pd.DataFrame, fraction: np.ndarray, is_used: bool, source: str, notes: Notes) -> None:
+def _check_ratio(pooled: pd.DataFrame, fraction: np.ndarray, is_used: bool, source: str, notes: Notes) -> None:
     """Plasma over whole blood, in paired samples, shows when one of them is not what it is called."""
     paired = ((pooled[PLASMA] > 0) & (pooled[WHOLE] > BEFORE_BOLUS * pooled[WHOLE].max())).to_numpy()
     if not paired.any():

@@ -86,6 +86,7 @@ def read_minutes(
         what = f"The {column.role} column of {column.path}"
         return column.numbers() * resolve_unit(units.time, declared, override, what, flag, notes)
     of_day = is_time_of_day(column, clock)
+    notes.use("time_zero" if of_day else flag)
     first_part = 3600 if of_day else _first_part(column.heading) or _first_part(override or declared)
     seconds = np.array([column.clock(row, first_part) for row in range(len(column.cells))])
     if not of_day:

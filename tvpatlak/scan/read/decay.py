@@ -1,4 +1,4 @@
-"""How an image was corrected for decay, by its BIDS fields, the converter's own, or an option."""
+"""How an image was corrected for decay, by its record or by an option."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
+from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import Clock
-from tvpatlak.scan.read.image import Fields
 from tvpatlak.scan.read.notes import Notes
 
 MAX_HALF_LIVES = 20
@@ -17,10 +17,10 @@ Reference = float | str  # seconds from time zero, 'injection' or 'none', as in 
 
 
 @dataclass(frozen=True)
-class Rival:
+class Alternative:
     """Another reading of a scan's decay correction, under which its frames would be `factors` times as high.
 
-    It is worth a doubt if it changes Ki by more than `tolerance`.
+    It is worth a warning if it changes Ki by more than `tolerance`.
     """
 
     seen: str
@@ -41,9 +41,9 @@ class Decay:
         if corrected_to == "none":
             elapsed = times
         elif isinstance(corrected_to, str):
-            elapsed = np.zeros(len(times))
+            elapsed = np.zeros(times.shape)
         else:
-            elapsed = np.full(len(times), corrected_to / 60 - self.clock.injection)
+            elapsed = np.full(times.shape, corrected_to / 60 - self.clock.injection)
         if self.half_life is None and elapsed.any():
             raise InputError(
                 f"{source} must be decay-corrected to the injection, but the radionuclide is unknown. "
@@ -63,115 +63,105 @@ class Decay:
 
 
 def image_decay(
-    fields: Fields, frames: Frames, decay: Decay, given: Reference | None, from_file: bool, notes: Notes
-) -> tuple[np.ndarray, list[Rival]]:
-    """The factors that correct each frame to the injection, and other readings that the fields would allow."""
+    stated: Acquisition, times: Frames, decay: Decay, given: Reference | None, from_file: bool, notes: Notes
+) -> tuple[np.ndarray, list[Alternative]]:
+    """The factors that correct to the injection, and other readings that the record allows.
+
+    `times` and the factors are (frames, 1), or (frames, slices) where slices have times of their own.
+    """
     if given == "factors":
-        if (by_factors := _by_factors(fields, frames)) is None or is_uncorrected(fields):
+        if (by_factors := _by_factors(stated, times)) is None or stated.is_uncorrected:
             raise InputError(
-                f"{fields.source} does not list a decay factor that was applied to each frame; factors that are all 1 "
+                f"{stated.source} does not list a decay factor that was applied to each frame; factors that are all 1 "
                 "say nothing. Leave out --image-decay, or give it the time to which the image is corrected."
             )
         notes.assume("The scanner's decay factors are undone, and each frame is corrected to the injection.")
         return by_factors, []
-    reference = _stated(fields, frames, decay.clock, from_file, notes) if given is None else given
-    factors = decay.of_frames(reference, frames, fields.source)
+    reference = _reference(stated, times, decay.clock, from_file, notes) if given is None else given
+    factors = decay.of_frames(reference, times, stated.source)
     if reference == "none":
-        notes.assume(f"The image was not decay-corrected. It is here, with a half-life of {frames.half_life:g} min.")
+        notes.assume(f"The image was not decay-corrected. It is here, with a half-life of {times.half_life:g} min.")
     if given is not None:
         return factors, []
-    return factors, _rivals(fields, frames, Decay(frames.half_life, decay.clock), reference, factors)
+    return factors, _alternatives(stated, times, Decay(times.half_life, decay.clock), reference, factors)
 
 
-def _stated(fields: Fields, frames: Frames, clock: Clock, from_file: bool, notes: Notes) -> Reference:
-    state, converters = fields.text("ImageDecayCorrected").lower(), _converters(fields, clock)
-    if state not in ("true", "false", "1", "0", ""):
-        raise InputError(
-            f"ImageDecayCorrected in {fields.source} is '{state}'. Make it true or false, or give --image-decay."
-        )
-    if is_uncorrected(fields):
+def scanners_injection(stated: Acquisition) -> Reference:
+    return "injection" if stated.scanner_injection is None else stated.scanner_injection
+
+
+def _reference(stated: Acquisition, times: Frames, clock: Clock, from_file: bool, notes: Notes) -> Reference:
+    if stated.is_uncorrected:
         return "none"
-    timed = "ImageDecayCorrectionTime" in fields
-    if not timed and converters not in (None, "none"):
-        notes.assume(f"The image's decay correction is read from DecayCorrection, {fields.text('DecayCorrection')}.")
-        return converters
-    reference = 60 * float(fields.minutes("ImageDecayCorrectionTime")[0]) if timed else 0.0
-    if (state or converters is not None) and timed:
+    by_mode = _by_mode(stated, clock)
+    if stated.corrected_to is None and by_mode not in (None, "none"):
+        notes.assume(f"The image's decay correction is read from DecayCorrection, {stated.decay_mode}.")
+        return by_mode
+    reference = stated.corrected_to or 0.0
+    if (stated.is_decay_corrected or by_mode is not None) and stated.corrected_to is not None:
         return reference
     seen = f"The image is taken to be decay-corrected to {reference:g} s from time zero, which nothing confirms."
-    starts_at_zero = frames.start[0] + clock.injection < 1 and abs(clock.injection) < 1
-    # Arrays come with a stated convention; files that are silent leave a real doubt.
-    if not from_file or (state and starts_at_zero) or _by_factors(fields, frames) is not None:
+    starts_at_zero = times.start.min() + clock.injection < 1 and abs(clock.injection) < 1
+    # Arrays come with a stated convention; files that are silent leave it open.
+    if not from_file or (stated.is_decay_corrected and starts_at_zero) or _by_factors(stated, times) is not None:
         notes.assume(seen)
     else:
         notes.warn("decay", seen, "If it is not, Ki is wrong, often by 20% or more.", "Give --image-decay.")
     return reference
 
 
-def is_uncorrected(fields: Fields) -> bool:
-    return fields.text("ImageDecayCorrected", "DecayCorrection").lower() in ("false", "0", "none")
+def _by_mode(stated: Acquisition, clock: Clock) -> Reference | None:
+    start = stated.start_candidates[0] if stated.start_candidates else 60 * clock.scan_start
+    meanings: dict[str | None, Reference] = {"NONE": "none", "ADMIN": scanners_injection(stated), "START": start}
+    return meanings.get(stated.decay_mode)
 
 
-def stated_injection(fields: Fields) -> Reference:
-    """The injection as the scanner knew it, even if a flag has since moved it."""
-    stated = fields.numbers("InjectionStart")
-    return float(stated[0]) if stated.size else "injection"
-
-
-def _converters(fields: Fields, clock: Clock) -> Reference | None:
-    """What DICOM's DecayCorrection says, which dcm2niix copies."""
-    start = float(np.append(fields.numbers("DecayReferences"), 60 * clock.scan_start)[0])
-    meanings: dict[str, Reference] = {"NONE": "none", "ADMIN": stated_injection(fields), "START": start}
-    return meanings.get(fields.text("DecayCorrection").upper())
-
-
-def _by_factors(fields: Fields, frames: Frames) -> np.ndarray | None:
+def _by_factors(stated: Acquisition, times: Frames) -> np.ndarray | None:
     """The correction that is still due if the scanner applied the factors that it lists."""
-    for key in ("DecayCorrectionFactor", "DecayFactor"):
-        applied = fields.numbers(key)
-        if len(applied) == len(frames) and (applied > 0).all() and (applied != 1).any():
-            return 2 ** (frames.start / frames.half_life) * frames.decay_within / applied
-    return None
+    applied = stated.decay_factors
+    if applied is None or len(applied) != len(times) or (applied <= 0).any():
+        return None
+    if applied.shape != times.start.shape:
+        applied = applied.mean(axis=1, keepdims=True)
+    return 2 ** (times.start / times.half_life) * times.decay_within / applied
 
 
-def _rivals(fields: Fields, frames: Frames, decay: Decay, reference: Reference, used: np.ndarray) -> list[Rival]:
-    clock, rivals = decay.clock, []
+def _alternatives(
+    stated: Acquisition, times: Frames, decay: Decay, reference: Reference, used: np.ndarray
+) -> list[Alternative]:
+    clock, source, found = decay.clock, stated.source, []
+    first_start = times.start.min() + clock.injection
     taken = {"none": "not corrected", "injection": "corrected to the injection"}.get(str(reference))
     taken = taken or f"corrected to {float(reference):g} s from time zero"
 
-    by_factors = _by_factors(fields, frames)
+    by_factors = _by_factors(stated, times)
     if by_factors is not None and reference != "none":  # beside raw frames, factors are there to be applied
-        own_start = np.allclose(by_factors, 2 ** (frames.start / frames.half_life), rtol=0.005)
+        own_start = np.allclose(by_factors, 2 ** (times.start / times.half_life), rtol=0.005)
         shown = "each frame corrected to its own start" if own_start else "another correction"
-        seen = f"The image is said to be decay-{taken}, but the decay factors in {fields.source} show {shown}."
+        seen = f"The image is said to be decay-{taken}, but the decay factors in {source} show {shown}."
         remedy = "Give --image-decay factors to follow them, or the true reference with --image-decay."
-        rivals.append(Rival(seen, by_factors / used, remedy, FACTOR_TOLERANCE))
+        found.append(Alternative(seen, (by_factors / used).mean(axis=1), remedy, FACTOR_TOLERANCE))
 
     def could_be(other: Reference, seen: str) -> None:
-        factors = decay.of_frames(other, frames, fields.source) / used
-        rivals.append(Rival(seen, factors, "Give the true reference with --image-decay."))
+        factors = decay.of_frames(other, times, source) / used
+        found.append(Alternative(seen, factors.mean(axis=1), "Give the true reference with --image-decay."))
 
-    if (converters := _converters(fields, clock)) is not None:
-        key = fields.text("DecayCorrection")
-        could_be(converters, f"The image is taken as decay-{taken}, but {fields.source} has DecayCorrection {key}.")
-    corrections = fields.text("CorrectedImage").upper()
-    if corrections and "DECY" not in corrections and reference != "none":
-        could_be("none", f"The image is taken as decay-{taken}, but {fields.source} does not list DECY as made.")
-    if fields.text("DecayCorrection").upper() == "START" and "ImageDecayCorrectionTime" not in fields:
-        others = fields.numbers("DecayReferences").tolist() or [60 * (frames.start[0] + clock.injection)]
-        for other in dict.fromkeys(others if by_factors is None else []):
-            could_be(
-                other, f"No decay factors in {fields.source} confirm START as {converters:g} s. It may be {other:g} s."
-            )
+    if (by_mode := _by_mode(stated, clock)) is not None:
+        could_be(by_mode, f"The image is taken as decay-{taken}, but {source} has DecayCorrection {stated.decay_mode}.")
+    if stated.lacks_decay_in_list and reference != "none":
+        could_be("none", f"The image is taken as decay-{taken}, but {source} does not list DECY as made.")
+    if stated.decay_mode == "START" and stated.corrected_to is None and by_factors is None:
+        for other in dict.fromkeys(stated.start_candidates or [60 * first_start]):
+            could_be(other, f"No decay factors in {source} confirm START as {by_mode:g} s. It may be {other:g} s.")
 
-    confirmed = any(np.allclose(rival.factors, 1, atol=rival.tolerance) for rival in rivals)
+    confirmed = any(np.allclose(one.factors, 1, atol=one.tolerance) for one in found)
     if not isinstance(reference, str) and not confirmed:
-        usual = np.array([0, clock.injection, clock.scan_start, frames.start[0] + clock.injection])
+        usual = np.array([0, clock.injection, clock.scan_start, first_start])
         nearest = usual[np.abs(usual - reference / 60).argmin()]
         if abs(nearest - reference / 60) > SAME_MOMENT:
             seen = (
-                f"ImageDecayCorrectionTime in {fields.source} is {reference:g} s, which is neither time zero, the "
+                f"ImageDecayCorrectionTime in {source} is {reference:g} s, which is neither time zero, the "
                 f"injection nor the scan's start. The decay correction may really be to {60 * nearest:g} s."
             )
             could_be(60 * nearest, seen)
-    return rivals
+    return found

@@ -1,4 +1,4 @@
-"""A folder of DICOM files as series of 3D frames.
+"""DICOM files as series of 3D frames.
 
 The headers decide which slices make each frame, so frames cannot come out in the wrong order, whatever the files are
 called.
@@ -11,14 +11,13 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import pydicom
 
 from tvpatlak.errors import InputError
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.dicom_headers import Slice, read_slice, seconds_after, series_fields
+from tvpatlak.scan.read.acquisition import Acquisition
+from tvpatlak.scan.read.dicom_files import Header, Slice, dicom_files, read_headers, read_pixels, read_slices
+from tvpatlak.scan.read.dicom_headers import read_acquisition, seconds_after
 
 SAME_TIME = 0.5  # seconds
-MAX_FILES = 500_000
 COPY_AGAIN = "Copy or export the whole series again."
 
 
@@ -26,62 +25,53 @@ COPY_AGAIN = "Copy or export the whole series again."
 class DicomSeries:
     name: str
     frames: list[nib.Nifti1Image]
-    fields: layout.Sidecar
+    acquisition: Acquisition
 
 
-def dicom_files(folder: Path) -> list[Path]:
-    """The files in and below a folder that are marked as DICOM."""
-
-    def is_dicom(path: Path) -> bool:
-        if path.name.startswith(".") or path.name.upper() == "DICOMDIR" or not path.is_file():
-            return False
-        return path.suffix.lower() in (".dcm", ".ima") or pydicom.misc.is_dicom(path)
-
-    found = []
-    for path in filter(is_dicom, folder.rglob("*")):
-        found.append(path)
-        if len(found) > MAX_FILES:
-            raise InputError(
-                f"{folder} holds over {MAX_FILES:,} DICOM files, the limit. Give the folder of one series."
-            )
-    return sorted(found)
-
-
-def read_series(folder: Path) -> list[DicomSeries]:
-    """Each series in and below a folder. All must be PET."""
+def read_series(folder: Path, is_whole_scan: bool) -> list[DicomSeries]:
+    """Each series in and below a folder, or that of one file. All must be PET."""
     by_series, found, announced = defaultdict(list), [], 0
+    opened: dict = {}
     with warnings.catch_warnings(action="ignore"):  # pydicom remarks on every departure from the standard
-        for item in dict.fromkeys(filter(None, map(read_slice, dicom_files(folder)))):  # a copy counts once
+        for item in dict.fromkeys(
+            item for path in dicom_files(folder) for item in read_slices(path)
+        ):  # copies count once
             by_series[item.series].append(item)
         for slices in by_series.values():
             _check_series(folder, slices)
-            header = pydicom.dcmread(slices[0].path, stop_before_pixels=True, force=True)
+            header = read_headers(slices[0].path)[slices[0].index]
             try:
-                frames = _frames(folder, slices, int(header.get("NumberOfSlices") or 0), len(by_series) == 1)
-                images = [_as_nifti(frame, header) for frame in frames]
-                found.append(DicomSeries(slices[0].name, images, series_fields(frames, header)))
-                announced = max(announced, int(header.get("NumberOfTimeSlices") or 0))
+                is_alone = is_whole_scan and len(by_series) == 1
+                frames = _frames(folder, slices, int(header.get("NumberOfSlices") or 0), is_alone)
+                images = [_as_nifti(frame, header, opened) for frame in frames]
+                acquisition = read_acquisition(str(folder), frames, header)
+                count = int(header.get("NumberOfTimeSlices") or 0)
             except InputError:
                 raise
             except (AttributeError, TypeError, ValueError) as error:
                 raise InputError(f"{slices[0].path} has a faulty header ({error}). Export the series again.") from None
-            if len(frames) > 1:  # where each frame is a series, the header may count them all
-                _check_count(folder, len(frames), int(header.get("NumberOfTimeSlices") or 0))
-    _check_count(folder, sum(len(series.frames) for series in found), announced)
+            found.append(DicomSeries(slices[0].name, images, acquisition))
+            if acquisition.slice_offsets is not None and acquisition.slice_offsets.max() >= slices[0].duration / 2:
+                continue  # in passes over the body, the header may count bed positions
+            announced = max(announced, count)
+            if len(frames) > 1:  # where each frame is a series, it may count them all
+                _check_count(folder, len(frames), count)
+    if is_whole_scan:
+        _check_count(folder, sum(len(series.frames) for series in found), announced)
     return found
 
 
-def _as_nifti(slices: list[Slice], header: pydicom.Dataset) -> nib.Nifti1Image:
+def _as_nifti(slices: list[Slice], header: Header, opened: dict) -> nib.Nifti1Image:
     """With its axes as dcm2niix lays them out, so that a mask drawn on that conversion fits."""
-    along_row, along_column = np.reshape(np.array(header.ImageOrientationPatient, float), (2, 3))
+    along_row, along_column = np.reshape(np.array(header.get("ImageOrientationPatient"), float), (2, 3))
     height, width = np.array(header.get("PixelSpacing") or (1, 1), float)
     to_next = np.cross(along_row, along_column) * float(header.get("SliceThickness") or 1)
     if len(slices) > 1:
         to_next = np.subtract(slices[-1].corner, slices[0].corner) / (len(slices) - 1)
     axes = np.column_stack([width * along_row, -height * along_column, to_next])
-    last_row = slices[0].corner + (header.Rows - 1) * height * along_column
+    last_row = slices[0].corner + (header.get("Rows") - 1) * height * along_column
     affine = np.diag([-1, -1, 1, 1]) @ nib.affines.from_matvec(axes, last_row)  # DICOM's x and y run left and back
-    image = nib.Nifti1Image(_Pixels(slices, (header.Columns, header.Rows, len(slices))), affine)
+    image = nib.Nifti1Image(_Pixels(slices, (header.get("Columns"), header.get("Rows"), len(slices)), opened), affine)
     image.set_qform(affine, "scanner")
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
@@ -94,17 +84,16 @@ class _Pixels:
 
     slices: list[Slice]
     shape: tuple[int, int, int]
+    opened: dict
     dtype = np.dtype(np.float32)
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
         volume = np.empty(self.shape, self.dtype, order="F")
-        for plane, item in zip(volume.T, self.slices, strict=True):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    plane[::-1] = item.rescale[0] * pydicom.pixels.pixel_array(item.path) + item.rescale[1]
-            except Exception as error:  # each decoder has its own
-                cause = str(error).partition("\n")[0]
-                raise InputError(f"{item.path} is truncated or damaged ({cause}). Copy the series again.") from None
+        with warnings.catch_warnings(action="ignore"):
+            for plane, pixels in zip(volume.T, read_pixels(self.slices, self.opened), strict=True):
+                if pixels.shape != plane.shape:
+                    raise InputError(f"{self.slices[0].path.parent} holds slices of several sizes. {COPY_AGAIN}")
+                plane[::-1] = pixels
         return volume
 
 
@@ -113,7 +102,7 @@ def _check_series(folder: Path, slices: list[Slice]) -> None:
         raise InputError(
             f"{folder} holds the series '{slices[0].name}', which is not PET. Give a folder with the PET alone."
         )
-    if len(scalings := {" with decay correction ".join(item.scaling) for item in slices}) > 1:
+    if len(scalings := {" with decay correction ".join((item.unit, item.decay_mode)) for item in slices}) > 1:
         raise InputError(f"{folder} mixes slices in {' and in '.join(sorted(scalings))}. Export the series again.")
 
 

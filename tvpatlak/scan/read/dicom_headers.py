@@ -1,78 +1,29 @@
-"""What DICOM headers say of each slice, and of a series as the fields of a BIDS sidecar.
+"""The acquisition, as the headers of a DICOM series state it.
 
 Time zero is the injection, if the headers have it, and else the start of the series.
 """
 
 import re
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pydicom
 
-from tvpatlak.errors import InputError
 from tvpatlak.frames import F18_HALF_LIFE, Frames
-from tvpatlak.scan.read import layout
+from tvpatlak.scan.read import dicom_files as dicom
+from tvpatlak.scan.read.acquisition import Acquisition
+from tvpatlak.scan.read.clock import DAY, time_of_day
+from tvpatlak.scan.read.dicom_files import Header, Slice
+from tvpatlak.scan.read.sidecar import half_life_in_minutes
 
 SAME_REFERENCE = 30  # seconds between two readings of the decay reference
 SAME_INJECTION = 60  # seconds between the two fields that may state it
 FACTORS_STRAY = 240  # seconds, or 2.5% for fluorine-18: scanners' own factors disagree by nearly this much
-GE_CREATOR, GE_SCAN_TIME = (0x0009, 0x0010), (0x0009, 0x100D)
-
-
-@dataclass(frozen=True)
-class Slice:
-    """`position` is in mm along the slices' normal, and other numbers in seconds. A number that is absent is 0."""
-
-    path: Path = field(compare=False)
-    uid: str
-    series: str
-    name: str
-    scaling: tuple[str, str]
-    position: float
-    corner: tuple[float, ...]
-    rescale: tuple[float, float]
-    acquired: datetime | None
-    reference: float
-    duration: float
-    decay_factor: float
-
-
-def read_slice(path: Path) -> Slice | None:
-    """None if the file is no image."""
-    try:
-        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
-        if "SOPClassUID" in header and "Image" not in header.SOPClassUID.name and "Rows" not in header:
-            return None
-        if int(header.get("NumberOfFrames") or 1) > 1:
-            raise InputError(f"{path} is multi-frame DICOM, which is not read. Convert it with dcm2niix.")
-        if re.search(r"REPROJECTION|\bMIP\b", f"{header.get('SeriesType')} {header.get('ImageType')}"):
-            raise InputError(f"{path} is a reprojection, such as a MIP, and no slice. Give a folder without it.")
-        name = " ".join(str(header.get(key) or "") for key in ("Modality", "SeriesNumber", "SeriesDescription"))
-        row, column = np.reshape(np.array(header.ImageOrientationPatient, float), (2, 3))
-        return Slice(
-            path=path,
-            uid=str(header.get("SOPInstanceUID") or path),
-            series=str(header.SeriesInstanceUID),
-            name=" ".join(name.split()),
-            scaling=(str(header.get("Units")), str(header.get("DecayCorrection"))),
-            position=round(float(np.cross(row, column) @ np.array(header.ImagePositionPatient, float)), 2),
-            corner=tuple(map(float, header.ImagePositionPatient)),
-            rescale=(float(header.get("RescaleSlope") or 1), float(header.get("RescaleIntercept") or 0)),
-            acquired=_moment(header, "Acquisition") or _stamp(header.get("AcquisitionDateTime"), header),
-            reference=_number(header, "FrameReferenceTime") / 1000,
-            duration=_number(header, "ActualFrameDuration") / 1000,
-            decay_factor=_number(header, "DecayFactor"),
-        )
-    except InputError:
-        raise
-    except Exception as error:  # pydicom raises many kinds for a damaged file
-        raise InputError(
-            f"{path} is damaged, or is no slice of a scan ({error}). Copy the series again, or move this file away."
-        ) from None
+LONGEST_LEAD = 3 * 3600  # seconds from a series' start to its first frame
+SAVED_WITHIN = 30 * DAY  # dates further apart were anonymised
+GE_SCAN_TIME = (0x0009, 0x0D, "GEMS")
 
 
 def seconds_after(origin: datetime, moment: datetime | None) -> float:
@@ -81,57 +32,111 @@ def seconds_after(origin: datetime, moment: datetime | None) -> float:
     return (((moment or origin) - origin + day / 2) % day - day / 2).total_seconds()
 
 
-def series_fields(frames: list[list[Slice]], header: pydicom.Dataset) -> layout.Sidecar:
+def read_acquisition(source: str, frames: list[list[Slice]], header: Header) -> Acquisition:
+    """`header` is that of the first slice."""
     tracer = (header.get("RadiopharmaceuticalInformationSequence") or [pydicom.Dataset()])[0]
-    half_life = _number(tracer, "RadionuclideHalfLife")
-    copied = ("Units", "SUVType", "DecayCorrection", "CorrectedImage", "PatientID", "PatientName")
-    fields: layout.Sidecar = {key: str(header.get(key) or "") for key in copied}
-    fields["TracerName"] = str(tracer.get("Radiopharmaceutical") or "")
-    fields["RadionuclideHalfLife"] = half_life or None
-    fields["RadionuclideTotalDose"] = _number(tracer, "RadionuclideTotalDose") or None
-    fields["PatientWeight"] = _number(header, "PatientWeight") or None
+    unit, listed = frames[0][0].unit, str(header.get("CorrectedImage") or "").upper()
+    is_enhanced = header.get("SOPClassUID") == pydicom.uid.EnhancedPETImageStorage
+    lacks_attenuation = "CorrectedImage does not list ATTN" if listed and "ATTN" not in listed else None
     factors = np.array([[item.decay_factor for item in frame] for frame in frames])
-    if factors.all():
-        fields["DecayFactor"] = factors.mean(axis=1).tolist()
-
-    series = _moment(header, "Series")
+    stated = Acquisition(
+        source=source,
+        scanner_half_life=half_life_in_minutes(dicom.number(tracer, "RadionuclideHalfLife")),
+        is_decay_corrected={"YES": True, "NO": False}.get(header.get("DecayCorrected")),
+        decay_mode=frames[0][0].decay_mode or None,
+        decay_factors=factors if factors.all() and (factors != 1).any() else None,  # all 1 say nothing
+        lacks_decay_in_list=bool(listed) and "DECY" not in listed,
+        unit=unit or None,
+        suv_kind=str(header.get("SUVType") or "").upper()
+        or ("BW" if unit == "GML" else None),  # as the standard has it
+        dose=dicom.number(tracer, "RadionuclideTotalDose") * (1e3 if is_enhanced else 1e-3) or None,  # MBq, or Bq
+        weight=1000 * dicom.number(header, "PatientWeight") or None,
+        no_attenuation_correction="AttenuationCorrected is NO"
+        if header.get("AttenuationCorrected") == "NO"
+        else lacks_attenuation,
+        tracer=str(tracer.get("Radiopharmaceutical") or "") or None,
+        patient_id=str(header.get("PatientID") or "") or None,
+        patient_name=str(header.get("PatientName") or "") or None,
+    )
+    series = dicom.moment(header, "Series")
     first = min((item.acquired for item in frames[0] if item.acquired), default=series)
     if first is None:
-        return fields
-    # A series that was made afterwards bears the time at which it was made.
-    is_saved_later = seconds_after(first, series) > SAME_REFERENCE
-    scan_start = first + timedelta(seconds=min(seconds_after(first, series), 0))
-    injection = _injection(tracer, header, scan_start, half_life)
+        return stated
+
+    stamped = _series_stamped(first, series or first)
+    scan_start = first + timedelta(seconds=min(stamped, 0))
+    injection = _injection(tracer, header, scan_start, 60 * (stated.scanner_half_life or 0))
     zero = injection or scan_start
     offset = (scan_start - zero).total_seconds()
-    fields |= {"TimeZero": zero.time().isoformat(), "ScanStart": offset, "ScanDate": first.date().isoformat()}
-    if injection:
-        fields |= {"InjectionStart": 0, "InjectionDate": injection.date().isoformat()}
-    else:  # if they say anything, it could not be read
-        stamps = (tracer.get(f"RadiopharmaceuticalStart{kind}") for kind in ("DateTime", "Time"))
-        fields["UnreadInjectionTime"] = " ".join(str(stamp) for stamp in stamps if str(stamp or "").strip("0."))
+    unread = (str(tracer.get(f"RadiopharmaceuticalStart{kind}") or "") for kind in ("DateTime", "Time"))
+    corrected_to = dicom.stamp(header.get("DecayCorrectionDateTime"), header)
+    timed = replace(
+        stated,
+        time_zero=time_of_day(zero.time()),
+        series_time=time_of_day(zero.time()),
+        scan_start=offset,
+        injection=0.0 if injection else None,
+        scanner_injection=0.0 if injection else None,
+        unread_injection=None if injection else " ".join(text for text in unread if text.strip("0.")),
+        corrected_to=offset + seconds_after(scan_start, corrected_to) if corrected_to else None,
+        scan_date=first.date(),
+        injection_date=injection.date() if injection else None,
+    )
+    scanned = dicom.stamp(dicom.private(header, *GE_SCAN_TIME), header)
+    return _with_frames(timed, frames, scan_start, scanned, is_saved_later=stamped > SAME_REFERENCE)
 
+
+def _series_stamped(first: datetime, series: datetime) -> float:
+    """Seconds from the first slice to the series' own time. One that was made afterwards bears that of its making."""
+    by_clock, by_date = seconds_after(first, series), (series - first).total_seconds()
+    # On one date, a series a little earlier by the clock began before a midnight that the date did not follow.
+    may_be_midnight = series.date() == first.date() and by_clock > -LONGEST_LEAD
+    return by_date if 0 < by_date < SAVED_WITHIN and not may_be_midnight else by_clock
+
+
+def _with_frames(
+    stated: Acquisition, frames: list[list[Slice]], scan_start: datetime, scanned: datetime | None, is_saved_later: bool
+) -> Acquisition:
+    """With the times of the slices, and the moments to which they may be decay-corrected."""
     durations = np.array([[item.duration for item in frame] for frame in frames])
     if not durations.all():
-        return fields
+        return stated
     references = np.array([[item.reference for item in frame] for frame in frames])
-    starts = offset + _slice_starts(frames, references, durations, scan_start)
-    fields["FrameTimesStart"] = starts.mean(axis=1).tolist()
-    fields["FrameDuration"] = durations.mean(axis=1).tolist()
-    fields["SliceTimeSpread"] = np.ptp(starts, axis=1).max()
+    clock = np.array([[seconds_after(scan_start, item.acquired) for item in frame] for frame in frames])
+    offset, may_be_middles = stated.scan_start or 0.0, False
+    if np.ptp(clock, axis=1).any():
+        starts = offset + clock
+    elif np.ptp(clock) or len(frames) == 1:
+        starts = offset + clock + references - references.min(axis=1, keepdims=True)
+    else:
+        starts, may_be_middles = _starts_by_reference(offset + references, durations, stated)
 
     usual = [offset, starts.min(), 0.0]
-    readings = []
-    if half_life and factors.all() and (factors != 1).any():  # factors that are all 1 say nothing
-        within = Frames(starts / 60, durations / 60, half_life / 60).decay_within
-        readings = _agreed([starts - half_life * np.log2(factors / within)], usual, FACTORS_STRAY)
-    if not readings and (scanned := _ge_scan_time(header)):
+    readings = _agreed(_by_factors(starts, durations, stated), usual, FACTORS_STRAY)
+    if not readings and scanned:
         readings = [offset + seconds_after(scan_start, scanned)]
     if not readings:  # reference times count from the start, to that of a frame or to its middle
         counted_from = [starts - references, starts + durations / 2 - references]
         readings = _agreed(counted_from, usual, SAME_REFERENCE) if references.any() else []
         readings += usual if is_saved_later and not readings else usual[:2]
-    return fields | {"DecayReferences": readings}
+    first = starts.min(axis=1)
+    return replace(
+        stated,
+        starts=first,
+        durations=durations.mean(axis=1),
+        slice_offsets=starts - first[:, None],
+        slice_durations=durations,
+        may_be_middles=may_be_middles,
+        start_candidates=tuple(readings),
+    )
+
+
+def _by_factors(starts: np.ndarray, durations: np.ndarray, stated: Acquisition) -> list[np.ndarray]:
+    """The moment to which each slice's decay factor corrects it (DICOM PS3.3 C.8.9.1.1.5), if there are factors."""
+    if stated.decay_factors is None or not stated.scanner_half_life:
+        return []
+    within = Frames(starts / 60, durations / 60, stated.scanner_half_life).decay_within
+    return [starts - 60 * stated.scanner_half_life * np.log2(stated.decay_factors / within)]
 
 
 def _agreed(readings: list[np.ndarray], usual: list[float], within: float) -> list[float]:
@@ -143,31 +148,34 @@ def _agreed(readings: list[np.ndarray], usual: list[float], within: float) -> li
     return [nearest if abs(reading.mean() - nearest) < max(SAME_REFERENCE, np.ptp(reading)) else reading.mean()]
 
 
-def _slice_starts(
-    frames: list[list[Slice]], references: np.ndarray, durations: np.ndarray, scan_start: datetime
-) -> np.ndarray:
-    """Seconds from the scan's start to that of each slice, frame by frame."""
-    clock = np.array([[seconds_after(scan_start, item.acquired) for item in frame] for frame in frames])
-    if np.ptp(clock, axis=1).any():
-        return clock
-    within_frames = references - references.min(axis=1, keepdims=True)
-    if np.ptp(clock) or len(frames) == 1:
-        return clock + within_frames
+def _starts_by_reference(references: np.ndarray, durations: np.ndarray, stated: Acquisition) -> tuple[np.ndarray, bool]:
+    """Makers put a reference time at a frame's start, at its middle, or at its average activity.
 
-    # Only reference times differ. Some makers put them at a frame's start, and others at its middle.
-    def unevenness(starts: np.ndarray) -> float:
-        start, duration = starts.min(axis=1), durations[:, 0]
-        return min(abs(start[0]), duration[0]) + np.abs(np.diff(start) - duration[:-1]).sum()
+    The right reading joins the frames up, begins with the series, and agrees with any decay factors. Also returns
+    whether nothing tells starts from middles.
+    """
+    scan_start, length, half_life = stated.scan_start or 0.0, durations[0, 0], stated.scanner_half_life or F18_HALF_LIFE
+    to_average = 60 * half_life * np.log2(Frames(references / 60, durations / 60, half_life).decay_within)
 
-    return min(references, references - durations / 2, key=unevenness)
+    def misfit(starts: np.ndarray) -> float:
+        start = starts.min(axis=1)
+        seconds = min(abs(start[0] - scan_start), length) + np.abs(np.diff(start) - durations[:-1, 0]).sum()
+        for moments in _by_factors(starts, durations, stated):
+            seconds += min(abs(moments.mean() - scan_start), abs(moments.mean()), length)
+        return seconds
+
+    as_starts, as_middles, as_averages = references, references - durations / 2, references - to_average
+    if abs(misfit(as_starts) - misfit(as_middles)) < length / 4:
+        return as_starts, True
+    if misfit(as_averages) < misfit(as_middles) - 1:  # they differ by seconds, and only in long frames
+        as_middles = as_averages
+    return min(as_starts, as_middles, key=misfit), False
 
 
-def _injection(
-    tracer: pydicom.Dataset, header: pydicom.Dataset, scan_start: datetime, half_life: float
-) -> datetime | None:
-    """By whichever of its two fields is sound. None if neither is, or if both are and they conflict."""
+def _injection(tracer: Header, header: Header, scan_start: datetime, half_life: float) -> datetime | None:
+    """By whichever of its two fields is valid. None if neither is, or if both are and they conflict."""
     text, time = (str(tracer.get(f"RadiopharmaceuticalStart{kind}") or "") for kind in ("DateTime", "Time"))
-    stamp, of_day = _stamp(text, header), _on_day(f"{scan_start:%Y%m%d}", time)
+    stamp, of_day = dicom.stamp(text, header), dicom.on_day(f"{scan_start:%Y%m%d}", time)
     if not time.strip("0.") and abs(seconds_after(scan_start, of_day)) > 2 * 3600:
         of_day = None  # blanked, and no midnight scan
     if stamp and abs((scan_start - stamp).total_seconds()) < 10 * (half_life or 60 * F18_HALF_LIFE):
@@ -178,44 +186,3 @@ def _injection(
             return stamp if abs(seconds_after(stamp, of_day)) <= SAME_INJECTION else None
     moment = of_day or stamp
     return moment and scan_start + timedelta(seconds=seconds_after(scan_start, moment))
-
-
-def _ge_scan_time(header: pydicom.Dataset) -> datetime | None:
-    if GE_SCAN_TIME not in header or (GE_CREATOR in header and "GEMS" not in str(header[GE_CREATOR].value)):
-        return None
-    value = header[GE_SCAN_TIME].value
-    return _stamp(value.decode(errors="replace") if isinstance(value, bytes) else value, header)
-
-
-def _stamp(text: object, header: pydicom.Dataset) -> datetime | None:
-    """A date-time that goes at least to the minute, in the zone of the header's other times if that is known."""
-    found = re.fullmatch(r"(\d{8})(\d{4}[\d.]*)([+-]\d{4})?", str(text).strip("\0 "))
-    moment = _on_day(found[1], found[2]) if found else None
-    local = re.fullmatch(r"[+-]\d{4}", str(header.get("TimezoneOffsetFromUTC")).strip())
-    if found and moment and found[3] and local:
-        own_zone, local_zone = (datetime.strptime(zone, "%z").tzinfo for zone in (found[3], local[0]))
-        return moment.replace(tzinfo=own_zone).astimezone(local_zone).replace(tzinfo=None)
-    return moment
-
-
-def _moment(header: pydicom.Dataset, event: str) -> datetime | None:
-    dates = [*(header.get(f"{name}Date") for name in (event, "Series", "Study")), "20000101"]
-    return next(filter(None, (_on_day(date, header.get(f"{event}Time")) for date in dates)), None)
-
-
-def _on_day(date: object, time: object) -> datetime | None:
-    """None if either is absent or malformed. The older forms 2020.01.31 and 10:15:00 serve too."""
-    day = re.fullmatch(r"(\d{4})\.?(\d\d)\.?(\d\d)", str(date).strip())
-    clock = re.fullmatch(r"(\d\d):?([0-5]\d)?:?([0-6]\d(?:\.\d*)?)?", str(time).strip())
-    if day and clock:
-        with suppress(ValueError):
-            hour = datetime(int(day[1]), int(day[2]), int(day[3]), int(clock[1]))
-            return hour + timedelta(minutes=int(clock[2] or 0), seconds=float(clock[3] or 0))
-    return None
-
-
-def _number(header: pydicom.Dataset, key: str) -> float:
-    try:
-        return float(np.nan_to_num(float(header.get(key) or 0), posinf=0, neginf=0))
-    except (TypeError, ValueError):
-        return 0.0

@@ -7,7 +7,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,6 +20,7 @@ from scipy import ndimage
 
 from tvpatlak.errors import InputError
 from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.ahead import ahead
 from tvpatlak.scan.read.options import ImageLike
 from tvpatlak.scan.tables.text import read_bytes
@@ -29,17 +30,20 @@ MAX_VOXELS = 1_000_000_000  # per frame; a total-body scan of 512 × 512 × 1921
 MAX_FRAMES = 10_000
 READ_AT_ONCE = 2**22  # bytes
 GZIP_EXPANSION = 1032  # no gzip stream expands more
+OTHER_FORMATS = {b"MATRIX": "ECAT", b"NRRD": "NRRD", b"!INTERFILE": "Interfile"}  # by their first bytes
+TABLES = (".tsv", ".csv", ".txt", ".xlsx", ".tac", ".dft", ".crv")
+CONVERT = "Convert it to NIfTI, with a PET-BIDS sidecar."
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI unit code
 
 
 @dataclass(frozen=True)
 class Image:
-    """An image whose header is sound. Its voxels are read on request.
+    """An image whose header is valid. Its voxels are read on request.
 
     Attributes:
         nifti: nibabel's image, in any of the formats; for a folder, that of the first frame.
         parts: a folder's frames, or the parts of a scan. Any on another grid is resampled.
-        fields: what DICOM headers say, as the keys of a BIDS sidecar.
+        headers: what DICOM headers say of the acquisition.
         series: which it is, of several in a DICOM folder.
     """
 
@@ -47,7 +51,7 @@ class Image:
     nifti: SpatialImage
     on_disk: bool = True
     parts: tuple["Image", ...] = ()
-    fields: layout.Sidecar = field(default_factory=dict)
+    headers: Acquisition | None = None
     series: str = ""
 
     def __str__(self) -> str:
@@ -154,68 +158,43 @@ class Image:
         return labels.astype(np.int32 if np.abs(labels).max() < 2**31 else np.int64)
 
 
-@dataclass(frozen=True)
-class Fields:
-    """`source` names where they are from, for messages."""
-
-    values: layout.Sidecar
-    source: str
-
-    @classmethod
-    def of(cls, image: Image) -> "Fields":
-        """A sidecar beside a DICOM folder corrects its headers."""
-        paths = layout.Lineage.of(image.path).sidecars if image.on_disk else []
-        layers = [image.fields, *(layout.read_json([path]) for path in paths)]
-        values = {key: value for layer in layers for key, value in layer.items() if value not in (None, "", "n/a")}
-        return cls(values, " with ".join(map(str, paths[::-1])) or str(image))
-
-    def __contains__(self, key: str) -> bool:
-        return key in self.values
-
-    def text(self, *keys: str) -> str:
-        """The first of these that is there."""
-        return next((str(self.values[key]).strip() for key in keys if key in self), "")
-
-    def numbers(self, key: str) -> np.ndarray:
-        """Empty if the field is absent or anything else. For fields that are not needed."""
-        try:
-            values = np.array(self.values.get(key, []), dtype=float, ndmin=1)
-        except (TypeError, ValueError):
-            return np.empty(0)
-        return values if values.ndim == 1 and np.isfinite(values).all() else np.empty(0)
-
-    def minutes(self, key: str) -> np.ndarray:
-        """A field that is needed, and is in seconds."""
-        if not self.numbers(key).size:
-            raise InputError(f"{key} in {self.source} is {self.text(key)[:60]}. Give it in seconds, as numbers.")
-        return self.numbers(key) / 60
-
-
 def open_image(path: Path) -> Image:
+    image, *others = _open(path, is_whole_scan=False)
+    if others:
+        raise InputError(f"{path} holds several series where one image is expected. Give the folder of one.")
+    return image
+
+
+def _open(path: Path, is_whole_scan: bool) -> list[Image]:
+    """A DICOM folder gives an image for each series."""
     if path.is_dir():
-        image, *others = _open_folder(path)
-        if others:
-            raise InputError(f"{path} holds several series where one image is expected. Give the folder of one.")
-        return image
+        return _open_frames(path) if len(_frame_files(path)) > 1 else _open_dicom(path, is_whole_scan)
     start = read_bytes(path, 132)
-    if start[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima"):
-        raise InputError(
-            f"{path} is one DICOM file. Give the folder of its series, or convert a multi-frame file with dcm2niix."
-        )
-    if start.startswith(b"MATRIX7") or path.suffix.lower() == ".v":
-        raise InputError(f"{path} is ECAT, not NIfTI. Convert it with ecatpet2bids (PET2BIDS).")
-    if start.startswith(b"NRRD"):
-        raise InputError(f"{path} is NRRD, not NIfTI. Save it as .nii.gz, as 3D Slicer and SimpleITK can.")
+    for mark, name in OTHER_FORMATS.items():
+        if start.lstrip().upper().startswith(mark):
+            raise InputError(f"{path} is {name}, which is not read. {CONVERT}")
+    if layout.IMAGE_ENDING.search(path.name) and start[128:] != b"DICM":
+        return [_open_file(path)]
+    from tvpatlak.scan.read.dicom_files import is_dicom
+
+    if is_dicom(path):
+        return _open_dicom(path, is_whole_scan)
+    if path.suffix.lower() in TABLES:
+        raise InputError(f"{path} is a table. Regional curves without an image are not fitted: give the image.")
+    raise InputError(f"{path} is not in a format that is read: NIfTI, Analyze, MGH or DICOM. {CONVERT}")
+
+
+def _open_file(path: Path) -> Image:
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     try:
         loaded = _load(path)
     except Exception as error:  # nibabel raises a dozen kinds for a bad header
         raise InputError(
-            f"{path} is not a readable NIfTI, Analyze or MGH file: it is truncated, damaged or in another format "
-            f"({error}). Copy or convert it again."
+            f"{path} is not a readable NIfTI, Analyze or MGH file: it is truncated or damaged ({error}). "
+            "Copy or convert it again."
         ) from None
     if not isinstance(loaded, nib.AnalyzeImage | nib.MGHImage):  # NIfTI is a kind of Analyze
-        raise InputError(f"{path} is {type(loaded).__name__}, not NIfTI. Convert it, for example with nib-convert.")
+        raise InputError(f"{path} is {type(loaded).__name__}, not NIfTI. {CONVERT}")
     image = Image(path, loaded)
     _check_header(image)
     return image
@@ -244,8 +223,10 @@ def open_parts(given: Sequence[ImageLike], spacing: ArrayLike | None = None) -> 
     """The images of one scan. A folder of DICOM files gives one for each series."""
     images = []
     for item in given:
-        is_folder = isinstance(item, str | os.PathLike) and user_path(item).is_dir() and spacing is None
-        images += _open_folder(user_path(item)) if is_folder else [as_image(item, "the image", spacing)]  # type: ignore[arg-type]
+        if isinstance(item, str | os.PathLike) and spacing is None:
+            images += _open(user_path(item), is_whole_scan=len(given) == 1)
+        else:
+            images.append(as_image(item, "the image", spacing))
     return images
 
 
@@ -322,22 +303,26 @@ def _check_header(image: Image) -> None:
         raise InputError(f"{data} is truncated: it is too short for {shape} voxels. Copy or convert it again.")
 
 
-def _open_folder(folder: Path) -> list[Image]:
-    from tvpatlak.scan.read import dicom
+def _open_dicom(path: Path, is_whole_scan: bool) -> list[Image]:
+    from tvpatlak.scan.read import dicom, dicom_files  # pydicom is slow to load
 
-    paths = _frame_files(folder)
-    if len(paths) < 2 and (found := dicom.read_series(folder)):
-        images = []
-        for series in found:
-            frames = [Image(folder / f"frame {n}", frame, on_disk=False) for n, frame in enumerate(series.frames, 1)]
-            name = series.name if len(found) > 1 else ""
-            images.append(replace(_stack(folder, frames), fields=series.fields, series=name))
-        return images
-    if len(paths) < 2:
+    if path.is_file() and not dicom_files.holds_several(path):
+        raise InputError(f"{path} is one DICOM file. Give the folder of its series.")
+    found, images = dicom.read_series(path, is_whole_scan), []
+    for series in found:
+        frames = [Image(path / f"frame {n}", frame, on_disk=False) for n, frame in enumerate(series.frames, 1)]
+        name = series.name if len(found) > 1 else ""
+        images.append(replace(_stack(path, frames), headers=series.acquisition, series=name))
+    if not images:
         raise InputError(
-            f"{folder} is a folder with neither DICOM images nor a series of 3D frames. Give such a folder, or the "
+            f"{path} is a folder with neither DICOM images nor a series of 3D frames. Give such a folder, or the "
             "4D file itself."
         )
+    return images
+
+
+def _open_frames(folder: Path) -> list[Image]:
+    paths = _frame_files(folder)
     names = {re.sub(r"\d+", "#", path.name.lower()): path.name for path in paths}
     if len(names) > 1:
         one, other, *_ = names.values()
@@ -351,10 +336,10 @@ def _open_folder(folder: Path) -> list[Image]:
 
 def folder_files(folder: Path) -> list[Path]:
     """The files that a folder's image is read from."""
-    from tvpatlak.scan.read import dicom
+    from tvpatlak.scan.read.dicom_files import dicom_files
 
     frames = _frame_files(folder)
-    return frames if len(frames) > 1 else dicom.dicom_files(folder)
+    return frames if len(frames) > 1 else dicom_files(folder)
 
 
 def _frame_files(folder: Path) -> list[Path]:

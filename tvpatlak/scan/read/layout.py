@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.scan.tables.text import read_text
@@ -153,9 +152,11 @@ def _source(pet: Path) -> Path | None:
 
 def _linked_datasets(root: Path) -> dict[str, Path]:
     """Those of `DatasetLinks`, and under '..' the one in whose derivatives folder `root` lies, or else itself."""
+    from urllib.request import url2pathname  # slow to load, and only derivatives need it
+
     links = read_json([root / DESCRIPTION]).get("DatasetLinks") if (root / DESCRIPTION).exists() else None
     places = links.items() if isinstance(links, dict) else []
-    found = {name: root / unquote(re.sub(r"^file:(//)?", "", str(place))) for name, place in places}
+    found = {name: root / url2pathname(re.sub(r"^file:(//)?", "", str(place))) for name, place in places}
     return found | {"..": root.parent.parent if root.parent.name == "derivatives" else root}
 
 

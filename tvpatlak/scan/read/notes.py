@@ -11,7 +11,7 @@ Topic = Literal["input", "decay", "curve", "dropout", "mask", "motion", "foci", 
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Finding:
     """Something that may make Ki wrong: what was seen, what it does to Ki, and what settles it.
 
     `topic` names the plot of the quality report that reveals it, if one does. `minutes` are times to mark there.
@@ -30,23 +30,33 @@ class Doubt:
 @dataclass
 class Notes:
     assumptions: list[str] = field(default_factory=list)
-    doubts: list[Doubt] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    used: set[str] = field(default_factory=set, repr=False)  # options that something has asked for
 
     @property
     def warnings(self) -> list[str]:
-        """Each doubt as one line."""
-        return list(map(str, self.doubts))
+        """Each finding as one line."""
+        return list(map(str, self.findings))
+
+    @property
+    def doubts(self) -> list[Finding]:
+        """The findings, under their released name."""
+        return self.findings
 
     def assume(self, text: str) -> None:
         self.include([text], [])
 
-    def warn(self, topic: Topic, seen: str, effect: str, remedy: str) -> None:
-        self.include([], [Doubt(topic, seen, effect, remedy)])
+    def use(self, option: str) -> None:
+        """By its name or its flag."""
+        self.used.add(option.removeprefix("--").replace("-", "_"))
 
-    def include(self, assumptions: Iterable[str], doubts: Iterable[Doubt]) -> None:
+    def warn(self, topic: Topic, seen: str, effect: str, remedy: str) -> None:
+        self.include([], [Finding(topic, seen, effect, remedy)])
+
+    def include(self, assumptions: Iterable[str], findings: Iterable[Finding]) -> None:
         """Nothing is said twice."""
         self.assumptions = list(dict.fromkeys([*self.assumptions, *assumptions]))
-        self.doubts = list(dict.fromkeys([*self.doubts, *doubts]))
+        self.findings = list(dict.fromkeys([*self.findings, *findings]))
 
 
 def ki_effect(ratio: float) -> str:
@@ -64,6 +74,7 @@ def resolve_unit(
     reader: Callable[[str], float | None], declared: str, override: str | None, what: str, flag: str, notes: Notes
 ) -> float:
     """The factor for `what`, from the user's `flag` if given, else from what the file declares. Nothing is guessed."""
+    notes.use(flag)
     own, example = reader(declared), units.EXAMPLES[reader]
     if override is None:
         if own is None:

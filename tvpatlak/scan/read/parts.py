@@ -3,26 +3,24 @@
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date
 from itertools import combinations, pairwise
 
+import nibabel as nib
 import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
-from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import between
-from tvpatlak.scan.read.image import MAX_FRAMES, Fields, Image, as_image, is_placed
+from tvpatlak.scan.read.image import MAX_FRAMES, Image, as_image, is_placed
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
-from tvpatlak.scan.read.timing import FDG, SAME_CLOCK, Timing, read_timing, zero_of_day
+from tvpatlak.scan.read.sidecar import read_sidecars
+from tvpatlak.scan.read.timing import SAME_CLOCK, Timing, read_timing
 from tvpatlak.scan.tables import units
 
-# Fields, and entities of the files' names, in which the parts of one scan cannot differ.
-SUBJECT = ("sub", "PatientID", "PatientName")
-INJECTION = ("trc", "TracerName", "InjectionDate", "ScanDate", "RadionuclideTotalDose", "InjectedRadioactivity")
+FDG = "fdg|glucos|glukos"  # in its names
 ALONE = "Fit each scan on its own."
 
 
@@ -32,21 +30,29 @@ class Part:
     timing: Timing
 
 
-def read_parts(images: Sequence[Image], options: ReadOptions, notes: Notes) -> list[Part]:
-    """In the order of time."""
-    if len(images) == 1:
-        return [Part(images[0], read_timing(images[0], options, notes))]
-    if options.frames is not None:
-        raise InputError(
-            "--frames is for one image, and this scan has several parts. Give each its times in a sidecar."
-        )
-    if sum(image.count for image in images) > MAX_FRAMES:
-        raise InputError(f"{images[0]} and the other parts hold over {MAX_FRAMES:,} frames, the limit. Sum some.")
-    fields = [Fields.of(image) for image in images]
-    for (one, own), (other, others) in combinations(zip(images, fields, strict=True), 2):
-        _check_alike(one, own, other, others, options, notes)
-    own_options = _on_one_clock(images, fields, options)
-    parts = [Part(image, read_timing(image, own, notes)) for image, own in zip(images, own_options, strict=True)]
+def acquisition_of(image: Image, options: ReadOptions) -> Acquisition:
+    """A sidecar beside a DICOM folder corrects its headers."""
+    record = image.headers or Acquisition(str(image))
+    return record.corrected_by(read_sidecars(image.path, str(image), options)) if image.on_disk else record
+
+
+def read_parts(images: Sequence[Image], options: ReadOptions, input_unit: str, notes: Notes) -> list[Part]:
+    """In the order of time. `input_unit` is as in `read_timing`."""
+    records, own_options = [acquisition_of(image, options) for image in images], [options]
+    if len(images) > 1:
+        if options.frames is not None:
+            raise InputError(
+                "--frames is for one image, and this scan has several parts. Give each its times in a sidecar."
+            )
+        if sum(image.count for image in images) > MAX_FRAMES:
+            raise InputError(f"{images[0]} and the other parts hold over {MAX_FRAMES:,} frames, the limit. Sum some.")
+        for (one, own), (other, others) in combinations(zip(images, records, strict=True), 2):
+            _check_alike(f"{one} and {other}", own, others, input_unit != "activity" and options.units is None)
+        own_options = _on_one_clock(images, records, options)
+    parts = [
+        Part(image, read_timing(image, record, own, input_unit, notes))
+        for image, record, own in zip(images, records, own_options, strict=True)
+    ]
     parts.sort(key=lambda part: part.timing.frames.start[0])
     for earlier, later in pairwise(parts):
         _check_in_turn(earlier, later)
@@ -58,70 +64,78 @@ def joined(parts: Sequence[Part], options: ReadOptions, notes: Notes) -> Part:
     if len(parts) == 1:
         return parts[0]
     images, timings = tuple(part.image for part in parts), [part.timing for part in parts]
-    start = np.concatenate([timing.frames.start for timing in timings])
-    duration = np.concatenate([timing.frames.duration for timing in timings])
-    rivals, before = [], 0
-    for timing in timings:
-        after = len(start) - before - len(timing.frames)
-        rivals += [
-            replace(one, factors=np.pad(one.factors, (before, after), constant_values=1)) for one in timing.rivals
-        ]
-        before += len(timing.frames)
-    timing = Timing(
-        frames=Frames(start, duration, timings[0].frames.half_life),
-        numbers=1 + np.arange(len(start)),
-        scale=np.concatenate([timing.scale for timing in timings]),
-        decay=timings[0].decay,
-        rivals=rivals,
-        slice_spread=max(timing.slice_spread for timing in timings),
-        is_infusion=any(timing.is_infusion for timing in timings),
-    )
     mask = as_image(options.mask, "mask") if options.mask is not None and is_placed(options.mask) else images[-1]
     grid = next(filter(mask.shares_grid, images), images[-1])
     notes.assume(f"The scan is joined from {len(parts)} parts, and its frames are numbered through in order of time.")
     if not all(map(grid.shares_grid, images)):
         notes.assume(f"Parts on other grids are resampled, through their affines, to that of {grid}.")
+
+    stacked = [np.array([one.slices.start, one.slices.duration, one.scale]) for one in timings]
+    if any(timing.is_by_slice for timing in timings):
+        stacked = [_by_slice_of(grid, values, image) for values, image in zip(stacked, images, strict=True)]
+    start, duration, scale = np.concatenate(stacked, axis=1)
+    alternatives, before = [], 0
+    for timing in timings:
+        others = (before, len(start) - before - len(timing.slices))
+        alternatives += [
+            replace(one, factors=np.pad(one.factors, others, constant_values=1)) for one in timing.alternatives
+        ]
+        before += len(timing.slices)
+    timing = Timing(
+        slices=Frames(start, duration, timings[0].slices.half_life),
+        scale=scale,
+        numbers=1 + np.arange(len(start)),
+        decay=timings[0].decay,
+        alternatives=alternatives,
+        records=[record for timing in timings for record in timing.records],
+    )
     return Part(replace(grid, parts=images), timing)
 
 
-def _check_alike(one: Image, own: Fields, other: Image, others: Fields, options: ReadOptions, notes: Notes) -> None:
-    both = f"{one} and {other}"
-    these, those = own.values | layout.parse(one.path)[0], others.values | layout.parse(other.path)[0]
-    differing = {key for key in these.keys() & those.keys() if not _is_same(key, these, those)}
-    for keys, what in ((SUBJECT, "are of different subjects"), (INJECTION, "follow different injections")):
-        if found := [key for key in keys if key in differing]:
+def _by_slice_of(grid: Image, values: np.ndarray, image: Image) -> np.ndarray:
+    """A part's `values`, whose last axis is its slices, for the slices of the grid. NaN where the part has none."""
+    centres = [((grid.shape[0] - 1) / 2, (grid.shape[1] - 1) / 2, z) for z in range(grid.shape[2])]
+    own = np.rint(nib.affines.apply_affine(np.linalg.solve(image.affine, grid.affine), centres)[:, 2]).astype(int)
+    is_seen = (own >= 0) & (own < image.shape[2])
+    if not is_seen.any():
+        raise InputError(f"{image} lies beside {grid}, as another bed position does. Export each pass as one series.")
+    return np.where(is_seen, values[..., own.clip(0, values.shape[-1] - 1)], np.nan)
+
+
+def _check_alike(both: str, one: Acquisition, other: Acquisition, unit_cancels: bool) -> None:
+    """Facts are compared where both state them, and as two people or programs would write one fact."""
+
+    def differ(own: str | None, others: str | None) -> bool:
+        return bool(own and others and own.casefold() != others.casefold())
+
+    subjects = {
+        "sub": differ(one.subject, other.subject),
+        "PatientID": differ(one.patient_id, other.patient_id),
+        "PatientName": differ(one.patient_name, other.patient_name),
+    }
+    are_fdg = all(re.search(FDG, str(record.tracer).lower()) for record in (one, other))
+    injections = {
+        "their tracer": differ(one.tracer, other.tracer) and not are_fdg,
+        "their dose": one.dose and other.dose and not math.isclose(one.dose, other.dose, rel_tol=0.02),
+        "the injection's date": len({one.injection_date, other.injection_date} - {None}) > 1,
+        "ScanDate": one.scan_date and other.scan_date and abs(one.scan_date - other.scan_date).days > 1,  # midnight
+    }
+    for what, facts in (("are of different subjects", subjects), ("follow different injections", injections)):
+        if found := [name for name, differs in facts.items() if differs]:
             raise InputError(f"{both} {what}: they differ in {found[0]}. {ALONE}")
-    declared = [fields.text("Units", "Unit") for fields in (own, others)]
-    cancels = options.blood_mask is not None and options.blood is None and options.units is None
-    if cancels and declared[0] != declared[1] and None in map(units.activity, declared):
+    declared = [one.unit or "", other.unit or ""]
+    if unit_cancels and declared[0] != declared[1] and None in map(units.activity, declared):
         raise InputError(f"{both} are in the units '{declared[0]}' and '{declared[1]}'. Export both in Bq/mL.")
-    if "ses" in differing:
-        effect = "If they follow different injections, Ki is meaningless."
-        notes.warn("input", "The parts are of different sessions.", effect, ALONE)
 
 
-def _is_same(key: str, these: layout.Sidecar, those: layout.Sidecar) -> bool:
-    """As two people or programs would write one fact."""
-    own, other = (str(fields[key]).strip().casefold() for fields in (these, those))
-    if key in ("trc", "TracerName") and all(re.search(FDG, name) for name in (own, other)):
-        return True
-    with suppress(ValueError):
-        if key == "ScanDate":  # a scan may pass midnight
-            return abs(date.fromisoformat(own) - date.fromisoformat(other)).days <= 1
-        if key in ("RadionuclideTotalDose", "InjectedRadioactivity"):
-            scales = [units.activity(f"{fields.get(key + 'Units')}/mL") or 1 for fields in (these, those)]
-            return math.isclose(scales[0] * float(own), scales[1] * float(other), rel_tol=0.02)
-    return own == other
-
-
-def _on_one_clock(images: Sequence[Image], fields: Sequence[Fields], options: ReadOptions) -> list[ReadOptions]:
+def _on_one_clock(images: Sequence[Image], records: Sequence[Acquisition], options: ReadOptions) -> list[ReadOptions]:
     """Options for each part. Flags count from the earliest time zero, and a stated injection serves all parts."""
-    zeros = [zero for zero in map(zero_of_day, fields) if zero is not None]
+    zeros = [record.series_time for record in records if record.series_time is not None]
     offsets = np.zeros(len(images))  # seconds from the earliest time zero to each part's own
     if len(zeros) == len(images):
         offsets = np.array([between(zeros[0], zero) for zero in zeros])
         offsets -= offsets.min()
-    stated = {n: offsets[n] + found[0] for n, own in enumerate(fields) if (found := own.numbers("InjectionStart")).size}
+    stated = {n: offsets[n] + record.injection for n, record in enumerate(records) if record.injection is not None}
     injection = options.injection_start
     if injection is None and stated:
         first, last = min(stated, key=stated.__getitem__), max(stated, key=stated.__getitem__)

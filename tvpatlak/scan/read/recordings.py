@@ -52,7 +52,7 @@ class Recording:
     values: np.ndarray
 
 
-def read_blood_table(path: Path, named: str | None = None) -> Table:
+def read_blood_table(path: Path, named: str | None = None, wanted: str = WANTED) -> Table:
     """A column that is `named` is taken whatever its heading. Then a time's need only have that word, or a unit."""
 
     def role_of(heading: str) -> str:
@@ -67,21 +67,24 @@ def read_blood_table(path: Path, named: str | None = None) -> Table:
 
     required, bare = ["time|start", "|".join([*CURVES, *SHARES, headings.COUNTS])], {2: ["time", "activity"]}
     try:
-        table = read_table(path, role_of, required, WANTED, bare)
+        table = read_table(path, role_of, required, wanted, bare)
     except InputError:
         if named is None:
             raise
-        table = read_table(path, loosely, required, WANTED, bare)
+        table = read_table(path, loosely, required, wanted, bare)
     if not all(any(role in table for role in either.split("|")) for either in required):  # by its row of units
-        raise lacking_columns(path, [column.heading for column in table.columns], role_of, WANTED)
+        raise lacking_columns(path, [column.heading for column in table.columns], role_of, wanted)
     return table
 
 
 def read_recordings(
-    table: Table, options: ReadOptions, decay: Decay, with_fraction: bool, notes: Notes
+    table: Table, options: ReadOptions, decay: Decay, with_fraction: bool, in_suv: bool, notes: Notes
 ) -> list[Recording]:
-    """A series for each column that is needed, whose kind is a role. `with_fraction` if any table has one."""
-    reader = _Reader(table, options, replace(decay, clock=_clock(table, decay.clock, notes)), notes)
+    """A series for each column that is needed, whose kind is a role. `with_fraction` if any table has one.
+
+    With `in_suv`, the image is in SUV as the tables are, and both stay so.
+    """
+    reader = _Reader(table, options, replace(decay, clock=_clock(table, decay.clock, notes)), in_suv, notes)
     recordings, used = [], []
     for column, kind, needed in _sources(table, options, with_fraction, notes):
         try:
@@ -117,7 +120,7 @@ def without_padding(values: np.ndarray) -> int:
 
 def _follows_bids(path: Path) -> bool:
     """Then its times are seconds from time zero, to which it is also decay-corrected."""
-    return path.name.lower().endswith(("_blood.tsv", "_inputfunction.tsv"))
+    return path.name.lower().endswith(("_blood.tsv", "_bloodproc.tsv", "_inputfunction.tsv"))
 
 
 def _is_bloodstreams(path: Path) -> bool:
@@ -141,8 +144,9 @@ def _sources(table: Table, options: ReadOptions, with_fraction: bool, notes: Not
     name = table.path.name
     filled = [column for column in table.columns if column.has_figures]
     if named := _named_column(table, options.blood_column):
-        rivals = (PARENT, INPUT, PLASMA, ACTIVITY, named.role) if named.role in CURVES else (named.role,)
-        filled = [column for column in filled if column is named or column.role not in rivals]
+        notes.use("blood_column")
+        replaced = (PARENT, INPUT, PLASMA, ACTIVITY, named.role) if named.role in CURVES else (named.role,)
+        filled = [column for column in filled if column is named or column.role not in replaced]
     by_role = {role: [column for column in filled if column.role == role] for role in (*CURVES, *SHARES)}
     for role in (PARENT, INPUT, PLASMA, *SHARES):
         _check_single(table, by_role[role])
@@ -209,6 +213,7 @@ class _Reader:
     table: Table
     options: ReadOptions
     decay: Decay
+    in_suv: bool
     notes: Notes
 
     def series(self, column: Column, kind: str) -> Recording:
@@ -235,7 +240,7 @@ class _Reader:
             time, values = curve.time, curve.activity
         if kind not in SHARES and known.any():
             if origin is None:
-                self._doubt_origin(time, values)
+                self._check_origin(time, values)
             values = values * self.decay.factors(self._reference(column, origin), time, path)
         if kind == headings.INVERSE_RATIO:
             return Recording(name, RATIO, time, 1 / values)
@@ -302,6 +307,8 @@ class _Reader:
         return count
 
     def _activity(self, column: Column, kind: str) -> np.ndarray:
+        if self.in_suv:
+            return column.numbers()
         table, given = self.table, self.options.blood_units
         declared = declared_unit(table, column)
         if column.role == INPUT and PLASMA in table and not units.sample_activity(declared):
@@ -340,6 +347,7 @@ class _Reader:
         """The time to which a column is decay-corrected."""
         path, clock = self.table.path, self.decay.clock
         if self.options.blood_decay is not None:
+            self.notes.use("blood_decay")
             return self.options.blood_decay
         prose = self.table.prose
         says = column.meaning.says | prose.says(CURVES)
@@ -350,6 +358,8 @@ class _Reader:
             raise InputError(
                 f"'{column.heading}' in {path} may not be decay-corrected. Say whether it is with --blood-decay."
             )
+        if self.in_suv:  # whose dose has decayed as the sample has
+            return "injection"
         stated = column.meaning.moment or headings.Heading(column.role, says).moment
         if stated in (headings.INJECTION, headings.SCAN_START):
             self.notes.assume(f"{path.name} says that it is decay-corrected to {stated}.")
@@ -366,7 +376,7 @@ class _Reader:
             self.notes.warn("decay", seen, effect, "Give --blood-decay injection, or --blood-decay 0.")
         return 0.0
 
-    def _doubt_origin(self, time: np.ndarray, values: np.ndarray) -> None:
+    def _check_origin(self, time: np.ndarray, values: np.ndarray) -> None:
         """For a table that does not say whether it counts from time zero or from the injection."""
         injection, name = self.decay.clock.injection, self.table.path.name
         if not injection:

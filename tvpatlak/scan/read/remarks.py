@@ -1,4 +1,4 @@
-"""All in a blood table that was not used. It is quoted in the record, and some of it is a doubt."""
+"""All in a blood table that was not used. It is quoted in the record, and some of it is a finding."""
 
 import re
 from collections.abc import Sequence

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -151,3 +152,53 @@ def test_the_quality_report_shows_the_pool(scan, tmp_path):
     page = next(tmp_path.glob("out/*report.html")).read_text()
     assert 'id="fig-pool"' in page
     assert "9 voxels lie" in page
+
+
+def test_a_pool_whose_voxels_disagree_is_told_and_its_remedies_work(scan):
+    data, options = with_pool(scan)
+    drawn = options["blood_mask"].copy()
+    data[1, :2, 0], drawn[1, :2, 0] = data[3, 5, 4], 1
+    ki, said = fit(scan.write(data), **options | {"blood_mask": drawn})
+    stated = re.search(r"voxels disagree.*Ki is (\d+)% too low", said)
+    assert 1 - int(stated[1]) / 100 == pytest.approx(ki / 0.025, abs=0.03)
+    mixed = options | {"blood_mask": drawn, "blood": few_samples(scan, [3, 10, 30, 58])}
+    assert fit(scan, **mixed) == (pytest.approx(0.025, rel=0.03), "")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_noise_alone_does_not_part_a_pools_voxels(scan, seed):
+    data, options = with_pool(scan)
+    noise = 0.2 * np.sqrt(data[0, :3, :3] * data[0, 0, 0, -1] * 300 / scan.duration)
+    data[0, :3, :3] += noise * np.random.default_rng(seed).standard_normal(noise.shape)
+    assert "disagree" not in fit(scan.write(data), **options)[1]
+
+
+def whole_blood(scan, factor):
+    """A pool that shows the input over a factor, which is a function of seconds."""
+    data, options = with_pool(scan)
+    data[0, :3, :3] = replace(scan, plasma=scan.plasma / factor(scan.time)).regressors()[1]
+    scan.write(data, Units="arbitrary")
+    return options
+
+
+def test_a_pool_with_parent_fractions_named_or_beside_it(scan):
+    options, seconds = whole_blood(scan, lambda time: 1 - time / 12000), np.array([600, 1800, 3600])
+    fractions = {"time": seconds, "metabolite_parent_fraction": 1 - seconds / 12000}
+    scan.table(scan.blood, **fractions)
+    assert fit(scan, **options) == fit(scan, blood=scan.blood, **options) == (pytest.approx(0.025, rel=0.005), "")
+    total = np.interp(seconds, scan.time, scan.plasma) / fractions["metabolite_parent_fraction"]
+    scan.table(scan.blood, **fractions, plasma_radioactivity=total)
+    assert "parent fraction falls to 0.70" in fit(scan, **options)[1]
+
+
+def test_a_pool_with_listed_plasma_ratios(scan):
+    options = whole_blood(scan, lambda time: np.interp(time, [0, 600, 3600], [1.5, 1.2, 1.1])) | {"plasma_ratio": None}
+    table = scan.table("ratios.tsv", **{"time (min)": [0, 10, 60], "plasma/blood": [1.5, 1.2, 1.1]})
+    assert fit(scan, blood=table, **options) == (pytest.approx(0.025, rel=0.005), "")
+
+
+def test_two_windows_with_an_early_peak_are_no_zigzag(scan):
+    scan.duration = np.repeat([10, 30, 60, 300, 300], [6, 4, 2, 2, 4])
+    scan.start = np.cumsum(scan.duration) - scan.duration + 1500 * (np.arange(18) >= 14)
+    scan.plasma = np.interp(scan.time - 12, scan.time, scan.plasma, left=0)
+    scan.write().check()

@@ -1,0 +1,66 @@
+"""The record of how an image was acquired. Each format fills it once, and nothing later sees a header."""
+
+from dataclasses import dataclass, fields, replace
+from datetime import date
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """Times are in seconds from time zero, and times of day in seconds from midnight. None means not stated."""
+
+    source: str  # where it was read from, for messages
+
+    # Frames. Each starts with its first slice.
+    starts: np.ndarray | None = None
+    durations: np.ndarray | None = None
+    slice_offsets: np.ndarray | None = None  # from the frame's start, as (frames, slices); zeros if all start together
+    slice_durations: np.ndarray | None = None
+    may_be_middles: bool | None = None  # the starts, for all that the headers show
+
+    # Clocks
+    time_zero: float | None = None  # as a time of day
+    series_time: float | None = None  # that, or else the time of day that a converter gives the series
+    scan_start: float | None = None
+    injection: float | None = None
+    scanner_injection: float | None = None  # as the scanner knew it, whatever an option says
+    injection_time: float | None = None  # a time of day, which only a converter gives
+    unread_injection: str | None = None  # what stood in place of a time
+    is_infusion: bool | None = None
+
+    # Decay
+    half_life: float | None = None  # minutes, by the radionuclide's name
+    scanner_half_life: float | None = None
+    is_decay_corrected: bool | None = None
+    corrected_to: float | None = None
+    decay_mode: str | None = None  # DICOM's NONE, START or ADMIN
+    start_candidates: tuple[float, ...] | None = None  # what START may mean, the likeliest first
+    decay_factors: np.ndarray | None = None  # (frames, 1) or (frames, slices)
+    lacks_decay_in_list: bool | None = None  # the list of the corrections made leaves it out
+
+    # Values
+    unit: str | None = None
+    suv_kind: str | None = None
+    dose: float | None = None  # kBq
+    weight: float | None = None  # g
+    scale_factors: np.ndarray | None = None
+    no_attenuation_correction: str | None = None  # the words that say so
+
+    # Whose scan it is
+    tracer: str | None = None
+    subject: str | None = None
+    session: str | None = None
+    patient_id: str | None = None
+    patient_name: str | None = None
+    scan_date: date | None = None
+    injection_date: date | None = None
+
+    def corrected_by(self, other: "Acquisition") -> "Acquisition":
+        """What the other states wins."""
+        stated = {item.name: getattr(other, item.name) for item in fields(other)}
+        return replace(self, **{name: value for name, value in stated.items() if value is not None})
+
+    @property
+    def is_uncorrected(self) -> bool:
+        return self.decay_mode == "NONE" if self.is_decay_corrected is None else not self.is_decay_corrected
