@@ -80,10 +80,7 @@ def lost_slice_times(scan: Scan) -> Iterator[Finding]:
         return
     gaps = np.count_nonzero(period > BEDS * duration)
     if gaps >= max(len(period) // 2, 1) and BEDS * duration.mean() < period.mean() < LONGEST_PASS:
-        seen = (
-            f"Frames of {60 * duration[-1]:.0f} s lie {period.mean():.2g} min apart, as passes over the body do once a "
-            "converter has given all slices the time of the first."
-        )
-        effect = "If so, the slices' own times are lost, and Ki is off by 15% or more in some."
+        seen = f"Frames of {60 * duration[-1]:.0f} s lie minutes apart, as passes over the body do after a converter."
+        effect = "If so, the slices' own times are lost, and Ki may be off by 15% or more."
         remedy = "Give the DICOM folder, or put SliceTiming in each sidecar; it is [0] if all were taken together."
         yield Finding("input", seen, effect, remedy)
