@@ -82,6 +82,7 @@ def test_a_failing_method_is_bad_input_and_its_notebook_is_kept(folder, capsys):
         ("case: 040", "Did you mean 'cases'?"),
         ("seed: 1\nseed: 2", "line 2: 'seed' is given twice"),
         ("vary:\n\tseed: [1]", "line 2"),
+        ("", "holds no parameters by name"),
         ("- seed", "holds no parameters by name"),
         ("t_star: 1:30", "t_star is '1:30'"),
         ("t_star: 1,5", "t_star is '1,5'"),

@@ -48,7 +48,7 @@ def read_parameters(path: Path) -> dict[str, Any]:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeError:
         text = content.decode("cp1252", errors="replace")
-    given = _parsed(text, str(path)) or {}
+    given = _parsed(text.replace("\N{NO-BREAK SPACE}", " "), str(path))
     if not isinstance(given, dict):
         raise InputError(f"{path} holds no parameters by name. Write one to a line, as in 'realizations: 20'.")
     return anchored({name: value for name, value in given.items() if value is not None}, path.parent)

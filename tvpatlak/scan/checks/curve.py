@@ -95,14 +95,18 @@ def sorted_as_text(scan: Scan) -> Iterator[Finding]:
     for first in (1, 0):  # however they were numbered
         corrected = curve[np.argsort(np.argsort([str(first + number) for number in range(len(curve))]))]
         is_calmer = travel(curve) - travel(corrected) > max(0.2 * travel(curve), 0.25 * curve.max())
-        if is_calmer and not _follows_kinetics(scan):  # an early peak and a break can pass for a zigzag
+        if is_calmer and not _spoils_kinetics(scan, corrected):  # an early peak and a break can pass for a zigzag
             seen = "The mean TAC zigzags: the frames are out of order, sorted as text (1, 10, 11 ... 2, 20)."
             yield Finding("curve", seen, f"Ki is {ki_effect(scan.ki_ratio(corrected))}.", CONVERT_AGAIN)
             return
 
 
-def _follows_kinetics(scan: Scan) -> bool:
-    return len(_judged(scan)) > LEAST_FRAMES and rms(Kinetics(scan).fit(scan.steady_mean)[0]) < WILD
+def _spoils_kinetics(scan: Scan, reordered: np.ndarray) -> bool:
+    """Whether kinetics explains the mean TAC as it is, and better than in another order."""
+    if len(_judged(scan)) <= LEAST_FRAMES:
+        return False
+    kinetics = Kinetics(scan)
+    return kinetics.misfit(scan.steady_mean) + SIGNIFICANT < kinetics.misfit(reordered)
 
 
 def steps(scan: Scan) -> Iterator[Finding]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tvpatlak.input_function import InputFunction
 from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.read.clock import between
 from tvpatlak.scan.read.notes import Finding, ki_effect
 from tvpatlak.scan.read.parts import ALONE, FDG
@@ -74,7 +75,8 @@ def reference_times(scan: Scan) -> Iterator[Finding]:
 
 def lost_slice_times(scan: Scan) -> Iterator[Finding]:
     """Short frames with gaps between them; to and fro, between every other pair."""
-    frames, is_next = scan.frames[scan.fitted], np.diff(scan.numbers[scan.fitted]) == 1
+    late = scan.frames.after(min(EARLIEST_T_STAR, scan.frames.start[scan.fitted.start]))
+    frames, is_next = scan.frames[late], np.diff(scan.numbers[late]) == 1
     period, duration = np.diff(frames.start)[is_next], frames.duration[:-1][is_next]
     if not is_next.any() or all(record.slice_offsets is not None for record in scan.timing.records):
         return
