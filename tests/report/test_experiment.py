@@ -31,7 +31,7 @@ def folder(tmp_path):
     (tmp_path / "blood.tsv").write_text("time (min)\tplasma (kBq/mL)\n0\t0\n0.5\t80\n2\t20\n15\t8\n60\t4\n")
     (tmp_path / "gain.txt").write_text("2")
     (tmp_path / "mine.py").write_text(
-        "def mine(scan):  # <b>\n    return float(open('gain.txt').read()) * scan.patlak\n"
+        "open('blood.tsv')\ndef mine(scan):  # <b>\n    return float(open('gain.txt').read()) * scan.patlak\n"
     )
     (tmp_path / "mine.yaml").write_text(FILE)
     return tmp_path
@@ -71,7 +71,7 @@ def test_a_failing_method_is_bad_input_and_its_notebook_is_kept(folder, capsys):
     (folder / "gain.txt").unlink()
     assert main(["experiment", "-f", str(folder / "mine.yaml"), "--out", str(folder / "out")]) == 2
     message = capsys.readouterr().err.splitlines()[-1]
-    assert "in case 000, t_star 10, raised FileNotFoundError at line 2 of mine.py" in message
+    assert "in case 000, t_star 10, raised FileNotFoundError at line 3 of mine.py" in message
     assert [str(path) in message for path in (folder / "out").rglob("*.*")] == [True]
 
 
@@ -89,6 +89,7 @@ def test_a_failing_method_is_bad_input_and_its_notebook_is_kept(folder, capsys):
         ("cases: [40]", "three characters"),
         ("methods: [mine.py:min]", "Did you mean 'mine'?"),
         ("plasma: blood.tsv\nframe_seconds: [600, 600, 600, 1800, 1800]", "blood.tsv ends at 60 min"),
+        ("vary: {slices: [2, 3]}", "no parameter 'slices'"),
         ("vary: {alpha: []}", "Give a list"),
     ],
 )

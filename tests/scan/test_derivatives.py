@@ -156,6 +156,12 @@ def test_the_results_of_another_scan_with_the_same_name_are_kept(scan, tmp_path,
     assert nib.load(next(out.glob("*meas-Ki_mimap.nii.gz"))).get_fdata() == pytest.approx(other.ki, rel=0.002)
 
 
+def test_two_animals_in_one_image_keep_their_maps(scan, tmp_path):
+    tvpatlak.fit(scan.write().pet, mask=scan.ki > 0.02).save(tmp_path / "out", report=False)
+    with pytest.warns(UserWarning, match="replaced-1"):
+        tvpatlak.fit(scan.pet, mask=scan.ki == 0.015).save(tmp_path / "out", report=False)
+
+
 def test_arrays_are_told_apart_too(scan, tmp_path):
     timing = {"frames": (scan.start / 60, scan.duration / 60), "blood": (scan.time / 60, scan.plasma)}
     for method in ("tv", "patlak"):

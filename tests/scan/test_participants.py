@@ -183,7 +183,8 @@ def test_the_group_warns_of_unlike_t_stars_and_names_the_one_to_give(bids, tmp_p
 
 
 @pytest.mark.parametrize(
-    "flags", ["--lumped-constant 0.89", "--method patlak", "--kloss 0.002", "--t-end 50", "--t-star 15"]
+    "flags",
+    ["--lumped-constant 0.89", "--method patlak", "--kloss 0.002", "--t-end 50", "--image-decay 0", "--t-star 15"],
 )
 def test_the_group_names_a_setting_that_differs(bids, tmp_path, flags):
     bids("participant", "--participant-label", "01", "02")

@@ -197,6 +197,8 @@ def test_what_lies_outside_the_mask_does_not_count(study):
     ("given", "message"),
     [
         ({"frame_seconds": [60, -1, 600]}, "Frame 2 of frame_seconds is '-1'"),
+        ({"slices": 0}, "slices is '0'"),
+        ({"reconstruction": "osem"}, "reconstruction is 'osem'"),
         ({"frame_seconds": "60"}, "must list the durations"),
         ({"frame_seconds": [1] * 201}, "2 to 200 frames"),
         ({"frame_seconds": [1, 5, 10, 30]}, "The scan ends at 0.766667 min"),
@@ -235,6 +237,7 @@ def test_an_impossible_protocol_is_refused(given, message):
         ({"vary": {"count_scale": [1, 0]}}, "count_scale is '0'"),
         ({"vary": {"seed": range(10**6), "angles": range(16, 256)}}, "240,000,000 combinations"),
         ({"cases": "paper", "vary": {"realizations": range(1990, 2000)}}, "139,615 scans"),
+        ({"vary": {"realizations": [2000], "em_iterations": [1000], "angles": [256]}}, "146,000 scans"),
     ],
 )
 def test_an_impossible_comparison_is_refused_before_any_work(study, asked, message):
@@ -263,3 +266,24 @@ def test_the_readme_gets_a_denoiser_into_the_papers_table_in_ten_lines(root, mon
     exec(code, names := {"__name__": "__main__"})
     assert names["table"].groupby("method").case.nunique().to_dict() == {"patlak": 7, "tv": 7, "mine": 7}
     assert "mine" in capsys.readouterr().out
+
+
+def test_two_folders_keep_their_own_helpers_and_the_page_gets_their_source(study, tmp_path):
+    for name, gain in (("old", 1), ("new", 2)):
+        (tmp_path / name / "own_lib").mkdir(parents=True)
+        (tmp_path / name / "own_lib/gain.py").write_text(f"GAIN = {gain}")
+        (tmp_path / name / "m.py").write_text("from own_lib.gain import GAIN\ndef f(scan): return GAIN * scan.patlak")
+    comparison = study.comparison({name: f"{tmp_path / name / 'm.py'}:f" for name in ("old", "new")})
+    old, new = 1 + comparison.table.bias
+    assert new == pytest.approx(2 * old)
+    assert [method.source[-8:] for method in comparison.methods] == ["GAIN = 1", "GAIN = 2"]
+
+
+def test_varied_rates_go_on_top_of_those_that_are_set(study):
+    own = study.vary(rates={"white matter": (0.02, 0.11, 0.01, 0)})
+    table = own.compare(["patlak"], ["000"], {"rates": [{}, {"thalamus": (0.1, 0.1, 0.1, 0)}]})
+    assert table.bias[0] == own.compare(["patlak"], ["000"]).bias[0] != table.bias[1]
+
+
+def test_an_input_that_looks_like_becquerels_gets_a_warning():
+    assert "If that is Bq/mL" in Study(plasma=(MINUTES, 1000 * PLASMA)).protocol.warnings[0]

@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import chdir
 from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,11 +20,11 @@ from tvpatlak.atomic import check_folder, writing
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.report import NOTEBOOKS
 from tvpatlak.report.kernels import defaults, execute, save
-from tvpatlak.report.parameter_file import anchored, without_folders
+from tvpatlak.report.parameter_file import anchored, relative
 from tvpatlak.report.render import CHAPTER_LINK, PAPER_CHAPTERS, PARTS, Document, part_of
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
-from tvpatlak.simulation.sweep import cases_of
+from tvpatlak.simulation.sweep import cases_of, combinations
 
 QUICK_REALIZATIONS = 4
 OF_AN_EXPERIMENT = ("frame_seconds", "plasma", "rates", "methods", "cases", "vary")
@@ -56,8 +57,9 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
     if len(selected) > PAPER_CHAPTERS and not study.scheduler:  # both stay busy, and more workers would only use memory
         values["jobs"] = max((study.jobs or joblib.cpu_count()) // at_once, 1)
     executed = execute(selected[::-1], values, at_once=at_once, progress=True, keep_failed=out / "notebooks")
-    document = _document(dict(sorted(executed.items())), values, out, keep_notebooks)
-    page = document.html(_recorded(values), paper=True, complete=not only)
+    recorded = _recorded(values)
+    document = _document(dict(sorted(executed.items())), recorded, out, keep_notebooks)
+    page = document.html(recorded, paper=True, complete=not only)
     return _publish(out / "index.html", page, document.files, prune=not only)
 
 
@@ -68,9 +70,12 @@ def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_not
     check_names(given, values)
     values |= anchored(given, Path.cwd())
     asked = {name: values.pop(name) for name in ("methods", "cases", "vary")}
+    first = combinations(asked["vary"], values)[0]
+    values |= {name: first[name] for name in first.keys() - given.keys() - {"rates"}}  # in place of idle defaults
     study = Study(**values)
     check_folder(out)
-    methods = study.comparison(**asked).methods  # which refuses what it could not run
+    with chdir(folder):
+        methods = study.comparison(**asked).methods  # which refuses what it could not run
     study.check()
     if "alpha" in given and not any(method.takes_alpha for method in methods):
         print("tvpatlak: warning: alpha is not used, since it belongs to the method tv.", file=sys.stderr)
@@ -78,11 +83,12 @@ def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_not
     values = asked | {"cases": cases_of(asked["cases"])} | {name: getattr(study, name) for name in values}
     values = json.loads(json.dumps(values))  # papermill takes lists, but no tuples
     executed = execute([path], values, progress=True, folder=folder, keep_failed=out / "notebooks")
-    document = _document(executed, values, out, keep_notebooks)
+    recorded = _recorded(values, folder)
+    document = _document(executed, recorded, out, keep_notebooks)
     for block in document.chapters[0].blocks:
         if block["kind"] == "warning":
             print(f"tvpatlak: warning: {block['text']}", file=sys.stderr)
-    return _publish(out / "index.html", document.html(_recorded(values)), document.files, prune=True)
+    return _publish(out / "index.html", document.html(recorded), document.files, prune=True)
 
 
 def build_benchmark(out: Path) -> Path:
@@ -93,9 +99,10 @@ def build_benchmark(out: Path) -> Path:
     return _publish(out / "benchmark.html", document.html({}), document.files, prune=True)
 
 
-def _recorded(values: Mapping[str, Any]) -> dict[str, Any]:
+def _recorded(values: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
     """What a page says of its parameters."""
-    return {name: without_folders(value) for name, value in values.items() if value != "" and name not in WHERE_IT_RAN}
+    shown = {name: value for name, value in values.items() if value != "" and name not in WHERE_IT_RAN}
+    return relative(shown, folder)
 
 
 def _document(executed: Mapping[str, Any], values: Mapping[str, Any], out: Path, keep_notebooks: bool) -> Document:
@@ -104,7 +111,7 @@ def _document(executed: Mapping[str, Any], values: Mapping[str, Any], out: Path,
             save(notebook, out / "notebooks" / f"{stem}.ipynb")
     document = Document(executed)
     for chapter, stem in zip(document.chapters, executed, strict=True):
-        chapter.download = (f"{stem}.ipynb", _for_download(NOTEBOOKS / f"{stem}.py", _recorded(values)))
+        chapter.download = (f"{stem}.ipynb", _for_download(NOTEBOOKS / f"{stem}.py", values))
     return document
 
 

@@ -85,10 +85,12 @@ def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return {name: absolute(name, value) for name, value in given.items()}
 
 
-def without_folders(value: Any) -> Any:
-    """For a page, which should not show where files lay."""
+def relative(value: Any, folder: Path | None) -> Any:
+    """For a page, which should not show where files lay: paths count from `folder`, or else go by their names."""
     if isinstance(value, list):
-        return [without_folders(item) for item in value]
+        return [relative(item, folder) for item in value]
     if isinstance(value, dict):
-        return {key: without_folders(item) for key, item in value.items()}
-    return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
+        return {key: relative(item, folder) for key, item in value.items()}
+    if not (isinstance(value, str) and (path := Path(value)).is_absolute()):
+        return value
+    return path.relative_to(folder).as_posix() if folder and path.is_relative_to(folder) else path.name

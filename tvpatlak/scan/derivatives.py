@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from tvpatlak.scan.prepare.anatomy import label_names
 from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.image import Image, folder_files
+from tvpatlak.scan.read.image import Image, folder_files, open_image
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.text import inert
 
@@ -200,10 +200,10 @@ class Outputs(FileSet):
         with self.stage(name).open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
             image.to_stream(file)
 
-    def finish(self, name: str, record: Mapping[str, object], scan: Sequence[str]) -> Path | None:
+    def finish(self, name: str, record: Mapping[str, object], is_same_scan: Callable[[Record], bool]) -> Path | None:
         """Add the record, and publish. Files that only an earlier record lists are removed: they would now mislead.
 
-        If that record is not of this `scan`, its set is kept in a subfolder, which is returned.
+        If that record is of another scan, its set is kept in a subfolder, which is returned.
         """
         kept: list[Path] = []
         outputs = {key: digest(partial) for key, partial in self.staged.items()}
@@ -212,7 +212,7 @@ class Outputs(FileSet):
         def outdated() -> list[str]:
             before = read_record(self.folder / name) or {}
             earlier = before.get("Outputs", {})
-            if before and not {*scan} <= {*before.get("Inputs", {}).values(), *before.get("ArraySums", [])}:
+            if before and not is_same_scan(before):
                 kept.append(self.keep([*earlier, name]))
             paths = {self.folder / Path(key).name: value for key, value in earlier.items() if key not in outputs}
             return [
@@ -254,6 +254,14 @@ def save(
     def name(ending: str) -> str:
         return output_name(result.name, relative, ending)
 
+    def is_same_scan(record: Record) -> bool:
+        """The same image, and not another animal in it."""
+        if not {*result.identity} <= {*record.get("Inputs", {}).values(), *record.get("ArraySums", [])}:
+            return False
+        with suppress(InputError, ValueError):
+            return bool(np.any((open_image(folder / name("mask.nii.gz")).volume() > 0) & result.mask))
+        return True
+
     about = _about(result, command, raw)
     table = result.regions
     if relative:
@@ -277,9 +285,12 @@ def save(
                 reporter.send(result.scores)  # found here, while it draws
                 page = reporter.page()
                 outputs.stage(name("report.html")).write_bytes(page)
-        kept = outputs.finish(record_name(result.name, relative), _record(result, about, table), result.identity)
+        kept = outputs.finish(record_name(result.name, relative), _record(result, about, table), is_same_scan)
     if kept:
-        warn(f"{folder} held the results of another image of the same name. They are now in {kept}.")
+        warn(
+            f"{folder} held the results of another image, or of another part of it, under the same name. "
+            f"They are now in {kept}."
+        )
     if failures:
         raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failures[0]}")
     return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")

@@ -101,14 +101,18 @@ def _unlike_t_stars(records: Sequence[Record]) -> str:
 
 
 def _unlike_settings(records: Mapping[str, Record]) -> Iterator[str]:
-    """A warning for each setting that changes Ki or CMRGlc, and differs between scans. A file is given or not."""
+    """A warning for each setting that changes Ki or CMRGlc, and differs between scans."""
     for name, about in ABOUT.items():
         scans_by_value: dict[str, list[str]] = {}
         for scan, record in records.items():
             value = record["Settings"].get(name, getattr(Settings, name))
             if name == "motion" and value != "correct":
                 value = None
-            shown = "given" if about.value_name == FILE and value else str(value or "not given")
+            shown = "not given" if value is None else str(value)
+            if about.value_name == FILE and value:  # each scan has its own, but for a population curve
+                shown = (
+                    f"{Path(value).name} ({record['Inputs'].get(value, '')[:6]})" if name == "population" else "given"
+                )
             scans_by_value.setdefault(shown, []).append(scan)
         is_idle = name == "t_star" and len({record["TStarMinutes"] for record in records.values()}) == 1
         if len(scans_by_value) > 1 and name not in NOT_COMPARED and not is_idle:

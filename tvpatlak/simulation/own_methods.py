@@ -1,5 +1,6 @@
 """The methods of a comparison: the paper's, Part II's by name, and the user's. Each is a function of one scan."""
 
+import importlib
 import inspect
 import sys
 import tokenize
@@ -29,6 +30,7 @@ PAPERS = {
     "median": "The paper's 3×3 median of the plain map",
 }
 BEYOND = ("joint", "hypr_lr", "nonlocal_means")
+_folders: list[str] = []  # of the files of methods, the latest first
 
 
 @dataclass(frozen=True)
@@ -114,17 +116,18 @@ def _method(given: Any) -> Method:
 
 
 def _from_file(path: Path, name: str) -> Method:
-    """The file is run anew each time. It may import its neighbours, though they cannot hide an installed library."""
+    """The file is run anew each time, and so is whatever it imports from its folder."""
     try:
         with tokenize.open(path) as file:
             source = file.read()
     except (OSError, SyntaxError, UnicodeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Give a Python file, saved as UTF-8.") from None
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    for neighbour in path.parent.glob("*.py"):
-        if getattr(sys.modules.get(neighbour.stem), "__file__", None) == str(neighbour):
-            del sys.modules[neighbour.stem]  # it may have been edited since
+    # This folder goes after the installed libraries, which it must not hide, and before those of other methods.
+    _folders[:] = dict.fromkeys([str(path.parent), *_folders])
+    sys.path[:] = [*(entry for entry in sys.path if entry not in _folders), *_folders]
+    for neighbour in _neighbours():
+        del sys.modules[neighbour]
+    importlib.invalidate_caches()
     module = sys.modules[f"_{path.stem}_methods"] = ModuleType(f"_{path.stem}_methods")
     module.__file__, names = str(path), vars(module)
     try:
@@ -134,7 +137,21 @@ def _from_file(path: Path, name: str) -> Method:
     functions = [key for key, value in names.items() if callable(value)]
     if name not in functions:
         raise InputError(f"{path} has no function '{name}'. {suggest(name, functions)}")
+    for neighbour, location in _neighbours().items():
+        if location.suffix == ".py":
+            source += f"\n\n# The module {neighbour}\n{location.read_text('utf-8', errors='replace')}"
     return Method(name, names[name], f"Yours, from {path.name}", source=source)
+
+
+def _neighbours() -> dict[str, Path]:
+    """The modules that have been imported from the folders of methods, with their files."""
+    files = {name: getattr(module, "__file__", None) for name, module in list(sys.modules.items())}
+    return {
+        name: Path(file)
+        for name, file in files.items()
+        if isinstance(file, str) and not file.startswith(INSTALLED)
+        if file.startswith(tuple(str(Path(folder, name.partition(".")[0])) for folder in _folders))
+    }
 
 
 def _described(error: BaseException) -> str:

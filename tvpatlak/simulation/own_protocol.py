@@ -21,7 +21,7 @@ DURATION = Range(0.1, 60 * LONGEST_SCAN)  # seconds
 # Without K1 or k3 nothing is trapped, and there is no Ki to measure errors against.
 RATES = {"K1": Range(1e-4, 10), "k2": Range(0, 10), "k3": Range(1e-4, 10), "k4": Range(0, 1)}
 LATEST_FIRST_SAMPLE = 1.5  # minutes
-HIGHEST_PLASMA = 1e5  # kBq/mL
+USUAL_PEAK, HIGHEST_PLASMA = 2000, 1e5  # kBq/mL. A person's input peaks near 100
 BACKGROUND = 0.02  # of the peak: how far below zero a sample may lie by chance
 
 
@@ -52,7 +52,7 @@ def checked_plasma(given: Any) -> str | tuple[tuple[float, ...], ...]:
 
 
 def checked_rates(given: Any) -> dict[str, tuple[float, ...]]:
-    if given and not isinstance(given, Mapping):
+    if not (isinstance(given, Mapping) or given is None or (isinstance(given, tuple) and not given)):
         raise InputError("rates must give tissues or regions by name, as in {thalamus: [0.08, 0.1, 0.06, 0.007]}.")
     checked, known = {}, list(TISSUES | REGIONS)
     for key, values in dict(given or {}).items():
@@ -89,7 +89,12 @@ def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[st
         (samples, notes), source, name = (InputFunction(*np.array(plasma)), None), "plasma", "the given curve"
     about = f"The input is linear between the {len(samples.time)} samples of {name}."
     about = " ".join([about, *notes.assumptions]) if notes else about
-    return Protocol(frames, _covering(samples, end, source), by_region, about, tuple(notes.warnings if notes else ()))
+    curve, warnings = _covering(samples, end, source), notes.warnings if notes else []
+    if (peak := curve.activity.max()) > USUAL_PEAK:
+        warnings.append(
+            f"The input peaks at {peak:,.0f} kBq/mL. If that is Bq/mL, the scans have far too little noise."
+        )
+    return Protocol(frames, curve, by_region, about, tuple(warnings))
 
 
 def _covering(samples: InputFunction, end: float, source: str) -> InputFunction:

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from tvpatlak.constants import METHODS
+from tvpatlak.errors import InputError, Range
 from tvpatlak.frames import Frames
 from tvpatlak.methods import paper_estimate
 from tvpatlak.patlak import PatlakFit, fit_patlak, measured_weights
@@ -33,6 +34,7 @@ from tvpatlak.tv.strength import choose_alpha
 T = TypeVar("T")
 Weights = Callable[[np.ndarray, Frames], np.ndarray]
 TUNING_REALIZATIONS = 4
+PAPERS_FITTED = 4  # frames
 WELL_SAMPLED = {"angles": scanner.ANGLES, "em_iterations": 50, "count_scale": 0.17}
 SINOGRAM_NOISE, INPUT_NOISE = range(2)
 
@@ -50,8 +52,8 @@ class Study(Parameters):
     Args:
     """
 
-    stream: int = parameter(0, "another number gives other noise from the same seed")
-    slices: int = parameter(1, "more than one make the study 3D, around the working slice")
+    stream: int = parameter(0, "another number gives other noise from the same seed", Range(0, 2**31, whole=True))
+    slices: int = parameter(1, "more than one make the study 3D, around the working slice", Range(1, 1000, whole=True))
     reconstruction: scanner.Reconstruction | None = parameter(None, "replaces MLEM")
     frame_seconds: Sequence[float] = parameter(FRAME_SECONDS, "duration of each frame, from the injection on, in s")
     plasma: Any = parameter("paper", "the input: paper, the path of a blood table, or (minutes, kBq/mL)")
@@ -59,6 +61,8 @@ class Study(Parameters):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not (self.reconstruction is None or callable(self.reconstruction)):
+            raise InputError(f"reconstruction is {self.reconstruction!r}. Give a simulation.scanner.Reconstruction.")
         object.__setattr__(self, "frame_seconds", own_protocol.checked_frames(self.frame_seconds))
         object.__setattr__(self, "plasma", own_protocol.checked_plasma(self.plasma))
         object.__setattr__(self, "rates", own_protocol.checked_rates(self.rates))
@@ -110,8 +114,11 @@ class Study(Parameters):
         """As `compare`, with the maps and the paired differences too. It checks all now, and runs when first asked."""
         codes = sweep.cases_of(self.case if cases is None else cases)
         changes = sweep.combinations(vary, MEANINGS)
+        for change in changes:
+            if "rates" in change:  # on top of the study's own
+                change["rates"] = self.rates | own_protocol.checked_rates(change["rates"])
         studies = [self.vary(**change) for change in changes]
-        sweep.check_size(len(codes) * sum(study.realizations * study.slices for study in studies))
+        sweep.check_size(len(codes) * sum(study.realizations * study._cost() for study in studies))
         labels = sweep.labelled([{name: getattr(study, name) for name in changes[0]} for study in studies])
         chosen = methods_of(methods)
         for study, method in product(studies, chosen):
@@ -139,6 +146,11 @@ class Study(Parameters):
             input_noise=self.input_noise,
             seeds=list(seeds)[: None if case.random else 1],
         )
+
+    def _cost(self) -> int:
+        """Of a scan, in scans like the paper's."""
+        work = self.slices * len(self.frames) * self.angles * self.em_iterations
+        return max(round(work / (PAPERS_FITTED * Parameters.angles * Parameters.em_iterations)), 1)
 
     def _alpha(self, code: str) -> float | str:
         """In a comparison, 'auto' lets each scan choose, as a real one does."""

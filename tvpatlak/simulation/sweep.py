@@ -43,8 +43,8 @@ def combinations(vary: Any, names: Iterable[str]) -> list[dict[str, Any]]:
 def check_size(scans: int) -> None:
     if scans > MOST_SCANS:
         raise InputError(
-            f"The cases, realizations and combinations of vary make {scans:,} scans, and the limit is {MOST_SCANS:,}. "
-            "Give fewer, or split the experiment."
+            f"The cases, realizations and combinations of vary are as much work as {scans:,} scans like the paper's, "
+            f"and the limit is {MOST_SCANS:,}. Give fewer, or split the experiment."
         )
 
 

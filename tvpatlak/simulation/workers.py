@@ -121,7 +121,7 @@ class _Packer(cloudpickle.Pickler):
             module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
             file = getattr(module, "__file__", None) or ""
             is_installed = file.startswith(INSTALLED)
-            if module and file.endswith(".py") and not is_installed:
+            if module and module.__name__ in sys.modules and file.endswith(".py") and not is_installed:
                 cloudpickle.register_pickle_by_value(module)
             if is_cached and not is_installed:
                 return _cached, (value.__wrapped__,)

@@ -154,7 +154,10 @@ def test_the_quality_report_shows_the_pool(scan, tmp_path):
     assert "9 voxels lie" in page
 
 
-def test_a_pool_whose_voxels_disagree_is_told_and_its_remedies_work(scan):
+@pytest.mark.parametrize("first_frames", [[15] * 8, [60] * 2])
+def test_a_pool_whose_voxels_disagree_is_told_and_its_remedies_work(scan, first_frames):
+    scan.duration = np.append(first_frames, scan.duration[8:])
+    scan.start = np.cumsum(scan.duration) - scan.duration
     data, options = with_pool(scan)
     drawn = options["blood_mask"].copy()
     data[1, :2, 0], drawn[1, :2, 0] = data[3, 5, 4], 1
@@ -186,6 +189,10 @@ def test_a_pool_with_parent_fractions_named_or_beside_it(scan):
     fractions = {"time": seconds, "metabolite_parent_fraction": 1 - seconds / 12000}
     scan.table(scan.blood, **fractions)
     assert fit(scan, **options) == fit(scan, blood=scan.blood, **options) == (pytest.approx(0.025, rel=0.005), "")
+    assert (
+        "end at 1 min"
+        in fit(scan, blood=scan.table("f.tsv", **{"time (s)": [10, 60], "parent": [0.95, 0.7]}), **options)[1]
+    )
     total = np.interp(seconds, scan.time, scan.plasma) / fractions["metabolite_parent_fraction"]
     scan.table(scan.blood, **fractions, plasma_radioactivity=total)
     assert "parent fraction falls to 0.70" in fit(scan, **options)[1]

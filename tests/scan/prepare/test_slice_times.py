@@ -88,7 +88,7 @@ def test_a_bed_over_the_heart_and_then_passes(body):
     pool = np.zeros(body.ki.shape)
     pool[0, :3] = 1
     options = {"blood_mask": unturned(pool), "plasma_ratio": 1, "mask": body.ki > 0}
-    result = fit(body.series(data, decay="ADMIN", offsets=offsets), method="joint", **options)
+    result = fit(body.series(data, decay="ADMIN", offsets=offsets), method="joint", t_star=10, **options)
     assert result.notes.warnings == []
     assert result.t_star == 15
     assert result.ki == pytest.approx(body.ki, rel=0.01)
@@ -102,7 +102,9 @@ def test_a_converter_loses_the_times_and_a_sidecar_gives_them_back(body):
     def fitted(is_whole):
         for path, start, own in zip(paths, body.start, offsets, strict=True):
             times = (
-                {"FrameTimesStart": [start], "SliceTiming": own} if is_whole else {"FrameTimesStart": [start + own[0]]}
+                {"FrameTimesStart": [start], "SliceTiming": own[::-1], "SliceEncodingDirection": "k-"}
+                if is_whole
+                else {"FrameTimesStart": [start + own[0]]}
             )
             path.with_suffix(".json").write_text(json.dumps(fields | times, default=lambda value: value.tolist()))
         return fit(paths, blood=body.blood, method="patlak")
@@ -166,3 +168,27 @@ def test_smoothing_and_the_bootstrap_under_noise(scan, tmp_path):
     assert result.scores["tv"] < 0.9
     assert nib.load(result.save(tmp_path / "out")).shape == scan.ki.shape
     assert "its own acquisition times" in next(tmp_path.glob("out/*.html")).read_text()
+
+
+def test_beds_of_unequal_length_that_only_reference_times_tell_apart(body):
+    dwell = np.repeat([30, 60, 180], 3)
+    body.start, body.duration = 2520 + 270 * np.arange(4), np.full(4, 30)
+    offsets = np.repeat([[0, 30, 90], [240, 180, 0]] * 2, 3, axis=1)
+    own = [replace(body, start=body.start + offsets[:, z], duration=np.full(4, dwell[z])) for z in range(9)]
+    data = np.stack([one.data()[:, :, z] for z, one in enumerate(own)], axis=2)
+
+    def by_reference(header, frame, z):
+        header.AcquisitionTime = f"00:{body.start[frame] // 60 - 20}:{body.start[frame] % 60:02}".replace(":", "")
+        header.ActualFrameDuration = 1000 * int(dwell[z])
+        header.FrameReferenceTime = 1000 * (270 * frame + offsets[frame, z] + dwell[z] / 2)
+
+    assert fit(body.series(data, by_reference, "ADMIN"), blood=body.blood).ki == pytest.approx(body.ki, rel=0.003)
+
+
+def test_each_bed_corrected_to_its_own_start(body):
+    data, offsets = passes(body, 2400, 4)
+    data *= 0.5 ** ((body.start + offsets.T) / 6586.2)
+    folder = body.series(data, lambda header, *_: setattr(header, "DecayFactor", 1.001579), offsets=offsets)
+    result = fit(folder, blood=body.blood)
+    assert result.notes.warnings == []
+    assert result.ki == pytest.approx(body.ki, rel=0.003)

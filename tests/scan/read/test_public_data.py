@@ -48,7 +48,7 @@ def test_all_the_sets_are_there():
 
 
 @pytest.mark.filterwarnings("ignore:The tracer is")
-@pytest.mark.parametrize("sidecar", SIDECARS, ids=lambda path: str(path.relative_to(DATA).parent))
+@pytest.mark.parametrize("sidecar", SIDECARS, ids=[str(path.relative_to(DATA).parent) for path in SIDECARS])
 def test_a_set_is_read_correctly_or_refused_with_its_cause(scan, sidecar):
     name = lay_out(scan, sidecar)
     if cause := next((words for key, words in CAUSES.items() if key in str(sidecar)), None):

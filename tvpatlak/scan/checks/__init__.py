@@ -28,6 +28,7 @@ OTHERS = (
     clocks.peak_before_injection,
     blood.disagreement,
     blood.far_past_the_scan,
+    blood.short_corrections,
     blood.stray_samples,
     pool.stray_from_pool,
     pool.invalid_voxels,

@@ -17,12 +17,15 @@ SAMPLE_NOISE = 0.04  # assumed until enough samples show their own
 SAME_LEVEL = 0.04
 GAP_ERROR = 1 / 3  # in simulation, a closed gap errs by this share of what an exponential would change
 GAP_MATTERS = 0.02
+FAR_PAST = 20  # times the length of the scan, as when seconds are read as minutes
 
 
 def relative(scan: Scan) -> Iterator[Finding]:
     if scan.input.relative:
         effect = "Slopes are Ki times an unknown factor: compare voxels, not scans."
-        yield Finding("input", "This is relative Patlak.", effect, "For Ki itself, give --population.")
+        yield Finding(
+            "input", "This is relative Patlak.", effect, "For Ki itself, give --population in place of --relative."
+        )
 
 
 def disagreement(scan: Scan) -> Iterator[Finding]:
@@ -78,9 +81,19 @@ def _compare(scan: Scan, one: Recording, other: Recording) -> tuple[str, float] 
 
 def far_past_the_scan(scan: Scan) -> Iterator[Finding]:
     last = scan.input.plasma.time[-1]
-    if last > 20 * scan.frames.end[-1]:
+    if last > FAR_PAST * scan.frames.end[-1]:
         seen = f"The input runs to {last:.4g} min, far past the scan."
         yield Finding("input", seen, "If its times are seconds, Ki is meaningless.", "Give --blood-time-units s.")
+
+
+def short_corrections(scan: Scan) -> Iterator[Finding]:
+    """A pool's parent fractions and plasma ratios, which nothing else holds against the scan's clock."""
+    listed, end = scan.input.corrections, scan.frames.end[-1]
+    for name, series in (("parent fractions", listed.fraction), ("plasma ratios", listed.ratio)) if listed else ():
+        if series.max() - series.min() > KI_MATTERS and not end / 2 <= series.index[-1] <= FAR_PAST * end:
+            seen = f"The {name} end at {series.index[-1]:.4g} min, and the scan at {end:.4g} min."
+            effect = "The last is held, and any that lie past the scan hardly count, so Ki may be off by 10% or more."
+            yield Finding("input", seen, effect, "Check their time unit (--blood-time-units), or add a late value.")
 
 
 def gaps(scan: Scan) -> Iterator[Finding]:

@@ -110,7 +110,8 @@ def mixed_voxels(scan: Scan) -> Iterator[Finding]:
         return
     frames = pool.frames
     early = frames.middle < bolus_time(scan) + EARLY
-    if frames.start[0] > TRANSIT or early.sum() < 2 or len(frames) < FEWEST_FRAMES:
+    early[:2] = True
+    if frames.start[0] > TRANSIT or len(frames) < FEWEST_FRAMES:
         return
     # A frame is judged by a ranking that it took no part in, or its own noise would part the two TACs.
     brightness, count = frames.duration[early] @ pool.each[early], round(PUREST * pool.each.shape[1])

@@ -29,6 +29,7 @@ class Input(Blood):
         plasma: the curve that is used, to the end of the scan.
         gaps: the first and last minute of each that was closed in it.
         relative: it lacks its early part, and starts with the first fitted frame.
+        corrections: those of a pool alone.
     """
 
     plasma: InputFunction
@@ -36,6 +37,7 @@ class Input(Blood):
     delay: float
     relative: bool
     pool: PoolCurves | None
+    corrections: Corrections | None = None
 
     @property
     def is_pool_alone(self) -> bool:
@@ -51,7 +53,8 @@ def from_pool(pool: PoolCurves, reading: Reading, source: str, options: ReadOpti
         return replace(joined, samples=blood.samples, recordings=blood.recordings, delay=options.delay / 60, pool=pool)
     factors = _to_parent_plasma(pool.frames.middle, reading.corrections, options.plasma_ratio, notes)
     closed = through_frames(pool.frames, pool.mean * factors)
-    return replace(complete(Blood(closed.curve, source), frames, options, notes, closed), pool=pool)
+    given = complete(Blood(closed.curve, source), frames, options, notes, closed)
+    return replace(given, pool=pool, corrections=reading.corrections)
 
 
 def _to_parent_plasma(time: np.ndarray, listed: Corrections | None, ratio: float | None, notes: Notes) -> np.ndarray:

@@ -68,7 +68,9 @@ class _Sweep:
 def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: Notes) -> Scan:
     image, timing = reading.image, reading.timing
     series, frames = Series(image, timing), timing.frames
-    late = window.candidates(frames, options.t_star, slice_times.first_pass(timing), needs.three_frames, image.path)
+    if first_pass := slice_times.first_pass(timing):
+        notes.assume(f"Frames before {frames.start[first_pass]:.3g} min show a part of the body, and are not fitted.")
+    late = window.candidates(frames, options.t_star, first_pass, needs.three_frames, image.path)
     if reading.samples and options.blood_mask is None:  # refused, if it must be, before any voxel is read
         reading = replace(reading, samples=inputs.complete(reading.samples, frames, options, notes))
     anatomy = read_anatomy(series, late, options, notes)

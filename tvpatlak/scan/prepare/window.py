@@ -18,8 +18,7 @@ def candidates(frames: Frames, t_star: float | str, first_pass: int, needs_three
     """The frames after t*, or those among which it will be chosen. `needs_three` says why two will not do, if so."""
     earliest = EARLIEST_T_STAR if isinstance(t_star, str) else t_star
     late = frames.after(earliest)
-    if t_star == "auto":
-        late = slice(max(late.start, first_pass), late.stop)
+    late = slice(max(late.start, first_pass), late.stop)
     count = late.stop - late.start
     if count < 2:
         which = " (the earliest automatic one)" if t_star == "auto" else ""

@@ -69,7 +69,8 @@ def image_decay(
 
     `times` and the factors are (frames, 1), or (frames, slices) where slices have times of their own.
     """
-    if given == "factors":
+    is_by_bed = times.start.shape[1] > 1 and stated.decay_mode == "START" and stated.corrected_to is None
+    if given == "factors" or (given is None and is_by_bed and _each_to_its_own_start(stated, times)):
         if (by_factors := _by_factors(stated, times)) is None or stated.is_uncorrected:
             raise InputError(
                 f"{stated.source} does not list a decay factor that was applied to each frame; factors that are all 1 "
@@ -126,6 +127,11 @@ def _by_factors(stated: Acquisition, times: Frames) -> np.ndarray | None:
     return 2 ** (times.start / times.half_life) * times.decay_within / applied
 
 
+def _each_to_its_own_start(stated: Acquisition, times: Frames) -> bool:
+    by_factors = _by_factors(stated, times)
+    return by_factors is not None and np.allclose(by_factors, 2 ** (times.start / times.half_life), rtol=0.005)
+
+
 def _alternatives(
     stated: Acquisition, times: Frames, decay: Decay, reference: Reference, used: np.ndarray
 ) -> list[Alternative]:
@@ -136,7 +142,7 @@ def _alternatives(
 
     by_factors = _by_factors(stated, times)
     if by_factors is not None and reference != "none":  # beside raw frames, factors are there to be applied
-        own_start = np.allclose(by_factors, 2 ** (times.start / times.half_life), rtol=0.005)
+        own_start = _each_to_its_own_start(stated, times)
         shown = "each frame corrected to its own start" if own_start else "another correction"
         seen = f"The image is said to be decay-{taken}, but the decay factors in {source} show {shown}."
         remedy = "Give --image-decay factors to follow them, or the true reference with --image-decay."

@@ -78,7 +78,9 @@ def read_headers(path: Path) -> list[Header]:
     if "SOPClassUID" in top and "Image" not in top.SOPClassUID.name and "Rows" not in top:
         return []
     if "PerFrameFunctionalGroupsSequence" in top:
-        common = {element.keyword: element.value for element in top} | _from_enhanced(top)
+        common = {element.keyword: element.value for element in top}
+        for shared in top.get("SharedFunctionalGroupsSequence") or ():
+            common |= _flat(shared)
         return [_as_classic(ChainMap(_flat(own), common)) for own in top.PerFrameFunctionalGroupsSequence]
     if int(top.get("NumberOfFrames") or 1) > 1:
         raise InputError(f"{path} is multi-frame DICOM, but not Enhanced PET. Export it as that, or a file per slice.")
@@ -86,23 +88,24 @@ def read_headers(path: Path) -> list[Header]:
 
 
 def _flat(groups: pydicom.Dataset) -> dict[str, Any]:
-    """The elements within functional groups."""
-    items = [group.value[0] for group in groups if group.VR == "SQ" and group.value]
+    """The elements within functional groups. Of several mappings to real values, that to activity is taken."""
+    items = [
+        max(group.value, key=lambda item: _unit(item) == "BQML") for group in groups if group.VR == "SQ" and group.value
+    ]
     return {element.keyword: element.value for item in items for element in item}
 
 
-def _from_enhanced(top: pydicom.Dataset) -> dict[str, Any]:
-    shared = top.get("SharedFunctionalGroupsSequence")
-    return _flat(shared[0]) if shared else {}
+def _unit(mapping: Header) -> str:
+    code = str(codes[0].CodeValue) if (codes := mapping.get("MeasurementUnitsCodeSequence")) else ""
+    return UNIT_CODES.get(code.lower(), code)
 
 
 def _as_classic(header: ChainMap) -> Header:
     """The mapping to real values replaces the rescaling, since it starts from the stored pixels too."""
     own = {"AcquisitionTime": None, "AcquisitionDateTime": header.get("FrameAcquisitionDateTime")}
     own["ActualFrameDuration"] = header.get("FrameAcquisitionDuration")
-    own["Units"] = header.get("Units") or header.get("RescaleType")
-    if codes := header.get("MeasurementUnitsCodeSequence"):
-        own["Units"] = UNIT_CODES.get(str(codes[0].CodeValue).lower(), codes[0].CodeValue)
+    own["Units"] = _unit(header) or header.get("Units") or header.get("RescaleType")
+    if _unit(header):
         own |= {f"Rescale{part}": header.get(f"RealWorldValue{part}") for part in ("Slope", "Intercept")}
     return header.new_child(own)
 
@@ -158,8 +161,11 @@ def _calibration(header: Header) -> tuple[str, float]:
 
 def private(header: Header, group: int, element: int, maker: str) -> str:
     """The text of a private element; empty if it is absent, or another maker's."""
-    creator, found = header.get((group, 0x0010)), header.get((group, 0x1000 + element))
-    if found is None or (creator is not None and maker not in str(creator.value).upper()):
+    creators = {block: header.get((group, block)) for block in range(0x10, 0x20)}
+    blocks = [block for block, creator in creators.items() if creator and maker in str(creator.value).upper()]
+    if creators[0x10] is None:  # an anonymiser took it
+        blocks.append(0x10)
+    if (found := next(filter(None, (header.get((group, 0x100 * block + element)) for block in blocks)), None)) is None:
         return ""
     return (found.value.decode(errors="replace") if isinstance(found.value, bytes) else str(found.value)).strip("\0 ")
 
@@ -186,7 +192,8 @@ def stamp(text: object, header: Header) -> datetime | None:
     """A date-time that goes at least to the minute, in the zone of the header's other times if that is known."""
     found = re.fullmatch(r"(\d{8})(\d{4}[\d.]*)([+-]\d{4})?", str(text).strip("\0 "))
     when = on_day(found[1], found[2]) if found else None
-    local = re.fullmatch(r"[+-]\d{4}", str(header.get("TimezoneOffsetFromUTC")).strip())
+    zones = f"{header.get('TimezoneOffsetFromUTC')} {header.get('AcquisitionDateTime')}"
+    local = re.search(r"[+-]\d{4}", zones)
     if found and when and found[3] and local:
         own_zone, local_zone = (datetime.strptime(zone, "%z").tzinfo for zone in (found[3], local[0]))
         return when.replace(tzinfo=own_zone).astimezone(local_zone).replace(tzinfo=None)

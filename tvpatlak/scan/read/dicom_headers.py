@@ -107,7 +107,7 @@ def _with_frames(
     if np.ptp(clock, axis=1).any():
         starts = offset + clock
     elif np.ptp(clock) or len(frames) == 1:
-        starts = offset + clock + references - references.min(axis=1, keepdims=True)
+        starts = offset + clock + _within_passes(references, durations)
     else:
         starts, may_be_middles = _starts_by_reference(offset + references, durations, stated)
 
@@ -129,6 +129,17 @@ def _with_frames(
         may_be_middles=may_be_middles,
         start_candidates=tuple(readings),
     )
+
+
+def _within_passes(references: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Each slice's start within its frame. Reference times are starts or middles, whichever joins the beds up."""
+
+    def gaps(starts: np.ndarray) -> float:
+        beds, first = np.unique(starts[0].round(), return_index=True)
+        return np.abs(np.diff(beds) - durations[0, first[:-1]]).sum()
+
+    starts = min(references - durations / 2, references, key=gaps)
+    return starts - starts.min(axis=1, keepdims=True)
 
 
 def _by_factors(starts: np.ndarray, durations: np.ndarray, stated: Acquisition) -> list[np.ndarray]:

@@ -163,6 +163,8 @@ def _check_in_turn(earlier: Part, later: Part) -> None:
     if not np.isclose(one.half_life, other.half_life, rtol=0.02):
         raise InputError(f"{both} follow different injections: their radionuclides differ. {ALONE}")
     overlap = min(one.end[-1], other.end[-1]) - other.start[0]
+    if earlier.timing.is_by_slice and earlier.timing.scale.shape[1] == later.timing.scale.shape[1]:
+        overlap = np.max(earlier.timing.slices.end[-1] - later.timing.slices.start[0])  # passes may, but no slice
     if len(one) == len(other) and np.allclose([one.start, one.end], [other.start, other.end], atol=ROUNDING):
         raise InputError(
             f"{both} have the same frame times, as two reconstructions of one scan do. Keep one. If they are parts, "

@@ -67,14 +67,14 @@ def read_sidecars(image: Path, source: str, options: ReadOptions) -> Acquisition
     injection = fields.number("InjectionStart", needed=options.injection_start is None)
     if injection is None and mode == "ADMIN" and corrected_to:  # dcm2niix gives the injection only in this way
         injection = corrected_to
-    corrections, offsets = fields.text("CorrectedImage").upper(), fields.numbers("SliceTiming")
+    corrections = fields.text("CorrectedImage").upper()
     factors = [fields.numbers(key) for key in ("DecayCorrectionFactor", "DecayFactor")]
     applied = [listed[:, None] for listed in factors if listed is not None and (listed != 1).any()]
     return Acquisition(
         source=fields.source,
         starts=fields.numbers("FrameTimesStart", needed=options.frames is None),
         durations=fields.numbers("FrameDuration", needed=options.frames is None),
-        slice_offsets=None if offsets is None else offsets[None],
+        slice_offsets=_slice_offsets(fields),
         may_be_middles=False if "FrameTimesStart" in values else None,
         time_zero=time_of_day(fields.text("TimeZero")),
         series_time=time_of_day(fields.text("TimeZero", "SeriesTime", "AcquisitionTime")),
@@ -111,6 +111,15 @@ def half_life_in_minutes(seconds: float | None) -> float | None:
     if not seconds or seconds < 0 or (units.is_half_life(seconds) and not units.is_half_life(seconds / 60)):
         return None
     return seconds / 60
+
+
+def _slice_offsets(fields: _Fields) -> np.ndarray | None:
+    offsets, direction = fields.numbers("SliceTiming"), fields.text("SliceEncodingDirection") or "k"
+    if offsets is None:
+        return None
+    if offsets.any() and direction not in ("k", "k-"):
+        raise InputError(f"{fields.source} times its slices along '{direction}'. Make that the image's third axis, k.")
+    return offsets[None, ::-1] if direction == "k-" else offsets[None]
 
 
 def _dose(fields: _Fields) -> float | None:

@@ -205,7 +205,7 @@ def _dose_per_gram(record: Acquisition, has_reference: bool, notes: Notes) -> fl
     """In kBq: what an SUV of 1 by body weight stands for."""
     dose, grams = record.dose or 0, record.weight or 0
     needs = {
-        "the dose (RadionuclideTotalDose, in Bq)": DOSES[0] < dose < DOSES[1],
+        "the dose (RadionuclideTotalDose, in Bq; in Enhanced PET, in MBq)": DOSES[0] < dose < DOSES[1],
         "the weight (PatientWeight, in kg)": WEIGHTS[0] < grams < WEIGHTS[1],
         "the kind of SUV (SUVType)": record.suv_kind,
         "a decay correction (--image-decay)": has_reference,
