@@ -141,6 +141,7 @@ class _Run:
 def _environment(scratch: Path) -> dict[str, str]:
     """Without IPython's start-up files."""
     environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
+    environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
     for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
         environment.pop(name, None)
     if cache := os.environ.get("TVPATLAK_CACHE"):
