@@ -72,8 +72,7 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 # ## The protocol
 #
 # Each region follows the two-tissue model, driven by the input. Its true Ki is $K_1 k_3 / (k_2 + k_3)$. The frames are
-# projected, given Poisson noise, and reconstructed. The figure and the table are for the parameters as set, before any
-# is varied.
+# projected, given Poisson noise, and reconstructed. The figure and the table show one setting of whatever is varied.
 
 # %%
 import tvpatlak

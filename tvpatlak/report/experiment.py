@@ -132,7 +132,7 @@ def sweeps(comparison: Comparison) -> None:
 def _sweep(comparison: Comparison, name: str) -> Figure:
     each = comparison.errors.groupby(["case", "method", name, "realization"], sort=False).abs_error.mean().reset_index()
     each["method"], each[name] = each.method.map(_plain), each[name].map(lambda value: _plain(as_text(value), 18))
-    cases, spare = each.case.unique(), cycle(plots.OTHERS[1:])
+    cases, spare = each.case.unique(), cycle(plots.OTHERS[4:] + plots.OTHERS[1:4])  # unlike ours first
     colours = {_plain(one.name): plots.COLOURS.get(one.name) or next(spare) for one in comparison.methods}
     columns = min(len(cases), 3 if each[name].str.len().sum() < 8 * len(each) else 2)
     rows = math.ceil(len(cases) / columns)
