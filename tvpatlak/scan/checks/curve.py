@@ -130,7 +130,7 @@ def steps(scan: Scan) -> Iterator[Finding]:
                 seen += " Motion, which was not estimated, can do that too."
             effect = f"If so, Ki is {ki_effect(ratio)}."
             if max(corrected.frames, default=np.inf) < scan.fitted.start and ratio == 1:
-                effect = "That comes before t*, so it does not enter Ki, but the conversion is in finding."
+                effect = "That comes before t*, so it does not enter Ki, but the conversion is in doubt."
             yield Finding("curve", seen, effect, corrected.remedy, tuple(scan.frames.middle[list(corrected.frames)]))
 
 

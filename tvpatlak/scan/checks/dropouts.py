@@ -126,7 +126,7 @@ def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.nda
         seen += f" Parts of {others} more frames jump too."
     effect = f"Ki there is {ki_effect(scan.slope(sums) / (scan.slope(corrected) or np.inf))}."
     if max(faulty, default=frame) < scan.fitted.start:
-        effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in finding."
+        effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in doubt."
     listed = ",".join(map(str, scan.numbers[faulty or [frame]]))
     remedy = f"Convert the image again, or give --drop-frames {listed}."
     if scan.motion is None and len(faulty) > 1:
