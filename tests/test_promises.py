@@ -27,9 +27,8 @@ OF_THE_RUN = {"CommandLine", "SoftwareVersion", "Outputs"}
 
 
 def release(commit):
-    """Each compiles its own solver, so only the newest is among the quick tests."""
-    slow = [] if commit == list(RELEASES)[-1] else [pytest.mark.slow]
-    return pytest.param(commit, marks=[pytest.mark.xdist_group(commit), *slow])
+    """Each compiles its own solver, so none is among the quick tests."""
+    return pytest.param(commit, marks=[pytest.mark.xdist_group(commit), pytest.mark.slow])
 
 
 @pytest.fixture(scope="module", params=list(map(release, RELEASES)))
@@ -164,7 +163,6 @@ def test_all_that_its_notebooks_import_is_there_with_its_arguments(released, roo
         assert set(new[name]["required"]) <= set(was["required"]), name
 
 
-@pytest.mark.slow
 def test_its_notebooks_run(released):
     paths = [*sorted(released.glob("notebooks/[0-9]*.py"), reverse=True), released / "notebooks/scan.py"]
     executed = execute(paths, {"quick": True, "realizations": 2}, at_once=2)

@@ -141,6 +141,7 @@ def test_every_chapter_runs_on_a_users_phantom_with_every_frame_fitted(tmp_path,
     assert "phantom=disc.nii" in (tmp_path / "index.html").read_text()
 
 
+@pytest.mark.slow
 def test_plain_papermill_as_documented(tmp_path, root):
     line = "jupytext notebooks/01_phantom.py --to ipynb -o - | papermill - {} -p phantom_slice 90"
     assert line.format("phantom.ipynb") in (root / "docs" / "report.md").read_text()
@@ -152,6 +153,7 @@ def test_plain_papermill_as_documented(tmp_path, root):
 
 
 @pytest.mark.parametrize(("code", "cause"), [("1 / 0", "ZeroDivisionError"), ("import os; os._exit(1)", "Kernel died")])
+@pytest.mark.slow
 def test_a_failing_cell_is_named_and_the_last_report_stays(tmp_path, monkeypatch, capsys, code, cause):
     (tmp_path / "01_broken.py").write_text(f"{HEADER}# %%\nprint('so far')\n\n# %%\n{code}\n")
     (tmp_path / "index.html").write_text("last good")

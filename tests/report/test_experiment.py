@@ -37,6 +37,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_an_experiment_of_ones_own(folder, capsys):
     assert main(["experiment", "-f", str(folder / "mine.yaml"), "-p", "seed", "7", "--out", str(folder / "out")]) == 0
     table = pd.read_csv(folder / "out/tables/experiment.csv", dtype={"case": str})

@@ -93,11 +93,13 @@ def errors_of_validator(folder):
     return errors
 
 
+@pytest.mark.slow
 def test_the_example_is_valid_bids(example):
     assert errors_of_validator(example) == []
     assert main(["example", str(example)]) == 2
 
 
+@pytest.mark.slow
 def test_tv_brings_the_example_nearer_its_truth(example):
     truth = nib.load(next(example.glob("derivatives/truth/sub-02/pet/*Ki*"))).get_fdata()
     result = tvpatlak.fit(example / "sub-02/pet/sub-02_pet.nii.gz")
@@ -186,6 +188,7 @@ def test_the_group_warns_of_unlike_t_stars_and_names_the_one_to_give(bids, tmp_p
     "flags",
     ["--lumped-constant 0.89", "--method patlak", "--kloss 0.002", "--t-end 50", "--image-decay 0", "--t-star 15"],
 )
+@pytest.mark.slow
 def test_the_group_names_a_setting_that_differs(bids, tmp_path, flags):
     bids("participant", "--participant-label", "01", "02")
     bids("participant", "--participant-label", "02", *flags.split())
@@ -216,6 +219,7 @@ def test_a_studys_output_is_valid_bids_and_leads_to_its_sources(scan, bids, tmp_
     assert json.loads((out / "dataset_description.json").read_text())["DatasetLinks"] == {"raw": scan.root.as_uri()}
 
 
+@pytest.mark.slow
 def test_the_l_curve_does_not_flatten_the_example(example):
     mask = next(example.rglob("sub-01*brain_mask.nii.gz"))
     result = tvpatlak.fit(example / "sub-01/pet/sub-01_pet.nii.gz", mask=mask, alpha="lcurve", motion="off")

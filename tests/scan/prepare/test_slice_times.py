@@ -147,6 +147,7 @@ def test_the_residuals_show_each_voxels_own_noise():
     assert fields.std(axis=(0, 2)) == pytest.approx(fit.ki.reshape(2, count).std(axis=1), rel=0.02)
 
 
+@pytest.mark.slow
 def test_smoothing_and_the_bootstrap_under_noise(scan, tmp_path):
     scan.ki = np.pad(np.full((24, 24, 9), 0.03), [(2, 2), (2, 2), (0, 0)])
     scan.write()
