@@ -10,7 +10,8 @@
 # # What if the head moves?
 #
 # Patlak's slope is a difference between late and early frames. At an edge, a head that has moved looks like a change in
-# uptake. How much motion does harm, and can the scan itself undo it?
+# uptake. How much motion does harm, and can the scan itself undo it? We move the whole head of
+# [Chapter 10](10_joint.py), simulated in image space with blur and correlated noise.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers

@@ -38,7 +38,7 @@ subjects = body.bodies(study, 8)
 #
 # Ours is made of ellipsoids in 4 mm voxels: brain, heart, lungs, liver, kidneys and a bladder that fills. Lung, liver
 # and muscle each hold tumours of 10, 16 and 24 mm. It has the blur and the correlated noise of the head in
-# [Chapter 10](10_joint.py), and the noise grows with the activity. The truth is again plain Patlak without noise. We
+# [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise. We
 # fit the joint estimate, and read what its quality report says of foci.
 
 # %%

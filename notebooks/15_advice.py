@@ -9,8 +9,8 @@
 # %% [markdown]
 # # What should I use?
 #
-# Each option is measured here against what it sets out to recover, on the realistic head of [Chapter 10](10_joint.py),
-# the body of [Chapter 14](14_body.py) or the carotid of [Chapter 13](13_input.py).
+# Each option is measured against what it sets out to recover, on the heads of [Chapter 10](10_joint.py) and
+# [Chapter 11](11_motion.py), the carotid of [Chapter 13](13_input.py) or the body of [Chapter 14](14_body.py).
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import body, head_study, pools
+from tvpatlak.beyond import body, head_study, pools, scanned_study
 from tvpatlak.beyond.head import FITTED, drift, patlak_slopes
 from tvpatlak.metrics import rmse
 from tvpatlak.report import page
@@ -41,7 +41,6 @@ page.figure(result.plot(), "recommended", "The fit that we recommend for a brain
 joint = {"method": "joint"}
 recipes = {
     "patlak": {"method": "patlak"},
-    "tv": {},
     "joint": joint,
     "guide": joint | {"guide": np.zeros(6), "register": True},
 }
@@ -53,12 +52,18 @@ drifting = head_study.Visit(still.seed, still.voxel, still.noise, poses=drift(3,
 # %%
 head = still.head
 sharp = patlak_slopes(head.sharp[FITTED][:, head.mask])
-smoothing = {name: f"RMSE {found[name].error:.3f}" for name in ("patlak", "tv", "joint", "guide")}
+guide = f"RMSE {found['joint'].error:.3f} to {found['guide'].error:.3f}"
 motion = f"RMSE {moved['off'].error:.3f} to {moved['on'].error:.3f}, after a drift of 3 mm and 2°"
 before, after = (rmse(found[name].ki, sharp) for name in ("joint", "psf"))
 blur = f"RMSE {before:.3f} to {after:.3f}, against the map without blur"
 before, after = (found[name].ki.mean() / head.true_mean - 1 for name in ("patlak", "loss"))
 loss = f"Bias {before:+.1%} to {after:+.1%}, against K₁k₃/(k₂ + k₃)"
+
+# %%
+osem = scanned_study.on_reconstructions(study).drop(columns="alarms").loc[scanned_study.DOSES[0]]
+usual, longer = (osem.xs(f"{count} iterations", level="reconstruction").mean() for count in (4, 8))
+smoothing = {name: f"On OSEM: RMSE {usual.Patlak:.3f} to {usual[name]:.3f}" for name in ("TV-Patlak", "Joint")}
+converged = f"On OSEM: RMSE {usual.Joint:.3f} to {longer.Joint:.3f}, from 4 iterations to 8"
 
 # %%
 fits = body.outcomes(study, body.bodies(study, 1), body.NOISE, {"off": joint, "on": joint | {"refit": True}})[0]
@@ -71,30 +76,36 @@ carotid = f"On one carotid: {bias['Pool alone']:+.0%} alone, {bias['Pool and fou
 
 # %%
 rows = [
-    ("A map of Ki", "--method joint", smoothing["joint"], "Lesions that are small, or show in the slope alone"),
+    ("A map of Ki", "--method joint", smoothing["Joint"], "Lesions that are small, or show in the slope alone"),
+    ("You can reconstruct again", "More iterations, no filter", converged, "Direct Patlak with a kernel may do better"),
     ("The head may have moved", "--motion correct", motion, "Motion within a frame remains"),
     ("A body, or hot foci", "--method joint --refit", tumours, "A focus within the noise stays dimmed"),
-    ("You have an MR image", "--guide, --register", smoothing["guide"], "Out of place, it does not help"),
+    ("You have an MR image", "--guide, --register", guide, "Out of place, it does not help"),
     ("You have measured the resolution", "--psf-fwhm", blur, "Bright rims, if the image is sharper or was masked"),
     ("Ki with k₄ allowed for", "--kloss auto", loss, "Mixed tissues and a poor input pass for loss"),
     ("No arterial line", "--blood-mask, --blood", carotid, "The first sample must come by 5 min"),
-    ("TV alone", "--method tv", smoothing["tv"], "Small features lose contrast; --refit restores some"),
+    ("TV alone", "--method tv", smoothing["TV-Patlak"], "On unfiltered OSEM, worse than a Gaussian filter"),
     ("A region's mean", "--labels", "Not smoothed", "It keeps the scanner's blur"),
-    ("Where the map is noisy", "--bootstrap 20", "Changes no map", "It is not the distance to the truth"),
+    (
+        "Where the map is noisy",
+        "--bootstrap 20",
+        "Changes no map",
+        "Not the distance to the truth; for TV on OSEM, too low",
+    ),
 ]
 
 # %%
 page.table(
     pd.DataFrame(rows, columns=["For", "Use", "Measured", "Beware"]),
     "advice",
-    f"What to use when. Figures are from one head at {still.noise:.0%} noise, where plain Patlak gives "
-    f"{smoothing['patlak']}. Motion, the guide and the PSF are added to the joint estimate.",
+    f"What to use when. OSEM is at {scanned_study.DOSES[0] / 1e6:g} million counts. Motion, the guide and the PSF are "
+    f"added to the joint estimate, in one head at {still.noise:.0%} noise.",
 )
 
 
 # %%
 page.answer(
-    f"""For a brain, use `--method joint --motion correct`, which here leaves
-    {found["joint"].error / found["patlak"].error:.0%} of plain Patlak's error. For a body, use `--method joint
+    f"""For a brain, use `--method joint --motion correct`, which on OSEM frames leaves
+    {usual.Joint / usual.Patlak:.0%} of plain Patlak's error. For a body, use `--method joint
     --refit`. Add the others only when you have what they need, and read the quality report before you use a map."""
 )

@@ -39,6 +39,11 @@ MOVED = {
     "beyond.recipes:reweighted_tv": "beyond.released:reweighted_tv",
     "beyond.recipes:second_order_tv": "beyond.released:second_order_tv",
 }
+_RETIRED = {
+    "figures": ("by_lesion", "head_frames", "held_out"),
+    "head_study": ("in_lesions", "lesions", "regional_noise", "with_and_without_lesions"),
+}
+MOVED |= {f"beyond.{home}:{name}": f"beyond.released:{name}" for home, names in _RETIRED.items() for name in names}
 _HOMES = {f"tvpatlak.{old}": f"tvpatlak.{new}" for old, new in MOVED.items()}
 
 

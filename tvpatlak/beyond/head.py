@@ -1,7 +1,7 @@
 """A 3D head that flatters no method.
 
 K1, k2, k3 and k4 vary independently, so Ki is not proportional to any one image. It has blood, vessels, scalp, lesions,
-blur and correlated noise, and it can move. It is simulated in image space: there is no reconstruction.
+blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `scanned.py` has a scanner.
 """
 
 from dataclasses import astuple, dataclass
@@ -29,6 +29,7 @@ FRAMES = Frames(np.cumsum(_MINUTES) - _MINUTES, _MINUTES)
 T_STAR = 10.0
 FITTED = FRAMES.after(T_STAR)
 FIELD_OF_VIEW = np.array([180, 216, 180])  # mm
+SLAB_RAISED = 10.0  # mm from the brain's centre to that of a slab, which so clears the cerebellum
 PSF_FWHM, NOISE_FWHM = 5.0, 4.0  # mm
 VARIATION, VARIATION_FWHM = 0.15, 20.0  # of each rate constant within a tissue, and its scale in mm
 BACKGROUND = 0.3  # scatter and randoms add the variance of this share of the brain's mean activity
@@ -52,11 +53,19 @@ class Lesion:
 
 @dataclass(frozen=True)
 class Head:
-    """One subject. `seed` decides its rate constants and where its lesions lie."""
+    """One subject. `seed` decides its rate constants and where its lesions lie.
+
+    With a `slab`, it is only so many mm through the middle of the brain, and all its lesions lie there.
+    """
 
     seed: int
     voxel: float = 2.5
     with_lesions: bool = True
+    slab: float = 0.0
+
+    @property
+    def anatomy(self) -> "Anatomy":
+        return anatomy(self.voxel, self.slab)
 
     @property
     def affine(self) -> np.ndarray:
@@ -65,13 +74,13 @@ class Head:
     @property
     def mask(self) -> np.ndarray:
         """The brain."""
-        return anatomy(self.voxel).brain > 0.5
+        return self.anatomy.brain > 0.5
 
     @cached_property
     def lesions(self) -> list[Lesion]:
         """At random places in the brain, largest first, and clear of each other."""
         rng = np.random.default_rng([self.seed, 0])
-        depth = self.voxel * ndimage.distance_transform_edt(self.mask)
+        depth = self.voxel * ndimage.distance_transform_edt(np.pad(self.mask, 1))[1:-1, 1:-1, 1:-1]
         places, room = self.voxel * np.argwhere(self.mask), depth[self.mask]
         found = []
         for diameter in sorted(DIAMETERS, reverse=True):
@@ -91,7 +100,7 @@ class Head:
     @cached_property
     def tissues(self) -> list[tuple[np.ndarray, float, np.ndarray]]:
         """For grey and for white matter: its share of each voxel with any brain, its blood volume, and its rates."""
-        parts, rng = anatomy(self.voxel), np.random.default_rng([self.seed, 1])
+        parts, rng = self.anatomy, np.random.default_rng([self.seed, 1])
         brain = parts.brain > 0
         fields = [_smooth_noise(rng, brain.shape, VARIATION_FWHM / self.voxel)[brain] for _ in range(4)]
         factors = np.exp(VARIATION * np.array(fields, dtype=float))
@@ -107,13 +116,13 @@ class Head:
         """K1·k3/(k2 + k3) per volume, as blur leaves it in the brain. Lesions of the last two kinds are left out."""
         ki = np.zeros(self.mask.shape)
         for share, blood_volume, (k1, k2, k3, _) in self.tissues:
-            ki[anatomy(self.voxel).brain > 0] += share * (1 - blood_volume) * k1 * k3 / (k2 + k3)
+            ki[self.anatomy.brain > 0] += share * (1 - blood_volume) * k1 * k3 / (k2 + k3)
         return float(ndimage.gaussian_filter(ki, PSF_FWHM / FWHM_PER_SIGMA / self.voxel)[self.mask].mean())
 
     @cached_property
     def sharp(self) -> np.ndarray:
         """Activity in kBq/mL before any blur, with time first."""
-        parts = anatomy(self.voxel)
+        parts = self.anatomy
         brain, blood = parts.brain > 0, PLASMA.means(FRAMES)[:, None]
         lesion = {kind: self._share(kind)[brain] for kind in KINDS[2:]}
         activity = np.zeros((len(FRAMES), np.count_nonzero(brain)))
@@ -159,16 +168,22 @@ class Head:
 
 @dataclass(frozen=True)
 class Anatomy:
-    """The share of each voxel that these fill."""
+    """The share of each voxel that these fill. The `cranium` holds the brain and its fluid, and the `outline` all."""
 
     brain: np.ndarray
     grey: np.ndarray
     scalp: np.ndarray
     vessels: np.ndarray
+    cranium: np.ndarray
+    outline: np.ndarray
 
 
-@lru_cache(maxsize=2)
-def anatomy(voxel: float) -> Anatomy:
+@lru_cache(maxsize=4)
+def anatomy(voxel: float, slab: float = 0.0) -> Anatomy:
+    if slab:
+        whole = anatomy(voxel, 0.0)
+        first = round(ndimage.center_of_mass(whole.brain)[2] - slab / 2 / voxel + SLAB_RAISED / voxel)
+        return Anatomy(*(part[..., first : first + round(slab / voxel)] for part in vars(whole).values()))
     ki = TRUE_KI[open_image(Path(str(DATA / "icbm152_dseg.nii.gz"))).labels()]
     brain, grey = (_coarse(tissue, voxel) for tissue in (ki > 0, ki > WHITE.ki))
     skull = ndimage.binary_fill_holes(ndimage.binary_closing(brain > 0.3, iterations=round(7 / voxel)))
@@ -177,7 +192,8 @@ def anatomy(voxel: float) -> Anatomy:
     scalp = (distance > 7) & (distance <= 13)
     sinuses = (distance > 0) & (distance <= 6) & (((np.abs(x) < 4) & (z > -25)) | ((np.abs(z + 28) < 4) & (y < -25)))
     arteries = (np.hypot(np.abs(x) - 20, y - 15) < 3) & (z < -15)
-    return Anatomy(brain, grey, scalp.astype(np.float32), 0.7 * (sinuses | arteries).astype(np.float32))
+    vessels = 0.7 * (sinuses | arteries).astype(np.float32)
+    return Anatomy(brain, grey, scalp.astype(np.float32), vessels, skull, distance <= 13)
 
 
 def curves(
@@ -209,7 +225,7 @@ def t1_image(head: Head, pose: np.ndarray | None = None) -> nib.Nifti1Image:
     """A noisy 1 mm MR image with a bright scalp and no lesion. With a `pose`, its header puts it in the wrong place."""
     image = open_image(Path(str(DATA / "icbm152_T1w.nii.gz"))).volume()
     affine, white = nib.affines.from_matvec(np.eye(3), -_corner(head.voxel)), np.percentile(image[image > 0], 90)
-    image = image + white * resample(anatomy(head.voxel).scalp, head.affine, image.shape, affine, 1)
+    image = image + white * resample(head.anatomy.scalp, head.affine, image.shape, affine, 1)
     image += 0.03 * white * np.random.default_rng([head.seed, 3]).standard_normal(image.shape, dtype=np.float32)
     return nib.Nifti1Image(
         np.abs(image, dtype=np.float32), affine if pose is None else rigid.matrix(pose, head.centre) @ affine

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvpatlak.beyond import recipes
+from tvpatlak.beyond import from_counts, recipes
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.joint import Joint
@@ -14,19 +14,19 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 
 def joint(scan: SimulatedScan) -> np.ndarray:
-    return scan.grid.image(Joint(_pooled_fit(scan), _in_mm(scan), _early_sums(scan)).fit.ki)
+    return scan.grid.image(Joint(pooled_fit(scan), _in_mm(scan), _early_sums(scan)).fit.ki)
 
 
 def hypr_lr(scan: SimulatedScan, fwhm: float) -> np.ndarray:
     """`fwhm` is that of its low-pass filter, in mm."""
-    fit = _pooled_fit(scan)
+    fit = pooled_fit(scan)
     composite = scan.frames[scan.fitted].duration @ fit.curves
     return scan.grid.image(recipes.hypr_lr(fit.ki, composite, _in_mm(scan), fwhm))
 
 
 def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
     """`strength` is in units of the noise, which the residuals give."""
-    fit = _pooled_fit(scan)
+    fit = pooled_fit(scan)
     noise = rms(noise_fields(fit, 4))
     if noise <= NEGLIGIBLE * rms(fit.ki):
         return scan.grid.image(fit.ki)
@@ -37,7 +37,7 @@ def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
     return scan.grid.image(smooth)
 
 
-def _pooled_fit(scan: SimulatedScan) -> PatlakFit:
+def pooled_fit(scan: SimulatedScan) -> PatlakFit:
     """With the weights of `tvpatlak.fit`, under which Ki is linear in the frames."""
     curves = scan.fit.curves
     return fit_patlak(curves, scan.design, pooled_weights(curves, scan.frames[scan.fitted]))
@@ -55,6 +55,10 @@ def _in_mm(scan: SimulatedScan) -> Grid:
     return Grid(scan.mask, scan.pixel * scan.spacing)
 
 
+def _searched(name: str, function: from_counts.FromCounts, about: str) -> Method:
+    return Method(name, function, about, function.candidates, search=function.search)
+
+
 WIDTHS = (1, 1.5, 2, 3, 4, 6, 8, 11, 16, 22, 32, 64, 128)  # mm
 STRENGTHS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.7, 1, 1.5, 2.2, 3.3, 5, 8)
 METHODS = {
@@ -62,5 +66,10 @@ METHODS = {
     "hypr_lr": Method("hypr_lr", hypr_lr, "HYPR-LR (Christian et al. 2010)", {"fwhm": WIDTHS}),
     "nonlocal_means": Method(
         "nonlocal_means", nonlocal_means, "Non-local means (Dutta et al. 2013)", {"strength": STRENGTHS}, True
+    ),
+    "direct": _searched("direct", from_counts.DIRECT, "Direct Patlak, by nested EM (Wang and Qi 2010)"),
+    "kernel": _searched("kernel", from_counts.KERNEL_EM, "Kernel EM (Wang and Qi 2015), and then Patlak's line"),
+    "direct_kernel": _searched(
+        "direct_kernel", from_counts.DIRECT_KERNEL, "Direct Patlak with that kernel (Gong et al. 2018)"
     ),
 }

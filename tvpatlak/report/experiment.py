@@ -171,7 +171,8 @@ def _settings(outcomes: Sequence[Outcome]) -> str:
         values = dict.fromkeys(as_text(one.settings[name]) for one in outcomes)
         text = page.listing("chosen by each scan, from its residuals" if one == "auto" else one for one in values)
         if tried := outcomes[0].method.candidates.get(name):
-            text += f": in each setting, the best from {tried[0]:g} to {tried[-1]:g} on separate noise"
+            among = f"of {page.listing(tried)}" if isinstance(tried[0], str) else f"from {tried[0]:g} to {tried[-1]:g}"
+            text += f": in each setting, the best {among} on separate noise"
         sentences.append(f"Its `{name}` is {text}.")
     return " ".join(sentences)
 

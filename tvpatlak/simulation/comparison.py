@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations, product
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tvpatlak.metrics import abs_error, measures, paired_difference, relative_errors
-from tvpatlak.simulation.cache import cached_map
+from tvpatlak.simulation.cache import cached, cached_map
 from tvpatlak.simulation.own_methods import Method
 from tvpatlak.simulation.scans import Simulator
 from tvpatlak.simulation.sweep import as_text
@@ -112,6 +112,8 @@ class Comparison:
         """TV gets the study's α. A method with candidates gets those that are best on separate noise."""
         if method.takes_alpha:
             return {"alpha": trial.alpha()}
+        if method.search:
+            return cached(_searched, method.search, trial.tuning)
         if not method.candidates:
             return {}
         tried = [dict(zip(method.candidates, values, strict=True)) for values in product(*method.candidates.values())]
@@ -124,6 +126,10 @@ class Comparison:
         batches = [replace(simulator, seeds=seeds[first : first + size]) for first in range(0, len(seeds), size)]
         tasks = [(batch, calls, where) for batch in batches]
         return np.concatenate(cached_map(_apply, tasks, f"Running {where}", self.jobs, self.scheduler), axis=1)
+
+
+def _searched(search: Callable[..., Settings], tuning: Simulator) -> Settings:
+    return search(tuning.scans(), partial(abs_error, truth=tuning.truth))
 
 
 def _apply(simulator: Simulator, calls: list[tuple[Method, Settings]], where: str) -> np.ndarray:

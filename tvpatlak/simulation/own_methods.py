@@ -29,7 +29,7 @@ PAPERS = {
     "gaussian": "The paper's 3×3 Gaussian filter of the plain map, not tuned",
     "median": "The paper's 3×3 median of the plain map",
 }
-BEYOND = ("joint", "hypr_lr", "nonlocal_means")
+BEYOND = ("joint", "hypr_lr", "nonlocal_means", "direct", "kernel", "direct_kernel")
 _folders: list[str] = []  # of the files of methods, the latest first
 
 
@@ -39,6 +39,7 @@ class Method:
 
     Attributes:
         candidates: values of the function's keywords. The best of them is chosen on separate noise.
+        search: finds that best, given scans and the error of their maps. Without it, all combinations are tried.
         needs_three: it measures the noise by the residuals, so two fitted frames will not do.
         source: the code of a user's method; empty for ours.
     """
@@ -46,10 +47,11 @@ class Method:
     name: str
     function: Callable[..., np.ndarray]
     about: str = "Yours"
-    candidates: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    candidates: Mapping[str, Sequence] = field(default_factory=dict)
     needs_three: bool = False
     takes_alpha: bool = False
     source: str = ""
+    search: Callable[..., dict[str, Any]] | None = None
 
     def __call__(self, scan: SimulatedScan, where: str, **settings: Any) -> np.ndarray:
         """Ki in the mask. The function gets its own copy of the scan, so it cannot spoil that of the next."""

@@ -42,12 +42,9 @@ class Projector:
         return _apply(self._back, sinograms, (self.size, self.size))
 
 
-def projector(size: int, angles: int = ANGLES) -> Projector:
-    return _subset(size, angles, 0, 1)
-
-
-@lru_cache(maxsize=32)
-def _subset(size: int, angles: int, subset: int, subsets: int) -> Projector:
+@lru_cache(maxsize=64)
+def projector(size: int, angles: int = ANGLES, subset: int = 0, subsets: int = 1) -> Projector:
+    """Of angles spread evenly over 180°, or of one of their interleaved subsets."""
     return Projector(size, np.pi * np.arange(subset, angles, subsets) / angles)
 
 
@@ -64,12 +61,12 @@ def mlem_iterates(
     """
     parts: list[tuple] = []
     for n in range(subsets):
-        system, counts = _subset(size, sinograms.shape[-2], n, subsets), _interleave(sinograms[..., n::subsets, :])
+        system, counts = projector(size, sinograms.shape[-2], n, subsets), _interleave(sinograms[..., n::subsets, :])
         if survival is None:
             parts.append((system, counts, np.float32(1e-20), np.float32(len(system.angles))))
         else:
             extra = _interleave((1e-20 + background / survival)[..., n::subsets, :])
-            parts.append((system, counts, extra, system.back(survival[n::subsets])))
+            parts.append((system, counts, extra, system.back(survival[..., n::subsets, :])))
     images = _interleave(np.ones((*sinograms.shape[:-2], size, size)))
     while True:
         for system, counts, extra, sensitivity in parts:
@@ -108,7 +105,9 @@ class Reconstruction:
         flat = sinograms.reshape(-1, *sinograms.shape[-2:])
         batches = np.split(flat, range(LANES, len(flat), LANES))
         parts = [mlem(b, size, self.iterations, self.subsets) if self.iterations else fbp(b, size) for b in batches]
-        images = np.concatenate(parts).reshape(*sinograms.shape[:-2], size, size)
+        return self.filtered(np.concatenate(parts).reshape(*sinograms.shape[:-2], size, size))
+
+    def filtered(self, images: np.ndarray) -> np.ndarray:
         sigma = self.filter_fwhm / FWHM_PER_SIGMA
         return ndimage.gaussian_filter(images, sigma, axes=range(1, images.ndim)) if sigma else images
 
@@ -127,23 +126,30 @@ def _interleave(stack: np.ndarray) -> np.ndarray:
 
 def _apply(matrix: sparse.csr_array, stack: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     columns = np.moveaxis(stack, (-2, -1), (0, 1)).reshape(matrix.shape[1], -1)
-    count = columns.shape[1]
-    if count % LANES:
-        columns = np.pad(columns, [(0, 0), (0, -count % LANES)])
-    columns = np.ascontiguousarray(columns, dtype=np.float32)
-    out = _multiply(matrix.indptr, matrix.indices, matrix.data, columns) if COMPILED else matrix @ columns
-    return np.moveaxis(out[:, :count].reshape(*shape, *stack.shape[:-2]), (0, 1), (-2, -1))
+    return np.moveaxis(multiply(matrix, columns).reshape(*shape, *stack.shape[:-2]), (0, 1), (-2, -1))
+
+
+def multiply(matrix: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
+    """The same as `matrix @ columns` in single precision, and several times as fast."""
+    width, flat = columns.shape[1], np.ravel(columns).astype(np.float32, copy=False)
+    if not COMPILED:
+        return matrix @ flat.reshape(-1, width)
+    if width % LANES:
+        flat = np.append(flat, np.zeros(LANES, dtype=np.float32))
+    return _multiply(matrix.indptr, matrix.indices, matrix.data, flat, width)[:-LANES].reshape(-1, width)
 
 
 @kernel
-def _multiply(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A CSR matrix times `LANES` columns at once. A column's result does not depend on the others."""
-    width = columns.shape[1]
-    out = np.zeros((len(indptr) - 1, width), dtype=np.float32)
-    for first in range(0, width, LANES):
-        for row in range(len(out)):
-            even = odd = load(out, row * width + first)  # two sums, so that one need not wait for the other
+def _multiply(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, flat: np.ndarray, width: int) -> np.ndarray:
+    """A CSR matrix times `LANES` columns at once. A column's result does not depend on the others.
+
+    The last columns go first, since lanes beyond them spill into the next row, which is written afterwards.
+    """
+    out, zero = np.empty((len(indptr) - 1) * width + LANES, np.float32), load(np.zeros(LANES, np.float32), 0)
+    for first in range((width - 1) // LANES * LANES, -1, -LANES):
+        for row in range(len(indptr) - 1):
+            even = odd = zero  # two sums, so that one need not wait for the other
             for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-                even, odd = odd, even + data[k] * load(columns, indices[k] * width + first)
+                even, odd = odd, even + data[k] * load(flat, indices[k] * width + first)
             store(out, row * width + first, even + odd)
     return out

@@ -33,7 +33,8 @@ class SimulatedScan:
             drawn per voxel, the second is (frames, voxels), and the scan's `plasma` is a curve with as much noise.
         mask: the brain. Errors are measured in it, and nothing outside it counts.
         spacing: the size of a voxel along each axis, in pixels of `pixel` mm.
-        counts: the sinograms, as (frames, angles, bins). Each has the mean `gain` × `projector.forward(frame)`.
+        counts: the sinograms, as (frames, angles, bins). Each has the mean
+            `gain` × `survival` × `projector.forward(frame)` + `background`. The paper's scanner has neither of those.
         projector: has `forward` and `back`, for one image or a stack of them.
         fit: the plain fit of the mask's voxels, with each one's `ki`, `intercept` and `precision`.
     """
@@ -48,6 +49,8 @@ class SimulatedScan:
     gain: np.ndarray
     _images: Callable[[int, int], np.ndarray]
     pixel: float = 2 * PIXEL
+    survival: np.ndarray | float = 1.0
+    background: np.ndarray | float = 0.0
 
     def __repr__(self) -> str:
         return (

@@ -90,10 +90,10 @@ class Study(Parameters):
         """Run methods on the same simulated scans, and measure their errors as the paper's Table 3 does.
 
         Args:
-            methods: names of ours (patlak, tv, gaussian, median, joint, hypr_lr, nonlocal_means), functions, or
-                'file.py:function'. A dictionary gives each a name. A function takes a scan and returns Ki in 1/min, as
-                an image like `scan.patlak`. The scan also has `pet`, `frames`, `plasma`, `mask`, `counts` and
-                `projector`, which `help(tvpatlak.SimulatedScan)` describes. Functions are run afresh every time.
+            methods: names of ours (patlak, tv, gaussian, median, joint, hypr_lr, nonlocal_means, direct, kernel,
+                direct_kernel), functions, or 'file.py:function'. A dictionary gives each a name. A function takes a
+                scan, which `help(tvpatlak.SimulatedScan)` describes, and returns Ki in 1/min as an image like
+                `scan.patlak`. Functions are run afresh every time.
             cases: codes such as '+4+', or 'paper' for the seven of its table. By default, the study's `case`.
             vary: parameters of the study, each with a list of values. All combinations run.
 

@@ -25,6 +25,7 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields, probe_count
 WIDTHS, WIDEST = 1.7 ** np.arange(6), 24.0  # of G, in voxels; and its limit in mm
 CERTAIN, PLAUSIBLE = 4.5, 2.0  # noise alone reaches the first in about one of 150,000 independent places
 SIGNIFICANT_Z = 6.0  # the noise is itself estimated, and with few frames chance reaches 5.5
+SIGNIFICANT_T = 4.0  # at low counts, OSEM leaves spikes in single frames. They pass for foci by z, and not by t
 POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
 CORE = 0.5  # of a focus's peak
@@ -35,6 +36,7 @@ class Focus:
     """A bright place that was dimmed. `ki` is plain Patlak's mean in its core, and `dimmed` the share of that lost.
 
     `voxel` is the index of its peak in the image, `size` the voxels in its core, and `z` the highest of (1) in it.
+    `t` is the loss over the standard error that the core's own mean TAC gives.
     """
 
     voxel: tuple[int, ...]
@@ -42,6 +44,11 @@ class Focus:
     ki: float
     dimmed: float
     z: float
+    t: float = np.inf
+
+    @property
+    def is_significant(self) -> bool:
+        return self.z > SIGNIFICANT_Z and self.t > SIGNIFICANT_T
 
     @property
     def surely_dimmed(self) -> float:
@@ -56,7 +63,7 @@ class Residual:
     """
 
     def __init__(self, fit: PatlakFit, grid: Grid, smoothed: np.ndarray, error: np.ndarray) -> None:
-        self._plain, self._smoothed, self._grid = fit.ki, smoothed, grid
+        self._fit, self._plain, self._smoothed, self._grid = fit, fit.ki, smoothed, grid
         floor = NEGLIGIBLE * rms(fit.ki) + 1e-30
         self._noise = (_local_noise(error, len(fit.curves) - 2, grid) + floor).astype(np.float32)
         probes = (noise_fields(fit, probe_count(grid)) / self._noise).astype(np.float32)
@@ -113,8 +120,15 @@ class Residual:
             if len(core) and (ki := float(self._plain[core].mean())) > level:
                 voxel = tuple(map(int, np.unravel_index(places[peak], self._grid.mask.shape)))
                 dimmed = float(1 - self._smoothed[core].mean() / ki)
-                found.append(Focus(voxel, len(core), ki, dimmed, float(self._highest[voxels].max())))
+                t = dimmed * ki / max(_error_of_mean(self._fit.subset(core)), NEGLIGIBLE * ki)
+                found.append(Focus(voxel, len(core), ki, dimmed, float(self._highest[voxels].max()), t))
         return sorted((focus for focus in found if focus.dimmed > 0), key=lambda focus: -focus.surely_dimmed)
+
+
+def _error_of_mean(fit: PatlakFit) -> float:
+    """The standard error of the mean slope, by the scatter of the mean TAC."""
+    rss = sum(weight.mean() * fit.residual(frame).mean() ** 2 for frame, weight in enumerate(fit.weights))
+    return float(np.sqrt(rss / (len(fit.curves) - 2) / fit.precision.mean()))
 
 
 def _local_noise(error: np.ndarray, freedom: int, grid: Grid) -> np.ndarray:

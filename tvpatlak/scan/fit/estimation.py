@@ -6,7 +6,7 @@ import pandas as pd
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
-from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z, Focus, Residual
+from tvpatlak.scan.estimators.foci import Focus, Residual
 from tvpatlak.scan.estimators.maps import Regularised, filtered, joint_patlak, tv_patlak
 from tvpatlak.scan.estimators.smoother import Spatial
 from tvpatlak.scan.fit.result import Estimate, Holdout
@@ -176,7 +176,7 @@ def _check_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes
 
 
 def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
-    dimmed = [focus for focus in foci if focus.z > SIGNIFICANT_Z and focus.surely_dimmed > DIMMED]
+    dimmed = [focus for focus in foci if focus.is_significant and focus.surely_dimmed > DIMMED]
     if not dimmed:
         return
     voxel = ", ".join(map(str, dimmed[0].voxel))

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from tvpatlak.patlak import Design
 from tvpatlak.report import page, plots
 from tvpatlak.report.plots import ACTIVITY, MINUTES
-from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z
+from tvpatlak.scan.estimators.foci import SIGNIFICANT_T, SIGNIFICANT_Z
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality.viewer import MOST_FOCI, top_of_scale
 from tvpatlak.text import printable
@@ -174,15 +174,16 @@ def foci_table(scan: FittedScan) -> None:
     for number, focus in enumerate(scan.foci[:MOST_FOCI], 1):
         voxel = ", ".join(map(str, focus.voxel))
         place = ", ".join(f"{mm:z.0f}" for mm in nib.affines.apply_affine(scan.affine, focus.voxel))
-        rows.append((number, voxel, place, focus.size, focus.ki, focus.dimmed, focus.z))
+        rows.append((number, voxel, place, focus.size, focus.ki, focus.dimmed, focus.z, focus.t))
     ki = f"Plain {scan.quantity} (1/min)"
     others = f" The record lists all {len(scan.foci)}." if len(scan.foci) > MOST_FOCI else ""
     page.table(
-        pd.DataFrame(rows, columns=["Focus", "Voxel, from 0", "Place (mm)", "Voxels", ki, "Dimmed by", "z"]),
+        pd.DataFrame(rows, columns=["Focus", "Voxel, from 0", "Place (mm)", "Voxels", ki, "Dimmed by", "z", "t"]),
         "foci",
         "Hot foci that smoothing dimmed, measured within half of their peak. z is the loss in standard deviations of "
-        f"the noise; below {SIGNIFICANT_Z:g} it may be chance.{others}",
-        {ki: ".4f", "Dimmed by": ".0%", "z": ".1f"},
+        f"the noise around it, and t in those of its own TAC. Below a z of {SIGNIFICANT_Z:g} or a t of "
+        f"{SIGNIFICANT_T:g}, it may be chance.{others}",
+        {ki: ".4f", "Dimmed by": ".0%", "z": ".1f", "t": ".1f"},
     )
 
 

@@ -1,0 +1,112 @@
+"""The methods that start from the counts, and the search for their best settings."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from tvpatlak.beyond.direct import ki_iterates
+from tvpatlak.beyond.kernel import COMPOSITES, composite_images, kernel_matrix
+from tvpatlak.scan.estimators.deblur import Blur
+from tvpatlak.simulation.scans import SimulatedScan
+from tvpatlak.tv.grid import Grid
+
+Settings = dict[str, Any]
+Error = Callable[[np.ndarray], float]  # of maps, a row for each scan
+
+# Each setting's values. The search ends where the error stops falling, so those far from the best cost nothing.
+CANDIDATES: Mapping[str, Sequence] = {
+    "iterations": (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128, 180, 256),
+    "fwhm": (0, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8.5, 10, 12, 15),  # mm, of the Gaussian filter on Ki
+    "nested_steps": (1, 2, 4, 8, 16, 32, 64, 128),
+    "composites": COMPOSITES,
+    "composite_fwhm": (0, 2, 3, 4, 5.5, 7.5, 10, 14),  # mm
+    "neighbours": (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 1),  # as a share of the window
+    "window": (3, 5, 7, 9, 13, 17),  # voxels
+}
+NESTED = {"nested_steps": 4}
+KERNEL = {"composites": "whole", "neighbours": 0.5, "composite_fwhm": 4, "window": 5}
+QUICK_ITERATIONS = 8
+LEAST_GAIN = 0.01  # of the error, for a step of the search. Smaller gains differ from scan to scan
+
+
+@dataclass(frozen=True)
+class FromCounts:
+    """A method of `Study.compare`. `start` has its settings besides iterations and filter, as a search starts."""
+
+    start: Mapping[str, Any]
+
+    @property
+    def candidates(self) -> dict[str, Sequence]:
+        return {name: CANDIDATES[name] for name in ("iterations", "fwhm", *self.start)}
+
+    def __call__(self, scan: SimulatedScan, iterations: int, fwhm: float = 0, **model: Any) -> np.ndarray:
+        maps = self._iterates(scan, partial(composite_images, scan), **model)
+        ki = next(islice(maps, iterations - 1, None))
+        return scan.grid.image(gaussian(scan, fwhm)(ki))
+
+    def search(self, scans: Sequence[SimulatedScan], error: Error, quick: bool = False) -> Settings:
+        """Each setting in turn is moved while the error falls. Every trial gets its own best iteration and filter.
+
+        A `quick` search finds only those two, among few iterations.
+        """
+        filters = {fwhm: gaussian(scans[0], fwhm) for fwhm in CANDIDATES["fwhm"]}
+        composites = [cache(partial(composite_images, scan)) for scan in scans]
+
+        @cache
+        def trial(**model: Any) -> tuple[float, Settings]:
+            runs = [self._iterates(scan, own, **model) for scan, own in zip(scans, composites, strict=True)]
+            return _best_iterate(runs, filters, error, QUICK_ITERATIONS if quick else CANDIDATES["iterations"][-1])
+
+        def error_with(name: str, value: Any) -> float:
+            return trial(**model | {name: value})[0]
+
+        model = dict(self.start)
+        for name in () if quick else self.start:
+            model[name] = descend(partial(error_with, name), CANDIDATES[name], model[name])
+        return trial(**model)[1] | model
+
+    def _iterates(
+        self, scan: SimulatedScan, composites_of: Callable[[str], np.ndarray], **given: Any
+    ) -> Iterator[np.ndarray]:
+        model, kernel = {**self.start, **given}, None
+        if "window" in model:
+            fwhm = model["composite_fwhm"] / (scan.pixel * scan.spacing)
+            images = composites_of(model["composites"])
+            kernel = kernel_matrix(images, scan.mask, fwhm, model["window"], model["neighbours"])
+        return ki_iterates(scan, kernel, model.get("nested_steps", 0))
+
+
+DIRECT, KERNEL_EM, DIRECT_KERNEL = FromCounts(NESTED), FromCounts(KERNEL), FromCounts(KERNEL | NESTED)
+
+
+def gaussian(scan: SimulatedScan, fwhm: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A filter of so many mm, which averages over the mask alone."""
+    return Blur(Grid(scan.mask, scan.pixel * scan.spacing), fwhm) if fwhm else np.asarray
+
+
+def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:
+    """The value on which neither of its neighbours improves, found by steps from `start`."""
+    index = values.index(start)
+    for step in (-1, 1):
+        while 0 <= index + step < len(values) and error(values[index + step]) < (1 - LEAST_GAIN) * error(values[index]):
+            index += step
+    return values[index]
+
+
+def _best_iterate(
+    runs: Sequence[Iterator[np.ndarray]], filters: Mapping[float, Callable], error: Error, most: int
+) -> tuple[float, Settings]:
+    least, best = np.inf, {}
+    for iterations, maps in enumerate(islice(zip(*runs, strict=True), most), 1):
+        if iterations not in CANDIDATES["iterations"]:
+            continue
+        errors = {fwhm: error(np.array([smooth(ki) for ki in maps])) for fwhm, smooth in filters.items()}
+        fwhm = min(errors, key=errors.__getitem__)
+        if errors[fwhm] > (1 - LEAST_GAIN) * least:
+            break
+        least, best = errors[fwhm], {"iterations": iterations, "fwhm": fwhm}
+    return least, best

@@ -1,0 +1,189 @@
+"""The tables and sentences of the chapter on scanned heads. Every verdict follows from an interval.
+
+`each` has a row of measures for each dose, head and method, and `others` one for each dose, head and reconstruction.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from tvpatlak.beyond.from_counts import CANDIDATES, LEAST_GAIN, Settings
+from tvpatlak.beyond.head import KINDS
+from tvpatlak.beyond.rivals import WIDTHS
+from tvpatlak.beyond.scanned_measures import Interval, column
+from tvpatlak.beyond.scanned_study import DOSES, FROM_COUNTS, RECONSTRUCTIONS, Comparison, Repeat
+from tvpatlak.report import page
+
+CLINICAL, FEWER, MORE, FILTERED = RECONSTRUCTIONS
+DOSE = "Counts (millions)"
+POST = ("Patlak", "Gaussian", "TV-Patlak", "HYPR-LR")  # the other methods that start from images
+WORDS = {
+    "iterations": "{} iterations",
+    "nested_steps": "{} nested steps",
+    "low_pass": "low-pass of {:g} mm",
+    "composites": "{} sums",
+    "composite_fwhm": "blurred by {:g} mm",
+    "neighbours": "nearest {:.0%}",
+    "window": "of {}³ voxels",
+    "fwhm": "filter of {:g} mm",
+}
+PROSE = {"Direct Patlak": "direct Patlak", "Kernel EM": "kernel EM", "Direct with kernel": "the two together"}
+
+
+def settings(found: Mapping[float, Mapping[str, Settings]], quick: bool) -> None:
+    ranges = {**CANDIDATES, "low_pass": WIDTHS}
+    chosen = [(name, *item) for own in found.values() for name, one in own.items() for item in one.items()]
+    edges = {name for name, key, value in chosen if key != "composites" and value not in ranges[key][1:-1]}
+    verdict = f"A setting of {page.listing(sorted(edges))} ends" if edges else "No setting ends"
+    searched = "Iterations and filter are" if quick else "Each setting is"
+    rows = [{"true_counts": dose, "method": name, **one} for dose, own in found.items() for name, one in own.items()]
+    shown = {f"{dose / 1e6:g} million counts": map(_in_words, own.values()) for dose, own in found.items()}
+    page.table(
+        pd.DataFrame({"Rival": list(found[DOSES[0]]), **{dose: list(words) for dose, words in shown.items()}}),
+        "settings",
+        f"The settings with the least RMSE on a head that serves nothing else. {searched} moved until a step gains "
+        f"under {LEAST_GAIN:.0%}. {verdict} at the edge of its range. The kernel's sums are of the *whole* scan, "
+        "*split* at t\\*, or of its *thirds*.",
+        data=pd.DataFrame(rows),
+    )
+
+
+def _in_words(chosen: Settings) -> str:
+    words = [text.format(chosen[key]) for key, text in WORDS.items() if key in chosen]
+    return ", ".join(words).replace(", of ", " of ").replace(", blurred", " blurred")
+
+
+def ranking(table: pd.DataFrame, comparisons: Sequence[Comparison]) -> None:
+    def with_interval(name: str) -> list[str]:
+        return [f"{Interval(*row):.2f}" for row in table[[name, f"{name}_low", f"{name}_high"]].to_numpy()]
+
+    shown = {DOSE: table.true_counts / 1e6, "Method": table.method, "RMSE": table.rmse}
+    shown |= {"Over the joint's": with_interval("over_joint"), "Over the row above": with_interval("over_row_above")}
+    shown |= {"Without lesions": table.rmse_no_lesions, "Time (s)": table.seconds}
+    rows = pd.DataFrame(shown).replace("1.00 (1.00–1.00)", "1.00")
+    rows.loc[~table.true_counts.duplicated(), "Over the row above"] = ""
+    page.table(
+        rows,
+        "direct",
+        f"RMSE as a share of the mean Ki, over {len(comparisons) // len(DOSES)} heads, each with its own noise. Ratios "
+        "are paired by head, with 95% intervals. Counts are a whole head's trues in the last frame. Times are for the "
+        "slab, on one core; methods that start from images follow "
+        f"{np.median([one.osem_seconds for one in comparisons]):.1f} s of OSEM.",
+        {DOSE: "g", "RMSE": ".3f", "Without lesions": ".3f", "Time (s)": ".2f"},
+        data=table,
+    )
+
+
+def lesions(each: pd.DataFrame) -> None:
+    detection = pd.concat({kind: each[column("d", kind)] for kind in KINDS}, names=["kind"]).unstack("method")
+    groups = detection.groupby(["kind", "dose"])
+
+    def ahead_of_joint(name: str) -> int:
+        return sum(Interval.of(own[name] - own.Joint).low > 0 for _, own in groups)
+
+    slope = detection.loc["slope alone"].groupby("dose").mean().loc[DOSES[-1]]
+    bright = each[column("contrast", "bright late")].groupby("method").mean()
+    page.say(
+        f"""Of these {len(groups)} kinds and doses, direct Patlak with the kernel detects
+        {ahead_of_joint("Direct with kernel")} significantly better than the joint estimate, and even plain Patlak
+        {ahead_of_joint("Patlak")}. A lesion of slope alone has, at the lower dose, d′ {slope.Joint:.1f} in the joint
+        estimate, {slope["Joint, refitted"]:.1f} after `--refit` and {slope.Patlak:.1f} in plain Patlak: a refit
+        restores only what stands far out of the noise. Of lesions that are bright late, the joint estimate keeps
+        {bright.Joint:.0%} of the contrast, direct Patlak {bright["Direct Patlak"]:.0%} and HYPR-LR
+        {bright["HYPR-LR"]:.0%}."""
+    )
+
+
+def reconstructions(others: pd.DataFrame, each: pd.DataFrame) -> None:
+    errors = others.drop(columns="alarms")
+    means = errors.groupby(["dose", "reconstruction"], sort=False).mean().reset_index()
+    shown = means.assign(dose=means.dose / 1e6).rename(columns={"dose": DOSE, "reconstruction": "OSEM"})
+    heads = page.counted(len(errors.index.unique("head")), "head")
+    caption = f"RMSE in {heads}, by reconstruction of the same counts. The filter is of 5 mm. *Best* is by the truth."
+    page.table(shown, "osem", caption, dict.fromkeys(errors, ".3f") | {DOSE: "g"})
+
+    joint, usual = errors.Joint.unstack("reconstruction"), errors.xs(CLINICAL, level="reconstruction")
+    cost = {name: _changes(joint[name], joint[CLINICAL]) for name in joint}
+    page.say(
+        f"""At the two doses, stopping OSEM at 2 iterations changes the joint estimate's error by {cost[FEWER]}, a
+        filter by {cost[FILTERED]}, and 8 iterations by {cost[MORE]}. With 8, it has
+        {_ratios(joint[MORE], _rmse(each)["Direct with kernel"])} times the error of direct Patlak with the kernel."""
+    )
+    tv, best, gaussian = usual["TV-Patlak"], usual["TV at its best α"], usual["Best Gaussian"]
+    filtered = errors.xs(FILTERED, level="reconstruction")
+    cause = (
+        "the penalty, and not the automatic α" if (best / gaussian).mean() > (tv / best).mean() else "the automatic α"
+    )
+    page.say(
+        f"""On the clinic's images, TV-Patlak's error differs from the best Gaussian's by {_changes(tv, gaussian)}, and
+        at its best α still by {_changes(best, gaussian)}. So the main cause is {cause}. TV takes the spikes of OSEM
+        for edges, and flattens a cortex that the scanner has blurred. On filtered images the difference is
+        {_changes(filtered["TV-Patlak"], filtered["Best Gaussian"])}."""
+    )
+
+
+def checks(alarms: pd.Series, comparisons: Sequence[Comparison], repeats: Mapping[float, Repeat]) -> None:
+    """`alarms` has an `alarm` for each fit."""
+    spread = {
+        name: page.listing(f"{one.bootstrap[name]:.2f}" for one in repeats.values()) for name in ("Joint", "TV-Patlak")
+    }
+    first = sum(one.held_out_best == "joint" for one in comparisons)
+    page.say(
+        f"""At the two doses, the [bootstrap](12_uncertainty.py) gives {spread["Joint"]} times the standard deviation
+        between draws for the joint estimate, and {spread["TV-Patlak"]} times for TV. The quality report, which scores
+        methods on held-out frames, ranks the joint estimate first in {first} of {len(comparisons)} scans. Of
+        {len(alarms)} fits, which include a whole head at each dose, {(alarms == "true").sum() or "none"} rightly warn
+        that smoothing dimmed a bright place, and {(alarms == "false").sum() or "none"} give a false alarm."""
+    )
+
+
+def answers(each: pd.DataFrame) -> None:
+    errors = _rmse(each)
+    holds = all(Interval.ratio(own.Joint, own[rival]).high < 1 for _, own in errors.groupby("dose") for rival in POST)
+    page.say(
+        f"""**Does post-processing hold on OSEM images?** {"Yes" if holds else "Not clearly"}, for `--method joint`. In
+        a simulated head at {page.listing(f"{dose / 1e6:g}" for dose in DOSES)} million counts, it has
+        {_ratios(errors.Joint, errors.Gaussian)} times the error of the best Gaussian filter, with nothing to tune.
+        TV-Patlak has {_ratios(errors["TV-Patlak"], errors.Gaussian)} times that error. For your own brain scans, use
+        `tvpatlak fit --method joint --motion correct` on unfiltered frames. Any smoothing can hide a lesion, so look
+        at the plain fit too.""",
+        front=True,
+    )
+    against = [f"{_ratios(errors[name], errors.Joint)} with {PROSE[name]}" for name in FROM_COUNTS]
+    ahead = [
+        PROSE[name]
+        for name in FROM_COUNTS
+        if all(Interval.ratio(own[name], own.Joint).high < 1 for _, own in errors.groupby("dose"))
+    ]
+    verdict = "None is clearly ahead at both doses."
+    if ahead:
+        verdict = (
+            f"So if you have the sinograms and can tune a reconstruction, you do better with {page.listing(ahead)}."
+        )
+    finding = f"the error, over the joint estimate's, is {page.listing(against)}. {verdict}"
+    page.say(
+        f"""**Why not reconstruct Ki from the counts?** With each method at its best settings, {finding} The joint
+        estimate needs only the images ([Chapter 10](10_joint.py)).""",
+        front=True,
+    )
+    page.answer(
+        f"""The joint estimate {"is" if holds else "is not clearly"} the most accurate of the methods that start from
+        OSEM images. From the counts, {finding}"""
+    )
+
+
+def _rmse(each: pd.DataFrame) -> pd.DataFrame:
+    return each.rmse.unstack("method")
+
+
+def _by_dose(top: pd.Series, bottom: pd.Series) -> list[float]:
+    return [np.exp(np.log(top[dose] / bottom[dose]).mean()) for dose in DOSES]  # of the heads that both have
+
+
+def _ratios(top: pd.Series, bottom: pd.Series) -> str:
+    return page.listing(f"{ratio:.2f}" for ratio in _by_dose(top, bottom))
+
+
+def _changes(top: pd.Series, bottom: pd.Series) -> str:
+    return page.listing(f"{ratio - 1:+z.0%}" for ratio in _by_dose(top, bottom))
