@@ -47,7 +47,7 @@ recipes = {
 recipes |= {"psf": joint | {"psf_fwhm": 5}, "loss": {"method": "patlak", "kloss": "auto"}}
 (found,) = head_study.outcomes(study, [still], recipes)
 drifting = head_study.Visit(still.seed, still.voxel, still.noise, poses=drift(3, 2, still.seed))
-(moved,) = head_study.outcomes(study, [drifting], {"off": joint, "on": joint | {"motion": "correct"}})
+(moved,) = head_study.outcomes(study, [drifting], {"off": joint, "on": {"motion": "correct"} | joint})
 
 # %%
 head = still.head

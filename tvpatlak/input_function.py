@@ -1,12 +1,15 @@
 """The plasma curve, and its exact averages over frames."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import hyp1f1
 
 from tvpatlak.frames import Frames
 from tvpatlak.tv.simd import kernel
+
+SMALL = 0.1  # below this, the closed forms of φ lose digits, and its series needs few terms
+_SERIES = [1 / math.factorial(k + 3) for k in reversed(range(9))]
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,7 @@ class InputFunction:
         """∫ exp(−rate·(t − s)) C_P(s) ds averaged over each frame. At rate 0 this is the running integral."""
         knots, values = self._knots(frames)
         step, rise = np.diff(knots), np.diff(values)
-        # The φ functions of exponential integrators, exact for a linear piece and finite at rate 0.
-        phi1, phi2, phi3 = (hyp1f1(1, n + 1, -rate * step) / factorial for n, factorial in ((1, 1), (2, 2), (3, 6)))
+        phi1, phi2, phi3 = _phi_functions(-rate * step)
         level = _accumulate(np.exp(-rate * step), step * (phi1 * values[:-1] + phi2 * rise))
         return _frame_means(knots, step * (phi1 * level + step * (phi2 * values[:-1] + phi3 * rise)), frames)
 
@@ -48,6 +50,18 @@ class InputFunction:
         knots = np.unique(np.concatenate([self.time, frames.start, frames.end]))
         knots = knots[knots >= self.time[0]]
         return knots, self(knots)
+
+
+def _phi_functions(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """φₙ(z) = Σ zᵏ/(k + n)!, which make an exponential integrator exact for a linear piece, and finite at rate 0."""
+    phi3 = np.polyval(_SERIES, z.clip(-SMALL, SMALL))
+    phi2 = 1 / 2 + z * phi3
+    phi1 = 1 + z * phi2
+    large = np.abs(z) > SMALL
+    phi1[large] = np.expm1(z[large]) / z[large]
+    phi2[large] = (phi1[large] - 1) / z[large]
+    phi3[large] = (phi2[large] - 1 / 2) / z[large]
+    return phi1, phi2, phi3
 
 
 def _frame_means(knots: np.ndarray, areas: np.ndarray, frames: Frames) -> np.ndarray:

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 from scipy import optimize, sparse
-from scipy.special import xlogy
+from scipy.special import kl_div
 
 from tvpatlak import SimulatedScan, Study
 from tvpatlak.beyond import direct, from_counts
@@ -51,7 +51,7 @@ def kernel_of(scan):
 
 def log_likelihood(scan, frames):
     mean = scan.gain[1:, None, None] * scan.survival * scan.projector.forward(frames) + scan.background[1:]
-    return np.sum(xlogy(scan.counts[1:], mean / np.maximum(scan.counts[1:], 1)) - mean + scan.counts[1:])
+    return -kl_div(scan.counts[1:], mean).sum()
 
 
 @pytest.mark.parametrize("slices", [(), (3,)])
@@ -66,7 +66,7 @@ def test_each_recovers_the_truth_from_counts_without_noise(name, slices):
 
 def test_direct_patlak_gives_each_voxel_its_own_input():
     scan, ki = disc(input_noise=0.2)
-    assert from_counts.DIRECT(scan, iterations=600, nested_steps=32)[scan.mask] == pytest.approx(ki, rel=0.01)
+    assert from_counts.DIRECT(scan, iterations=2000, nested_steps=32)[scan.mask] == pytest.approx(ki, rel=0.01)
 
 
 @pytest.mark.parametrize("nested_steps", [0, 1, 10])
@@ -79,20 +79,19 @@ def test_steps_without_subsets_raise_the_likelihood(with_kernel, nested_steps):
 
 
 def test_nested_em_finds_the_maximum_of_the_likelihood():
-    scan, _ = disc(size=6, seed=0)
-    basis = np.hstack([scan.design.integral, scan.design.plasma])
-    units = np.array([0.02, 0.5])[:, None]
+    scan, _ = disc(size=4, seed=0, gain=5)
+    basis = np.hstack([0.02 * scan.design.integral, scan.design.plasma])
+    rays = (scan.survival * scan.projector.forward(np.eye(16).reshape(16, 4, 4))).reshape(16, -1).T
+    system = np.kron(scan.gain[1:, None] * basis, rays)
+    counts, background = scan.counts[1:].ravel(), scan.background[1:].ravel()
 
     def cost(theta):
-        frames = (basis @ (units * theta.reshape(2, -1))).reshape(4, 6, 6)
-        weight = scan.gain[1:, None, None] * scan.survival
-        mean = weight * scan.projector.forward(frames) + scan.background[1:]
-        slope = scan.projector.back(weight * (1 - scan.counts[1:] / mean)).reshape(4, -1)
-        return -log_likelihood(scan, frames), (units * (basis.T @ slope)).ravel()
+        mean = system @ theta + background
+        return kl_div(counts, mean).sum(), system.T @ (1 - counts / mean)
 
-    best = optimize.minimize(cost, np.ones(72), jac=True, bounds=[(0, None)] * 72, options={"ftol": 1e-12})
-    ki = next(islice(direct.ki_iterates(scan, None, 50, subsets=1), 5000, None))
-    assert ki == pytest.approx(0.02 * best.x[:36][scan.mask.ravel()], rel=0.01)
+    best = optimize.minimize(cost, np.ones(32), jac=True, bounds=[(0, None)] * 32, options={"ftol": 1e-14})
+    ki = next(islice(direct.ki_iterates(scan, None, 50, subsets=1), 2000, None))
+    assert ki == pytest.approx(0.02 * best.x[:16], rel=0.01)
 
 
 def test_a_row_of_the_kernel_is_a_gaussian_average_of_the_most_similar_voxels_nearby():

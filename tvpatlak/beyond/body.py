@@ -12,10 +12,11 @@ import pandas as pd
 from scipy import ndimage
 
 from tvpatlak.beyond.head import BACKGROUND, FITTED, FRAMES, PSF_FWHM, T_STAR, noisy, patlak_slopes
-from tvpatlak.beyond.recipes import Recipe, Simulated
+from tvpatlak.beyond.recipes import Later, Recipe, Simulated
 from tvpatlak.frames import Frames
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import rmse
+from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.simulation.regions import GREY, WHITE
 from tvpatlak.simulation.study import Study
@@ -40,7 +41,7 @@ class Organ:
     rates: Rates | None = None
     blood: float = 0.0
 
-    @property
+    @cached_property
     def share(self) -> np.ndarray:
         """Of each voxel."""
         axes = np.ogrid[tuple(slice(0, side, VOXEL) for side in FIELD_OF_VIEW)]
@@ -158,10 +159,18 @@ def outcomes(study: Study, subjects: Sequence[Body], noise: float, recipes: Mapp
 
 
 def _fit_all(seed: int, noise: float, recipes: Mapping[str, Recipe]) -> dict[str, Outcome]:
-    body, found = Body(seed), {}
-    scan = body.scan(noise)
-    for name, recipe in recipes.items():
-        ki, result = scan.run(recipe)
-        warned = result is not None and any(doubt.topic == "foci" for doubt in result.notes.doubts)
-        found[name] = Outcome(rmse(ki, body.truth), body.biases(ki), warned)
-    return found
+    """Each fit is kept by itself, since chapters share some."""
+    scanned = Later(_scanned, seed, noise)
+    return {name: cached(_outcome, scanned, recipe) for name, recipe in recipes.items()}
+
+
+def _scanned(seed: int, noise: float) -> tuple[Body, Simulated]:
+    body = Body(seed)
+    return body, body.scan(noise)
+
+
+def _outcome(scanned: Later[tuple[Body, Simulated]], recipe: Recipe) -> Outcome:
+    body, scan = scanned.value
+    ki, result = scan.run({"motion": "off", **recipe})  # a body is no head
+    warned = result is not None and any(doubt.topic == "foci" for doubt in result.notes.doubts)
+    return Outcome(rmse(ki, body.truth), body.biases(ki), warned)

@@ -18,8 +18,10 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.motion import rigid
+from tvpatlak.scan.motion.resampling import sample_aligned
 from tvpatlak.scan.read.grids import resample
 from tvpatlak.scan.read.image import open_image
+from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.protocol import DATA, PLASMA
 from tvpatlak.simulation.regions import GREY, TRUE_KI, WHITE
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
@@ -180,10 +182,14 @@ class Anatomy:
 
 @lru_cache(maxsize=4)
 def anatomy(voxel: float, slab: float = 0.0) -> Anatomy:
-    if slab:
-        whole = anatomy(voxel, 0.0)
-        first = round(ndimage.center_of_mass(whole.brain)[2] - slab / 2 / voxel + SLAB_RAISED / voxel)
-        return Anatomy(*(part[..., first : first + round(slab / voxel)] for part in vars(whole).values()))
+    whole = cached(_anatomy, voxel)
+    if not slab:
+        return whole
+    first = round(ndimage.center_of_mass(whole.brain)[2] + (SLAB_RAISED - slab / 2) / voxel)
+    return Anatomy(*(part[..., first : first + round(slab / voxel)] for part in vars(whole).values()))
+
+
+def _anatomy(voxel: float) -> Anatomy:
     ki = TRUE_KI[open_image(Path(str(DATA / "icbm152_dseg.nii.gz"))).labels()]
     brain, grey = (_coarse(tissue, voxel) for tissue in (ki > 0, ki > WHITE.ki))
     skull = ndimage.binary_fill_holes(ndimage.binary_closing(brain > 0.3, iterations=round(7 / voxel)))
@@ -223,13 +229,17 @@ def noisy(clean: np.ndarray, gain: np.ndarray, level: np.ndarray, voxel: float, 
 
 def t1_image(head: Head, pose: np.ndarray | None = None) -> nib.Nifti1Image:
     """A noisy 1 mm MR image with a bright scalp and no lesion. With a `pose`, its header puts it in the wrong place."""
+    image, affine = _t1(head.seed, head.voxel)
+    return nib.Nifti1Image(image.copy(), affine if pose is None else rigid.matrix(pose, head.centre) @ affine)
+
+
+@lru_cache(maxsize=1)
+def _t1(seed: int, voxel: float) -> tuple[np.ndarray, np.ndarray]:
     image = open_image(Path(str(DATA / "icbm152_T1w.nii.gz"))).volume()
-    affine, white = nib.affines.from_matvec(np.eye(3), -_corner(head.voxel)), np.percentile(image[image > 0], 90)
-    image = image + white * resample(head.anatomy.scalp, head.affine, image.shape, affine, 1)
-    image += 0.03 * white * np.random.default_rng([head.seed, 3]).standard_normal(image.shape, dtype=np.float32)
-    return nib.Nifti1Image(
-        np.abs(image, dtype=np.float32), affine if pose is None else rigid.matrix(pose, head.centre) @ affine
-    )
+    affine, white = nib.affines.from_matvec(np.eye(3), -_corner(voxel)), np.percentile(image[image > 0], 90)
+    image = image + white * resample(anatomy(voxel).scalp, Head(seed, voxel).affine, image.shape, affine, 1)
+    image += 0.03 * white * np.random.default_rng([seed, 3]).standard_normal(image.shape, dtype=np.float32)
+    return np.abs(image, dtype=np.float32), affine
 
 
 def drift(millimetres: float, degrees: float, seed: int = 0) -> np.ndarray:
@@ -248,7 +258,11 @@ def random_pose(millimetres: float, degrees: float, seed: int) -> np.ndarray:
 
 
 def moved(volume: np.ndarray, affine: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    return ndimage.affine_transform(volume, np.linalg.solve(motion @ affine, affine), order=3, mode="nearest")
+    """By cubic interpolation. What comes in from beyond a face of the image is like that face."""
+    mapping = np.linalg.solve(motion @ affine, affine)
+    where = mapping[:3, :3] @ np.indices(volume.shape).reshape(3, -1) + mapping[:3, 3:]
+    within = where.clip(0, np.array(volume.shape)[:, None] - 1)
+    return sample_aligned(volume, np.eye(4), within).reshape(volume.shape)
 
 
 def patlak_slopes(late: np.ndarray) -> np.ndarray:

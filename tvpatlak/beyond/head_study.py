@@ -8,9 +8,10 @@ import numpy as np
 
 from tvpatlak._moved import old_names
 from tvpatlak.beyond.head import FRAMES, T_STAR, Head, t1_image
-from tvpatlak.beyond.recipes import Recipe, Simulated
+from tvpatlak.beyond.recipes import Later, Recipe, Simulated
 from tvpatlak.metrics import rmse
 from tvpatlak.scan.motion import rigid
+from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.study import Study
 
 Candidates = Mapping[str, Recipe | list[Recipe]]
@@ -79,9 +80,10 @@ def outcomes(study: Study, scans: Sequence[Visit], recipes: Candidates) -> list[
 
 
 def fit_all(visit: Visit, recipes: Candidates) -> dict[str, Outcome]:
-    head, scan, best = visit.head, visit.scan(), {}
+    """Each fit is kept by itself, since chapters share some. The head is scanned only if one is missing."""
+    scan, best = Later(Visit.scan, visit), {}
     for name, given in recipes.items():
-        tried = [_outcome(head, scan, recipe) for recipe in (given if isinstance(given, list) else [given])]
+        tried = [cached(_outcome, visit, scan, recipe) for recipe in (given if isinstance(given, list) else [given])]
         best[name] = min(tried, key=lambda outcome: outcome.error)
     return best
 
@@ -91,14 +93,14 @@ def _head(seed: int, voxel: float, with_lesions: bool) -> Head:
     return Head(seed, voxel, with_lesions)
 
 
-def _outcome(head: Head, scan: Simulated, recipe: Recipe) -> Outcome:
+def _outcome(visit: Visit, scan: Later[Simulated], recipe: Recipe) -> Outcome:
     """The recipe gives any guide by its pose. With `scored`, the methods are also compared on held-out frames."""
-    options = {"motion": "off", **recipe}
+    head, options = visit.head, {"motion": "off", **recipe}
     scored = options.pop("scored", False)
     pose = options.get("guide", np.zeros(6))
     if "guide" in options:
         options["guide"] = t1_image(head, pose)
-    ki, result = scan.run(options)
+    ki, result = scan.value.run(options)
     if result is None:
         return Outcome(ki, rmse(ki, head.truth), recipe)
     placed = np.array(result.provenance.get("GuideToPET", np.eye(4))) @ rigid.matrix(pose, head.centre)

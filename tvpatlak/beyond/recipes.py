@@ -1,8 +1,8 @@
 """One way to fit any simulated scan: by the code that fits a user's, or by a rival."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import ndimage
@@ -18,8 +18,26 @@ from tvpatlak.scan.read.image import as_image
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.tv.grid import Grid
 
+T = TypeVar("T")
 Recipe = Mapping[str, Any]  # options of `tvpatlak.fit`; or a `rival` and its `setting`, and perhaps `kloss`
 EARLY = (slice(0, 6), slice(6, 9))  # non-local means gets the sums of these frames, of the rest before t*, and after it
+
+
+class Later(Generic[T]):
+    """A call that is made when its `value` is first needed. In a key of the cache, the call stands for its value."""
+
+    def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+        self._values: list[T] = []
+
+    @property
+    def value(self) -> T:
+        if not self._values:
+            self._values.append(self._function(*self._arguments))
+        return self._values[0]
+
+    def __reduce__(self) -> tuple:
+        return Later, (self._function, *self._arguments)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,10 @@ class Scanned:
     trues: float
     trim: int = 0
 
+    def __reduce__(self) -> tuple:
+        """What it has computed is large, and belongs neither in a key of the cache nor in a task for a cluster."""
+        return Scanned, (replace(self.head), self.trues, self.trim)
+
     @cached_property
     def healthy(self) -> Head:
         return replace(self.head, with_lesions=False) if self.head.with_lesions else self.head

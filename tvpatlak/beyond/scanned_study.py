@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import product
-from time import perf_counter
+from time import thread_time
 from typing import Any, TypeVar
 
 import numpy as np
@@ -229,5 +229,6 @@ def _tv(scan: SimulatedScan, alpha: float) -> np.ndarray:
 
 
 def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
-    start = perf_counter()
-    return function(*arguments), perf_counter() - start
+    """In seconds of this thread, which other work on the machine hardly changes."""
+    start = thread_time()
+    return function(*arguments), thread_time() - start

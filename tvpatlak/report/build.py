@@ -10,7 +10,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import joblib
 import jupytext
 import nbformat
 from papermill.iorw import load_notebook_node
@@ -21,12 +20,13 @@ from tvpatlak.errors import InputError, suggest
 from tvpatlak.report import NOTEBOOKS
 from tvpatlak.report.kernels import defaults, execute, save
 from tvpatlak.report.parameter_file import anchored, relative
-from tvpatlak.report.render import CHAPTER_LINK, PAPER_CHAPTERS, PARTS, Document, part_of
+from tvpatlak.report.render import CHAPTER_LINK, PARTS, Document, part_of
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import cases_of, combinations
 
 QUICK_REALIZATIONS = 4
+LONGEST = ("joint", "results")
 OF_AN_EXPERIMENT = ("frame_seconds", "plasma", "rates", "methods", "cases", "vary")
 WHERE_IT_RAN = ("jobs", "scheduler")  # which changes no result
 
@@ -52,11 +52,11 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
 
     values = {name: getattr(study, name) for name in names}
     selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
-    # Much of a chapter is drawing, on one core, so two run at once. The late ones are the longest, and start first.
-    at_once = 1 if study.jobs == 1 else 2
-    if len(selected) > PAPER_CHAPTERS and not study.scheduler:  # both stay busy, and more workers would only use memory
-        values["jobs"] = max((study.jobs or joblib.cpu_count()) // at_once, 1)
-    executed = execute(selected[::-1], values, at_once=at_once, progress=True, keep_failed=out / "notebooks")
+    # Much of a chapter runs on one core, so two run at once. The longest starts first. The others go in their order,
+    # in which each finds in the cache what it shares with those before it.
+    longest = [paths[name] for name in LONGEST if paths[name] in selected][:1]
+    order, at_once = list(dict.fromkeys([*longest, *selected])), 1 if study.jobs == 1 else 2
+    executed = execute(order, values, at_once=at_once, progress=True, keep_failed=out / "notebooks")
     recorded = _recorded(values)
     document = _document(dict(sorted(executed.items())), recorded, out, keep_notebooks)
     page = document.html(recorded, paper=True, complete=not only)

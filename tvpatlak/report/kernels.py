@@ -142,6 +142,8 @@ def _environment(scratch: Path) -> dict[str, str]:
     """Without IPython's start-up files."""
     environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # tasks fill the cores, and idle BLAS threads would spin
+        environment.setdefault(name, "1")
     for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
         environment.pop(name, None)
     if cache := os.environ.get("TVPATLAK_CACHE"):

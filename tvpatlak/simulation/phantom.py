@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import ndimage
 
 from tvpatlak.errors import InputError, from_above
+from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.protocol import DATA
 from tvpatlak.simulation.regions import NAMES, coarsen
 from tvpatlak.text import user_path
@@ -35,7 +36,8 @@ def load_phantom(phantom: str = "icbm152", table: str = "", working_slice: int |
     """`phantom` is 'icbm152' or a path. `working_slice` counts the file's axial slices from 0."""
     chosen = None if working_slice == "auto" else int(working_slice)
     if phantom.lower() == "icbm152":
-        result = _shipped(table, ICBM_SLICE if chosen is None else chosen)
+        index = ICBM_SLICE if chosen is None else chosen
+        result = _shipped(table, index) if table else cached(_shipped, table, index)
     else:
         result = from_above("own_files:read_phantom", "A phantom of your own")(phantom, table, chosen)
     if (count := np.count_nonzero(coarsen(result.labels[result.working_slice]))) < MIN_VOXELS:
