@@ -53,8 +53,7 @@ heads = scanned_study.heads(study)  # each at both doses
 
 # %%
 scan = as_given(heads[0].scan())
-result = tvpatlak.fit(scan.volume, **scan.known, method="joint")
-page.say(f"That is one call on the OSEM frames, which for the first head takes Î± = {result.alpha:.2g}.")
+result = tvpatlak.fit(scan.volume, **scan.known, method="joint")  # as below, for every head
 
 # %% [markdown]
 # ## Its rivals
@@ -66,6 +65,12 @@ page.say(f"That is one call on the OSEM frames, which for the first head takes Î
 # %%
 settings = scanned_study.best_settings(study)
 scanned_findings.settings(settings, study.quick)
+
+# %% [markdown]
+# ## Errors
+#
+# A slab packs lesions three times as densely as a whole head, and gives the joint estimate fewer voxels to learn from.
+# So the table also has the error without lesions.
 
 # %%
 comparisons = study.map(scanned_study.compare, [(one, settings[one.trues]) for one in heads], "Comparing")
@@ -96,9 +101,9 @@ page.figure(
 # %% [markdown]
 # ## What happens to lesions?
 #
-# Each head is scanned again without its lesions, with the same noise. Contrast recovery is the change that they make in
-# the map, over that in the truth. Detectability $d'$ is that change, in 12 mm lesions, over the error that a region of
-# their size has anyway.
+# Each head is scanned with and without its lesions, with the same noise. Contrast recovery is the change that they make
+# in the map, over that in the truth. Detectability $d'$ is that change, in 12 mm lesions, over the error that a
+# region of their size has anyway.
 
 # %%
 page.figure(

@@ -1,5 +1,6 @@
 """Weighted Patlak regression, voxel by voxel. Curves are arrays of shape (frames, voxels)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 
 WEIGHT_FLOOR = 0.05  # of the mean activity
+AT_ONCE = 2**15  # voxels, whose arrays stay in the cache
 GLUCOSE_MG_PER_MMOL = 180.16
 
 
@@ -61,9 +63,14 @@ class PatlakFit:
         """α·precision, held as one number if all voxels share it."""
         return alpha * (self.precision[:1] if self.precision.strides == (0,) else self.precision)
 
-    def subset(self, voxels: np.ndarray) -> "PatlakFit":
+    def subset(self, voxels: np.ndarray | slice) -> "PatlakFit":
+        return self.mapped(lambda array: array[..., voxels])
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "PatlakFit":
+        """With this change to every array that has voxels along its last axis."""
+
         def part(array: np.ndarray) -> np.ndarray:
-            return array[..., voxels] if array.shape[-1] > 1 else array
+            return change(array) if array.shape[-1] > 1 else array
 
         arrays = {name: part(value) for name, value in vars(self).items() if name != "design"}
         return PatlakFit(design=Design(part(self.design.integral), part(self.design.plasma)), **arrays)
@@ -75,8 +82,11 @@ class PatlakFit:
     def rss(self) -> np.ndarray:
         """Each voxel's weighted sum of squared residuals."""
         total = np.zeros(len(self.ki))
-        for frame, weight in enumerate(self.weights):
-            total += weight * self.residual(frame) ** 2
+        for start in range(0, len(total), AT_ONCE):
+            voxels = slice(start, start + AT_ONCE)
+            part = self.subset(voxels)
+            for frame, weight in enumerate(part.weights):
+                total[voxels] += weight * part.residual(frame) ** 2
         return total
 
     def standard_error(self) -> np.ndarray:

@@ -79,9 +79,9 @@ def test_steps_without_subsets_raise_the_likelihood(with_kernel, nested_steps):
 
 
 def test_nested_em_finds_the_maximum_of_the_likelihood():
-    scan, _ = disc(size=4, seed=0, gain=5)
+    scan, _ = disc(size=2, seed=0, gain=5)
     basis = np.hstack([0.02 * scan.design.integral, scan.design.plasma])
-    rays = (scan.survival * scan.projector.forward(np.eye(16).reshape(16, 4, 4))).reshape(16, -1).T
+    rays = (scan.survival * scan.projector.forward(np.eye(4).reshape(4, 2, 2))).reshape(4, -1).T
     system = np.kron(scan.gain[1:, None] * basis, rays)
     counts, background = scan.counts[1:].ravel(), scan.background[1:].ravel()
 
@@ -89,9 +89,9 @@ def test_nested_em_finds_the_maximum_of_the_likelihood():
         mean = system @ theta + background
         return kl_div(counts, mean).sum(), system.T @ (1 - counts / mean)
 
-    best = optimize.minimize(cost, np.ones(32), jac=True, bounds=[(0, None)] * 32, options={"ftol": 1e-14})
+    best = optimize.minimize(cost, np.ones(8), jac=True, bounds=[(0, None)] * 8, options={"ftol": 1e-14})
     ki = next(islice(direct.ki_iterates(scan, None, 50, subsets=1), 2000, None))
-    assert ki == pytest.approx(0.02 * best.x[:16], rel=0.01)
+    assert ki == pytest.approx(0.02 * best.x[:4], rel=1e-3)
 
 
 def test_a_row_of_the_kernel_is_a_gaussian_average_of_the_most_similar_voxels_nearby():

@@ -125,7 +125,7 @@ def bias_by_noise(curves: Mapping[float, pd.DataFrame]) -> Figure:
 @plots.styled()
 def lesions(summary: pd.DataFrame, methods: Sequence[str]) -> Figure:
     """The contrast and the detectability of each kind of lesion, with their intervals, at each dose."""
-    fig, axes = plots.panels(2, len(KINDS), 5.2, sharey=True, sharex="row")
+    fig, axes = plots.panels(2, len(KINDS), 5.2, sharey=True)
     for row, (measure, label) in zip(axes, {"contrast": "Contrast recovery", "d": "d′"}.items(), strict=True):
         for ax, kind in zip(row, KINDS, strict=True):
             name = column(measure, kind)
@@ -136,7 +136,7 @@ def lesions(summary: pd.DataFrame, methods: Sequence[str]) -> Figure:
                 ax.scatter(own[name], places, 16, "white" if order else colours, edgecolors=colours, zorder=2)
                 ax.plot([], "o", color="black", markerfacecolor="white" if order else "black", label=counts(dose))
             ax.axvline(1 if measure == "contrast" else 0, color="black", linewidth=0.5)
-            ax.set(title=kind.capitalize(), xlabel=label)
+            ax.set(title=kind.capitalize(), xlabel=label, xlim=(0, 1.1 if measure == "contrast" else None))
     axes[0, 0].set_yticks(range(len(methods)), methods)
     axes[0, 0].invert_yaxis()
     plots.legend_below(fig, 2)

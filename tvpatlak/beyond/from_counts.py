@@ -107,6 +107,6 @@ def _best_iterate(
         errors = {fwhm: error(np.array([smooth(ki) for ki in maps])) for fwhm, smooth in filters.items()}
         fwhm = min(errors, key=errors.__getitem__)
         if errors[fwhm] > (1 - LEAST_GAIN) * least:
-            break
+            return min(errors[fwhm], least), best  # settings are judged by how far they could go
         least, best = errors[fwhm], {"iterations": iterations, "fwhm": fwhm}
     return least, best

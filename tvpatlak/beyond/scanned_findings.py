@@ -20,7 +20,7 @@ DOSE = "Counts (millions)"
 POST = ("Patlak", "Gaussian", "TV-Patlak", "HYPR-LR")  # the other methods that start from images
 WORDS = {
     "iterations": "{} iterations",
-    "nested_steps": "{} nested steps",
+    "nested_steps": "each with {} nested",
     "low_pass": "low-pass of {:g} mm",
     "composites": "{} sums",
     "composite_fwhm": "blurred by {:g} mm",
@@ -28,7 +28,6 @@ WORDS = {
     "window": "of {}³ voxels",
     "fwhm": "filter of {:g} mm",
 }
-PROSE = {"Direct Patlak": "direct Patlak", "Kernel EM": "kernel EM", "Direct with kernel": "the two together"}
 
 
 def settings(found: Mapping[float, Mapping[str, Settings]], quick: bool) -> None:
@@ -51,20 +50,19 @@ def settings(found: Mapping[float, Mapping[str, Settings]], quick: bool) -> None
 
 def _in_words(chosen: Settings) -> str:
     words = [text.format(chosen[key]) for key, text in WORDS.items() if key in chosen]
-    return ", ".join(words).replace(", of ", " of ").replace(", blurred", " blurred")
+    return ", ".join(words).replace(", of ", " of ").replace(", blurred", " blurred").replace(", each", " each")
 
 
 def ranking(table: pd.DataFrame, comparisons: Sequence[Comparison]) -> None:
     def with_interval(name: str) -> list[str]:
-        return [f"{Interval(*row):.2f}" for row in table[[name, f"{name}_low", f"{name}_high"]].to_numpy()]
+        ratios, reach = table[name], (table[f"{name}_high"] - table[f"{name}_low"]) / 2
+        return [f"{ratio:.2f} ± {half:.2f}" if half else "" for ratio, half in zip(ratios, reach, strict=True)]
 
     shown = {DOSE: table.true_counts / 1e6, "Method": table.method, "RMSE": table.rmse}
     shown |= {"Over the joint's": with_interval("over_joint"), "Over the row above": with_interval("over_row_above")}
     shown |= {"Without lesions": table.rmse_no_lesions, "Time (s)": table.seconds}
-    rows = pd.DataFrame(shown).replace("1.00 (1.00–1.00)", "1.00")
-    rows.loc[~table.true_counts.duplicated(), "Over the row above"] = ""
     page.table(
-        rows,
+        pd.DataFrame(shown),
         "direct",
         f"RMSE as a share of the mean Ki, over {len(comparisons) // len(DOSES)} heads, each with its own noise. Ratios "
         "are paired by head, with 95% intervals. Counts are a whole head's trues in the last frame. Times are for the "
@@ -133,8 +131,8 @@ def checks(alarms: pd.Series, comparisons: Sequence[Comparison], repeats: Mappin
         f"""At the two doses, the [bootstrap](12_uncertainty.py) gives {spread["Joint"]} times the standard deviation
         between draws for the joint estimate, and {spread["TV-Patlak"]} times for TV. The quality report, which scores
         methods on held-out frames, ranks the joint estimate first in {first} of {len(comparisons)} scans. Of
-        {len(alarms)} fits, which include a whole head at each dose, {(alarms == "true").sum() or "none"} rightly warn
-        that smoothing dimmed a bright place, and {(alarms == "false").sum() or "none"} give a false alarm."""
+        {len(alarms)} fits, which include a whole head at each dose, {(alarms != "none").sum() or "none"} gave a
+        warning, and {(alarms == "false").sum() or "none"} of those a false one."""
     )
 
 
@@ -143,34 +141,38 @@ def answers(each: pd.DataFrame) -> None:
     holds = all(Interval.ratio(own.Joint, own[rival]).high < 1 for _, own in errors.groupby("dose") for rival in POST)
     page.say(
         f"""**Does post-processing hold on OSEM images?** {"Yes" if holds else "Not clearly"}, for `--method joint`. In
-        a simulated head at {page.listing(f"{dose / 1e6:g}" for dose in DOSES)} million counts, it has
-        {_ratios(errors.Joint, errors.Gaussian)} times the error of the best Gaussian filter, with nothing to tune.
-        TV-Patlak has {_ratios(errors["TV-Patlak"], errors.Gaussian)} times that error. For your own brain scans, use
-        `tvpatlak fit --method joint --motion correct` on unfiltered frames. Any smoothing can hide a lesion, so look
-        at the plain fit too.""",
+        simulated heads at two doses, it has {_more(errors.Joint, errors.Gaussian)} error than the best Gaussian filter,
+        with nothing to tune. TV-Patlak has {_more(errors["TV-Patlak"], errors.Gaussian)}. For your own brain scans,
+        use `tvpatlak fit --method joint --motion correct` on unfiltered frames. Any smoothing can hide a lesion, so
+        look at the plain fit too.""",
         front=True,
     )
-    against = [f"{_ratios(errors[name], errors.Joint)} with {PROSE[name]}" for name in FROM_COUNTS]
-    ahead = [
-        PROSE[name]
-        for name in FROM_COUNTS
-        if all(Interval.ratio(own[name], own.Joint).high < 1 for _, own in errors.groupby("dose"))
-    ]
-    verdict = "None is clearly ahead at both doses."
-    if ahead:
-        verdict = (
-            f"So if you have the sinograms and can tune a reconstruction, you do better with {page.listing(ahead)}."
-        )
-    finding = f"the error, over the joint estimate's, is {page.listing(against)}. {verdict}"
+    direct, kernel, both = (_more(errors[name], errors.Joint) for name in FROM_COUNTS)
+    finding = (
+        f"direct Patlak has {direct} error than the joint estimate, kernel EM {kernel}, and the two together {both}"
+    )
+    best = [Interval.ratio(own["Direct with kernel"], own.Joint).high < 1 for _, own in errors.groupby("dose")]
+    verdict = (
+        "It does better, if you have the sinograms and a way to tune it." if all(best) else "It may not do better."
+    )
     page.say(
-        f"""**Why not reconstruct Ki from the counts?** With each method at its best settings, {finding} The joint
-        estimate needs only the images ([Chapter 10](10_joint.py)).""",
+        f"""**Why not reconstruct Ki from the counts?** {verdict} Tuned with the truth, {finding}. The case for
+        post-processing is that it needs only the images ([Chapter 10](10_joint.py)).""",
         front=True,
     )
     page.answer(
-        f"""The joint estimate {"is" if holds else "is not clearly"} the most accurate of the methods that start from
-        OSEM images. From the counts, {finding}"""
+        f"""The joint estimate {"is" if holds else "is not clearly"} the most accurate of these methods that start from
+        OSEM images. From the counts, {finding}."""
     )
+
+
+def _more(top: pd.Series, bottom: pd.Series) -> str:
+    """Over the doses, as in '7 to 9% more'."""
+    low, high = sorted(round(100 * (ratio - 1)) for ratio in _by_dose(top, bottom))
+    if low < 0 < high:
+        return f"between {-low}% less and {high}% more"
+    sizes = " to ".join(map(str, sorted({abs(low), abs(high)})))
+    return f"{sizes}% {'less' if low < 0 else 'more'}"
 
 
 def _rmse(each: pd.DataFrame) -> pd.DataFrame:

@@ -82,9 +82,6 @@ class Interval:
         logs = cls.of(np.log(top / bottom))
         return cls(*np.exp([logs.mean, logs.low, logs.high]))
 
-    def __format__(self, spec: str) -> str:
-        return f"{self.mean:{spec}} ({self.low:{spec}}–{self.high:{spec}})"
-
 
 def summary(each: pd.DataFrame) -> pd.DataFrame:
     """From a row for each dose, head and method to one for each dose and method, the best first, with intervals."""

@@ -271,9 +271,10 @@ def save(
         for key, (entities, unit, description) in MAPS.items():
             if (image := result.map(key)) is not None:
                 outputs.image(name(f"{entities}_mimap.nii.gz"), image, result.header)
+                del image  # before the next is made
                 if key != "ki":
                     outputs.json(name(f"{entities}_mimap.json"), {"Description": description, "Units": unit} | about)
-        outputs.image(name("mask.nii.gz"), result.mask.astype(np.uint8), result.header)
+        outputs.image(name("mask.nii.gz"), result.mask.astype(np.uint8, order="F"), result.header)
         outputs.json(name("mask.json"), {"Description": "The voxels that were fitted", "Type": "ROI"} | about)
         outputs.stage(name("kinpar.tsv")).write_bytes(tsv(table))
         outputs.json(name("kinpar.json"), {column: REGION_COLUMNS[column] for column in table})

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from html import escape
 from inspect import Signature, signature
@@ -65,15 +66,18 @@ def fit_scan(images: Sequence[Image], settings: Settings, notes: Notes | None = 
     notes = notes or Notes()
     needs = Needs(settings.kloss, settings.psf_fwhm, settings.needs_three, early_frames=settings.method == "joint")
     paths = sorted({image.path for image in images if image.on_disk})
-    with np.errstate(all="ignore"):  # empty frames and voxels are ordinary, and the checks say when they matter
+    # Empty frames and voxels are ordinary, and the checks say when they matter.
+    with np.errstate(all="ignore"), ThreadPoolExecutor(1) as hashing:
         with progress.step("Reading the scan"):
-            scan = prepare_scan(read_scan(images, settings, notes), settings, needs, notes)
-            sources = derivatives.sources(paths, settings)
+            reading = read_scan(images, settings, notes)
+            sums = hashing.submit(derivatives.sources, paths, settings)
+            scan = prepare_scan(reading, settings, needs, notes)
         name_unused(settings, notes)
         with progress.step("Checking the scan"):
             notes.include([], check_scan(scan))
         with progress.step("Fitting"):
             estimated = estimate(scan, settings, notes)
+    sources = sums.result()
     return ScanResult(
         **vars(estimated),
         mask=scan.mask,

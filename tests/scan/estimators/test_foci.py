@@ -12,6 +12,7 @@ from tvpatlak.beyond.body import Body
 from tvpatlak.beyond.head_study import Visit
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak
+from tvpatlak.scan.estimators import foci
 from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z, Residual
 from tvpatlak.tv.grid import Grid
 
@@ -84,3 +85,21 @@ def test_the_bootstrap_shows_the_noise_that_is_put_back(scan):
     refitted = tvpatlak.fit(scan.write(data).pet, **options, refit=True)
     assert refitted.ki[12:15, 12:15, 10:13].mean() == pytest.approx(0.022, rel=0.1)
     assert refitted.spread[12:15, 12:15, 10:13].mean() > 0.5 * refitted.standard_error[scan.ki > 0].mean()
+
+
+def test_a_large_mask_is_searched_in_blocks_with_the_same_finding(monkeypatch):
+    fit, grid = flat((41, 40, 36), 0)
+    spot = np.linalg.norm(np.indices(grid.mask.shape).T - (12, 23, 17), axis=-1).T <= 3
+    fit = fit_patlak(fit.curves + 0.5 * fit.design.integral * spot.ravel(), fit.design, fit.weights)
+    mask = np.pad(grid.mask, [(3, 0), (0, 0), (0, 1)])
+    given = (fit, mask, np.full(3, 2.0), np.ones(grid.size), fit.standard_error())
+    _, (fine, *_) = foci.find_foci(*given)
+    monkeypatch.setattr(foci, "MOST_VOXELS", 1000)
+    removed, (coarse, *others) = foci.find_foci(*given)
+    assert coarse.is_significant
+    assert not any(other.is_significant for other in others)
+    assert np.linalg.norm(np.subtract(coarse.voxel, (15, 23, 17))) <= 3
+    assert (coarse.size, coarse.dimmed) == pytest.approx((fine.size, fine.dimmed), rel=0.35)
+    removed = removed.reshape(spot.shape)
+    assert not removed[-1].any()
+    assert removed[spot].mean() > 3 > 1.1 > removed[25:-1].std() > 0.8

@@ -1,7 +1,10 @@
 """TV with the scanner's resolution in the data term: minimise Σ|∇x| + Σ w (Gx − f)² over x ≥ 0."""
 
-from functools import cached_property
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 
+import numba
 import numpy as np
 
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, runs_of
@@ -11,6 +14,7 @@ from tvpatlak.tv.solver import Denoised, Solver
 TOLERANCE = 1e-4
 MAX_STEPS = 500
 INNER, MAX_INNER = 16, 1024  # iterations of the denoiser in a step
+BLOCKS_PER_THREAD = 50_000  # with fewer, starting a thread costs more than it saves
 GAP_SLACK = 50**2  # the gap overstates the error by far
 
 
@@ -36,31 +40,38 @@ class Blur:
         in_box, in_mask = (self._margin + _blocks(np.pad(part, padding)) for part in (np.ones_like(box), box))
         self._blocks = [in_box] * (len(self._passes) - 1) + [in_mask]
         self._buffers = np.zeros((3, where.size), dtype=np.float32)
-        self._ones = np.ones(grid.size)
+        self._size = grid.size
 
     @cached_property
     def _scale(self) -> np.ndarray:
-        return 1 / self.total(self._ones)
+        return 1 / self.total(np.ones(self._size, dtype=np.float32)).astype(float)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self._spread(values, self._ones, self._scale)
+        return self.total(values) * self._scale
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
-        return self._spread(values, self._scale, self._ones)
+        return self.total(values * self._scale).astype(float)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The weighted sum that G would divide. At the edge it has fewer terms, and so no more noise than inside."""
-        return self._spread(values, self._ones, self._ones)
-
-    def _spread(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The Gaussian, with a factor for each voxel before it and after it."""
         source = self._buffers[0]
-        _scatter(self._runs, np.ascontiguousarray(values, dtype=float), before, source)
+        _scatter(self._runs, np.ascontiguousarray(values, dtype=np.float32), source)
         for index, (taps, stride) in enumerate(self._passes):
             target = self._buffers[1 + index % 2]
-            _convolve(source, target, taps, stride, self._blocks[index])
+            _in_threads(partial(_convolve, source, target, taps, stride), self._blocks[index])
             source = target
-        return _gather(self._runs, source, after)
+        sums = np.empty(self._size, dtype=np.float32)
+        _gather(self._runs, source, sums)
+        return sums
+
+
+def _in_threads(work: Callable[[np.ndarray], None], blocks: np.ndarray) -> None:
+    threads = min(numba.config.NUMBA_NUM_THREADS, len(blocks) // BLOCKS_PER_THREAD)  # type: ignore[attr-defined]
+    if threads < 2:
+        work(blocks)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, np.array_split(blocks, threads)))
 
 
 def _blocks(flags: np.ndarray) -> np.ndarray:
@@ -70,21 +81,19 @@ def _blocks(flags: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _scatter(runs: np.ndarray, values: np.ndarray, factors: np.ndarray, box: np.ndarray) -> None:
+def _scatter(runs: np.ndarray, values: np.ndarray, box: np.ndarray) -> None:
     for n in range(len(runs)):
         source, target, length = runs[n]
         for k in range(length):
-            box[np.uint64(target + k)] = values[np.uint64(source + k)] * factors[np.uint64(source + k)]
+            box[np.uint64(target + k)] = values[np.uint64(source + k)]
 
 
 @kernel
-def _gather(runs: np.ndarray, box: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    values = np.empty(len(factors))
+def _gather(runs: np.ndarray, box: np.ndarray, values: np.ndarray) -> None:
     for n in range(len(runs)):
         target, source, length = runs[n]
         for k in range(length):
-            values[np.uint64(target + k)] = box[np.uint64(source + k)] * factors[np.uint64(target + k)]
-    return values
+            values[np.uint64(target + k)] = box[np.uint64(source + k)]
 
 
 @kernel

@@ -10,16 +10,16 @@ somewhere. Patches are put back from the finest blur to the widest, each from wh
 and Munk (2012) constrain a smoother by the same statistic.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.deblur import Blur
-from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields, probe_count
 
 WIDTHS, WIDEST = 1.7 ** np.arange(6), 24.0  # of G, in voxels; and its limit in mm
@@ -28,6 +28,7 @@ SIGNIFICANT_Z = 6.0  # the noise is itself estimated, and with few frames chance
 SIGNIFICANT_T = 4.0  # at low counts, OSEM leaves spikes in single frames. They pass for foci by z, and not by t
 POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
+MOST_VOXELS, BLOCK = 3_000_000, 4.2  # a larger mask is searched in blocks of up to so many mm, a scanner's resolution
 CORE = 0.5  # of a focus's peak
 
 
@@ -125,6 +126,43 @@ class Residual:
         return sorted((focus for focus in found if focus.dimmed > 0), key=lambda focus: -focus.surely_dimmed)
 
 
+def find_foci(
+    fit: PatlakFit, mask: np.ndarray, spacing: np.ndarray, smoothed: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, list[Focus]]:
+    """R/s in each voxel, and the foci. In a large mask R/s is that of a voxel's block, or 0 if the mask cuts that."""
+    sides = np.maximum(BLOCK // spacing, 1).astype(int)
+    if len(fit.ki) > MOST_VOXELS and sides.max() > 1:
+        corner, blocks, means = _blocks(mask, sides)
+        if 2 * means.nnz > len(fit.ki):  # or the mask is all rim
+            coarse = fit.mapped(lambda array: np.apply_along_axis(means.dot, -1, array))
+            residual = Residual(coarse, Grid(blocks, sides * spacing), means @ smoothed, coarse.standard_error())
+            foci = [_in_voxels(focus, corner, sides) for focus in residual.foci()]
+            return means.T @ (residual.in_noise * np.float32(sides.prod())), foci
+    residual = Residual(fit, Grid(mask, spacing), smoothed, error)
+    return residual.in_noise, residual.foci()
+
+
+def _blocks(mask: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The first block's corner, which blocks lie wholly in the mask, and the matrix that averages over those."""
+    box = bounding_box(mask)
+    numbers = np.full(mask[box].shape, -1, dtype=np.int32)
+    numbers[mask[box]] = np.arange(np.count_nonzero(mask[box]), dtype=np.int32)
+    counts = numbers.shape // sides
+    cut = numbers[tuple(map(slice, counts * sides))].reshape(np.column_stack([counts, sides]).ravel())
+    members = cut.transpose(0, 2, 4, 1, 3, 5).reshape(*counts, sides.prod())
+    whole = members.min(axis=-1) >= 0
+    voxels = members[whole].ravel()
+    shares = np.full(len(voxels), 1 / sides.prod(), dtype=np.float32)
+    starts = np.arange(0, len(voxels) + 1, sides.prod(), dtype=np.int32)
+    means = sparse.csr_array((shares, voxels, starts), shape=(len(starts) - 1, numbers.max() + 1))
+    return np.array([side.start for side in box]), whole, means
+
+
+def _in_voxels(focus: Focus, corner: np.ndarray, sides: np.ndarray) -> Focus:
+    middle = corner + sides * focus.voxel + sides // 2
+    return replace(focus, voxel=tuple(map(int, middle)), size=focus.size * int(sides.prod()))
+
+
 def _error_of_mean(fit: PatlakFit) -> float:
     """The standard error of the mean slope, by the scatter of the mean TAC."""
     rss = sum(weight.mean() * fit.residual(frame).mean() ** 2 for frame, weight in enumerate(fit.weights))
@@ -135,7 +173,8 @@ def _local_noise(error: np.ndarray, freedom: int, grid: Grid) -> np.ndarray:
     """s. A narrow average of the variance follows a bright spot, and a wide one cannot fall low by chance."""
     axes = sum(side > 1 for side in grid.mask[grid.box].shape) or 1
     narrow = grid.pitch * (POOLED / freedom) ** (1 / axes)
-    return np.sqrt(np.maximum(*(Blur(grid, width)(error**2) for width in (narrow, 2.5 * narrow))))
+    variances = (Blur(grid, width)(error**2).astype(np.float32) for width in (narrow, 2.5 * narrow))
+    return np.sqrt(np.maximum(*variances))
 
 
 def _region(voxels: np.ndarray, grid: Grid) -> np.ndarray:
@@ -158,8 +197,12 @@ def _patches(z: np.ndarray, grid: Grid) -> np.ndarray:
     """Flags the connected parts where z is plausible, and somewhere certain."""
     if z.max() <= CERTAIN:
         return np.zeros(grid.size, dtype=bool)
-    labels, count = ndimage.label(_region(z > PLAUSIBLE, grid))
-    labels = labels[grid.mask[grid.box]]
+    plausible = z > PLAUSIBLE
+    region = _region(plausible, grid)
+    labels, count = ndimage.label(region)
+    labels = labels[region]
     is_patch = np.zeros(count + 1, dtype=bool)
-    is_patch[labels[z > CERTAIN]] = True
-    return is_patch[labels]
+    is_patch[labels[z[plausible] > CERTAIN]] = True
+    flags = np.zeros(grid.size, dtype=bool)
+    flags[plausible] = is_patch[labels]
+    return flags

@@ -6,7 +6,7 @@ import pandas as pd
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
-from tvpatlak.scan.estimators.foci import Focus, Residual
+from tvpatlak.scan.estimators.foci import Focus, find_foci
 from tvpatlak.scan.estimators.maps import Regularised, filtered, joint_patlak, tv_patlak
 from tvpatlak.scan.estimators.smoother import Spatial
 from tvpatlak.scan.fit.result import Estimate, Holdout
@@ -42,11 +42,12 @@ def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
     fields |= {name: values.astype(np.float32)[scan.inside] for name, values in maps.items()}
+    del maps
 
     foci: list[Focus] = []
     if options.method != "patlak" and "standard_error" in fields:
-        removed = Residual(own, Grid(scan.mask, scan.spacing), smoothed.blurred[scan.inside], fields["standard_error"])
-        fields["removed"], foci = removed.in_noise, removed.foci()
+        blurred = smoothed.blurred if own is line else smoothed.blurred[scan.inside]
+        fields["removed"], foci = find_foci(own, scan.mask, scan.spacing, blurred, fields["standard_error"])
         _check_foci(foci, options, notes)
     return Estimate(
         fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, _holdout(scan, line), foci, smoothed.steps

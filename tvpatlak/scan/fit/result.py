@@ -22,7 +22,7 @@ from tvpatlak.scan.prepare.pool import PoolCurves
 from tvpatlak.scan.prepare.survey import Parts
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.recordings import Recording
-from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import Search
 
 FEWEST_FRAMES, FEWEST_VOXELS = 5, 200  # for methods to be compared
@@ -165,6 +165,9 @@ class FittedScan(Estimate):
             )
         if values is None:
             return None
-        image = np.full(self.mask.shape, fill, dtype=np.float32)
-        image[self.mask] = values
+        box = bounding_box(self.mask)
+        part = np.full(self.mask[box].shape, fill, dtype=np.float32)
+        part[self.mask[box]] = values
+        image = np.full(self.mask.shape, fill, dtype=np.float32, order="F")  # as files hold it
+        image[box] = part
         return image

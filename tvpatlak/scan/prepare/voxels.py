@@ -42,11 +42,14 @@ class Series:
         return np.nanmean(self.timing.scale, axis=1)
 
     def volumes(self, first: int = 0) -> Iterator[tuple[int, np.ndarray]]:
-        """Each frame from `first` on with its index, short of its `scale`. Reading to the end shows any damage."""
+        """Each frame from `first` on with its index, short of its `scale`. It lasts until the next is asked for.
+
+        Reading to the end shows any damage.
+        """
         places = {int(number): index for index, number in enumerate(self.timing.numbers)}
         start = int(self.timing.numbers[first])
         voxels = None if self.wanted is None else np.array(np.nonzero(self.wanted), dtype=float)
-        for number, volume in enumerate(self.image.volumes(start - 1), start):
+        for number, volume in enumerate(self.image.volumes(start - 1, reuse=True), start):
             if number not in places:
                 continue
             index = places[number]
@@ -107,7 +110,8 @@ def automatic_mask(total: np.ndarray, source: Path) -> np.ndarray:
 
 def sample_of(mask: np.ndarray) -> np.ndarray:
     """A slab through the middle of a mask, small enough to fit several times over."""
-    sample = mask.copy()
+    whole = mask.copy()
+    sample = whole[bounding_box(mask)] if mask.any() else whole
     for axis in (2, 0, 1):
         counts = np.count_nonzero(sample, axis=tuple(other for other in range(3) if other != axis))
         if counts.sum() <= 1.5 * SAMPLE:
@@ -115,7 +119,7 @@ def sample_of(mask: np.ndarray) -> np.ndarray:
         middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
         reach = max(SAMPLE // counts[middle], THINNEST) // 2
         np.moveaxis(sample, axis, 0)[np.abs(np.arange(len(counts)) - middle + 0.5) > reach] = False
-    return sample
+    return whole
 
 
 @dataclass(frozen=True)
@@ -157,10 +161,11 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
     early = np.zeros((groups.max(initial=-1) + 1, len(summed)), dtype=np.float32)
     mean, surveyor, blood = np.full(len(frames), np.nan), Surveyor(wanted.mask, series.timing), []
     size = fewest = np.count_nonzero(inside)
-    stored_at = np.ravel_multi_index(np.nonzero(wanted.domain), wanted.domain.shape, order="F")
+    box = bounding_box(wanted.domain)
+    in_box = np.ascontiguousarray(wanted.domain[box])
     for index, volume in series.volumes():
         scale = series.scale[index]
-        values = volume.T.ravel().take(stored_at) if volume.flags.f_contiguous else volume[wanted.domain]
+        values = _values_in(volume, box, in_box)
         surveyor.add(index, volume, scale)
         if thumbnails:
             thumbnails.add(index, volume)
@@ -177,6 +182,14 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
     survey = surveyor.survey()
     return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size)
+
+
+def _values_in(volume: np.ndarray, box: tuple[slice, ...], inside: np.ndarray) -> np.ndarray:
+    """`volume[box][inside]`. Files have x fastest and fields z, so a plane at a time is turned, within the cache."""
+    part, turned = volume[box], np.empty(inside.shape, dtype=np.float32)
+    for y in range(inside.shape[1]):
+        turned[:, y] = part[:, y].copy(order="K")
+    return turned[inside]
 
 
 def early_groups(frames: Frames) -> np.ndarray:

@@ -169,8 +169,10 @@ def _nearest(volume: np.ndarray, affine: np.ndarray, pet: Image) -> np.ndarray:
 
 
 def _above_half(image: Image) -> np.ndarray:
-    volume = image.volume()
-    if np.nanmax(volume, initial=0) > 1.5 and np.any(np.abs(volume - np.rint(volume)) > 0.01):
+    proxy = image.nifti.dataobj
+    is_bytes = proxy.dtype == np.uint8 and (getattr(proxy, "slope", 1), getattr(proxy, "inter", 0)) == (1, 0)  # type: ignore[attr-defined]
+    volume = image.volume(np.uint8 if is_bytes else np.float32)
+    if not is_bytes and np.nanmax(volume, initial=0) > 1.5 and np.any(np.abs(volume - np.rint(volume)) > 0.01):
         raise InputError(f"{image.path} holds neither whole numbers nor probabilities. Threshold it to 0 and 1.")
     mask = volume > 0.5
     if not mask.any():

@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,7 +29,7 @@ from tvpatlak.text import printable, user_path
 
 MAX_VOXELS = 1_000_000_000  # per frame; a total-body scan of 512 × 512 × 1921 has half as many
 MAX_FRAMES = 10_000
-READ_AT_ONCE = 2**22  # bytes
+READ_AT_ONCE = 2**18  # voxels, which stay in the cache while they are scaled
 GZIP_EXPANSION = 1032  # no gzip stream expands more
 OTHER_FORMATS = {b"MATRIX": "ECAT", b"NRRD": "NRRD", b"!INTERFILE": "Interfile"}  # by their first bytes
 TABLES = (".tsv", ".csv", ".txt", ".xlsx", ".tac", ".dft", ".crv")
@@ -97,15 +98,18 @@ class Image:
     def spacing(self) -> np.ndarray:
         return nib.affines.voxel_sizes(self.affine)
 
-    def volumes(self, first: int = 0, dtype: type = np.float32) -> Iterator[np.ndarray]:
-        """The scaled frames from `first` on, one at a time in one pass through the file."""
+    def volumes(self, first: int = 0, dtype: type = np.float32, reuse: bool = False) -> Iterator[np.ndarray]:
+        """The scaled frames from `first` on, one at a time in one pass through the file.
+
+        With `reuse`, each lasts only until the next is asked for. Fresh memory costs more than reading does.
+        """
         if self.parts:
             for part in self.parts:
                 if first < part.count:
-                    yield from (self._on_grid(volume, part) for volume in part.volumes(first, dtype))
+                    yield from (self._on_grid(volume, part) for volume in part.volumes(first, dtype, reuse))
                 first = max(first - part.count, 0)
         elif self.on_disk:
-            yield from self._stream(first, dtype)
+            yield from self._stream(first, dtype, reuse)
         else:
             data = np.asanyarray(self.nifti.dataobj).reshape(*self.shape, -1)
             yield from (data[..., index].astype(dtype, copy=False) for index in range(first, self.count))
@@ -122,16 +126,18 @@ class Image:
         seen = ndimage.affine_transform(everywhere, mapping, 0, self.shape, order=0, mode="grid-constant")
         return np.where(seen, ndimage.affine_transform(volume, mapping, 0, self.shape, order=1, mode="nearest"), np.nan)
 
-    def _stream(self, first: int, dtype: type) -> Iterator[np.ndarray]:
+    def _stream(self, first: int, dtype: type, reuse: bool) -> Iterator[np.ndarray]:
         proxy: nib.arrayproxy.ArrayProxy = self.nifti.dataobj  # type: ignore[assignment]
         size = math.prod(self.shape) * proxy.dtype.itemsize
         data = _data_file(self.nifti)
         opener = igzip.open if data.suffix.lower() in (".gz", ".mgz") else nib.openers.ImageOpener
+        fresh = (np.empty(self.shape, dtype, order="F") for _ in range(self.count - first))
+        memory = cycle(islice(fresh, 2)) if reuse else fresh  # one is filled while the other is in use
         try:
             with opener(str(data), "rb") as file:
                 file.seek(proxy.offset + first * size)
-                with ahead(lambda: _read_block(file, size), self.count - first) as blocks:  # type: ignore[arg-type]
-                    yield from (_scaled(block, proxy, self.shape, dtype) for block in blocks)
+                with ahead(lambda: _read_frame(file, proxy, next(memory)), self.count - first) as frames:  # type: ignore[arg-type]
+                    yield from frames
                 while file.read(2**20):  # gzip checks its sum only at the end
                     pass
         except (OSError, EOFError, ValueError, zlib.error, isal_zlib.error):  # type: ignore[misc]
@@ -235,22 +241,17 @@ def is_placed(given: ImageLike) -> bool:
     return isinstance(given, str | os.PathLike | SpatialImage)
 
 
-def _scaled(block: np.ndarray, proxy: nib.arrayproxy.ArrayProxy, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """A frame's bytes as its values."""
-    volume = block.view(proxy.dtype).reshape(shape, order="F")
-    with np.errstate(over="ignore", invalid="ignore"):
-        if (proxy.slope, proxy.inter) != (1, 0):
-            volume = volume * proxy.slope + proxy.inter
-        return volume.astype(dtype, copy=False)
-
-
-def _read_block(file: BinaryIO, size: int) -> np.ndarray:
-    block = np.empty(size, dtype=np.uint8)
-    for start in range(0, size, READ_AT_ONCE):
-        part = block[start : start + READ_AT_ONCE]
-        if file.readinto(part) < len(part):  # type: ignore[attr-defined]
+def _read_frame(file: BinaryIO, proxy: nib.arrayproxy.ArrayProxy, volume: np.ndarray) -> np.ndarray:
+    """Fill a `volume` with the scaled values of the next frame."""
+    values, block = volume.ravel(order="F"), np.empty(READ_AT_ONCE, proxy.dtype)
+    for start in range(0, len(values), READ_AT_ONCE):
+        stored = block[: len(values) - start]
+        if file.readinto(stored.view(np.uint8)) < stored.nbytes:  # type: ignore[attr-defined]
             raise EOFError
-    return block
+        with np.errstate(over="ignore", invalid="ignore"):
+            is_scaled = (proxy.slope, proxy.inter) != (1, 0)
+            values[start : start + len(stored)] = stored * proxy.slope + proxy.inter if is_scaled else stored
+    return volume
 
 
 def _load(path: Path) -> nib.filebasedimages.FileBasedImage:
