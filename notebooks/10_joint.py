@@ -19,7 +19,7 @@ jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
-import pandas as pd
+from itertools import chain
 
 import tvpatlak
 from tvpatlak.beyond import figures, scanned_findings, scanned_study
@@ -126,7 +126,7 @@ scanned_findings.reconstructions(others, each)
 
 # %%
 whole = study.map(scanned_study.whole_head_alarms, [(one,) for one in scanned_study.heads(study, 1, 0)], "Whole heads")
-alarms = pd.Series([*(one.alarms for one in comparisons), *others.alarms, *whole]).explode()
+alarms = [*chain(*(one.alarms for one in comparisons), *others.alarms, *whole)]
 scanned_findings.checks(alarms, comparisons, repeats)
 
 # %%

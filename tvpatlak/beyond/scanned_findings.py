@@ -12,7 +12,7 @@ from tvpatlak.beyond.from_counts import CANDIDATES, LEAST_GAIN, Settings
 from tvpatlak.beyond.head import KINDS
 from tvpatlak.beyond.rivals import WIDTHS
 from tvpatlak.beyond.scanned_measures import Interval, column
-from tvpatlak.beyond.scanned_study import DOSES, FROM_COUNTS, RECONSTRUCTIONS, Comparison, Repeat
+from tvpatlak.beyond.scanned_study import DOSES, FROM_COUNTS, RECONSTRUCTIONS, Alarm, Comparison, Repeat
 from tvpatlak.report import page
 
 CLINICAL, FEWER, MORE, FILTERED = RECONSTRUCTIONS
@@ -121,18 +121,20 @@ def reconstructions(others: pd.DataFrame, each: pd.DataFrame) -> None:
     )
 
 
-def checks(alarms: pd.Series, comparisons: Sequence[Comparison], repeats: Mapping[float, Repeat]) -> None:
-    """`alarms` has an `alarm` for each fit."""
+def checks(alarms: Sequence[Alarm], comparisons: Sequence[Comparison], repeats: Mapping[float, Repeat]) -> None:
     spread = {
         name: page.listing(f"{one.bootstrap[name]:.2f}" for one in repeats.values()) for name in ("Joint", "TV-Patlak")
     }
+    warned, detail = [one for one in alarms if one.given], ""
+    if warned:
+        of_tv, false = sum(one.method == "tv" for one in warned), sum(one.is_false for one in warned)
+        detail = f", {of_tv} of them by TV. By the truth at the voxel named, {false} of those are false alarms"
     first = sum(one.held_out_best == "joint" for one in comparisons)
     page.say(
         f"""At the two doses, the [bootstrap](12_uncertainty.py) gives {spread["Joint"]} times the standard deviation
         between draws for the joint estimate, and {spread["TV-Patlak"]} times for TV. The quality report, which scores
         methods on held-out frames, ranks the joint estimate first in {first} of {len(comparisons)} scans. Of
-        {len(alarms)} fits, which include a whole head at each dose, {(alarms != "none").sum() or "none"} gave a
-        warning, and {(alarms == "false").sum() or "none"} of those a false one."""
+        {len(alarms)} fits, which include a whole head at each dose, {len(warned) or "none"} gave a warning{detail}."""
     )
 
 

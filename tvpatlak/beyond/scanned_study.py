@@ -91,13 +91,22 @@ def fitted(scan: SimulatedScan, recipe: Recipe) -> tuple[np.ndarray, ScanResult]
 
 
 @dataclass(frozen=True)
+class Alarm:
+    """Whether a fit by this method gave any warning, and a false one."""
+
+    method: str
+    given: bool
+    is_false: bool
+
+
+@dataclass(frozen=True)
 class Comparison:
     """Of all methods on one scanned head.
 
     Attributes:
         table: each method's `measures`, and its `seconds` after any OSEM.
         maps: its Ki, with the lesions. `unfiltered` has that of each rival before its Gaussian filter.
-        alarms: what `alarm` says of each of our fits.
+        alarms: of each of our fits.
         held_out_best: the method that the quality report ranks first.
     """
 
@@ -105,7 +114,7 @@ class Comparison:
     maps: dict[str, np.ndarray]
     unfiltered: dict[str, np.ndarray]
     osem_seconds: float
-    alarms: list[str]
+    alarms: list[Alarm]
     held_out_best: str
 
 
@@ -201,22 +210,21 @@ def _on_reconstructions(scanned: Scanned) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("reconstruction")
 
 
-def whole_head_alarms(scanned: Scanned) -> list[str]:
+def whole_head_alarms(scanned: Scanned) -> list[Alarm]:
     """Without lesions: of `tvpatlak fit` with its defaults, which look for motion too, and of the joint estimate."""
     healthy = Scanned(scanned.healthy, scanned.trues)
     scan, truth = healthy.scan(), healthy.truth()
     return [alarm(fitted(scan, recipe)[1], truth) for recipe in ({}, {"method": "joint", "motion": "off"})]
 
 
-def alarm(result: ScanResult, truth: np.ndarray) -> str:
-    """'none', 'true' or 'false'. These scans are valid, so the one true warning is of a focus that is really dimmed."""
-    if not result.notes.doubts:
-        return "none"
-    if any(doubt.topic != "foci" for doubt in result.notes.doubts):
-        return "false"
+def alarm(result: ScanResult, truth: np.ndarray) -> Alarm:
+    """These scans are valid, so the one true warning is of a focus whose named voxel is really dimmed."""
+    method, topics = result.settings["method"], {doubt.topic for doubt in result.notes.doubts}
+    if topics != {"foci"}:
+        return Alarm(method, given=bool(topics), is_false=bool(topics))
     x, y, z = next(one.voxel for one in result.foci if one.is_significant and one.surely_dimmed > DIMMED)
     true = Grid(np.moveaxis(result.mask, 2, 0)).image(truth)[z, x, y]
-    return "true" if result.ki[x, y, z] < (1 - DIMMED) * true else "false"
+    return Alarm(method, given=True, is_false=bool(result.ki[x, y, z] > (1 - DIMMED) * true))
 
 
 def by_head(scanned: Sequence[Scanned], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -5,6 +5,8 @@ libraries. Work that involves any other code, such as a function of the user's, 
 it depends on. The folder is `TVPATLAK_CACHE`, or the user's cache folder. Deleting it is always safe.
 """
 
+import hashlib
+import io
 import os
 import pickle
 import shutil
@@ -15,7 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from joblib.hashing import NumpyHasher
+import numpy as np
 from platformdirs import user_cache_path
 from tqdm import tqdm
 
@@ -24,7 +26,7 @@ from tvpatlak.simulation.workers import run, source_hash
 
 T = TypeVar("T")
 # The code that a key covers.
-KNOWN = {"tvpatlak", "numpy", "scipy", "pandas", "joblib", "builtins", "copyreg", "collections", "functools"}
+KNOWN = {"tvpatlak", "numpy", "scipy", "pandas", "builtins", "copyreg", "collections", "functools"}
 KEEP_SECONDS = 7 * 24 * 3600  # how long results of other sources outlive their last use
 MOST_BYTES = 5e9  # beyond this, the oldest results go
 
@@ -70,8 +72,12 @@ def cached_map(
 
 
 def _path(store: Path, function: Callable, task: tuple) -> Path | None:
-    with suppress(pickle.PicklingError):
-        key = _Hasher().hash((function, task))
+    described = io.BytesIO()
+    hasher = _Hasher(described)
+    hasher.fast = True  # equal values give one key, whether or not they are one object
+    with suppress(pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError):
+        hasher.dump((function, task))
+        key = hashlib.sha256(described.getvalue()).hexdigest()[:32]
         return store / f"{getattr(function, '__name__', '')}-{key}.pickle"
     return None
 
@@ -91,22 +97,21 @@ def _keep(path: Path | None, result: T) -> T:
 
 def _make_room(store: Path) -> None:
     with suppress(OSError):
-        files = {path: path.stat() for path in store.glob("*.pickle")}
+        files = {entry.path: entry.stat() for entry in os.scandir(store) if entry.name.endswith(".pickle")}
         total = 0
         for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
             total += files[path].st_size
             if total > MOST_BYTES:
-                path.unlink()
+                os.unlink(path)
 
 
-class _Hasher(NumpyHasher):
+class _Hasher(pickle.Pickler):
     """It refuses any object, class or function whose code the key does not cover."""
 
-    def save(self, value: object) -> None:
+    def reducer_override(self, value: Any) -> Any:
         module = getattr(value, "__module__", None) or type(value).__module__
         if module.partition(".")[0] not in KNOWN:
             raise pickle.PicklingError
-        try:
-            super().save(value)
-        except (TypeError, AttributeError) as error:  # within a dictionary, joblib would pass over it
-            raise pickle.PicklingError from error
+        if type(value) is np.ndarray and not value.dtype.hasobject:  # by its values, however they lie in memory
+            return tuple, ((str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()),)
+        return NotImplemented

@@ -131,11 +131,11 @@ def _apply(matrix: sparse.csr_array, stack: np.ndarray, shape: tuple[int, int]) 
 
 def multiply(matrix: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
     """The same as `matrix @ columns` in single precision, and several times as fast."""
-    width, flat = columns.shape[1], np.ravel(columns).astype(np.float32, copy=False)
     if not COMPILED:
-        return matrix @ flat.reshape(-1, width)
-    if width % LANES:
-        flat = np.append(flat, np.zeros(LANES, dtype=np.float32))
+        return matrix @ columns.astype(np.float32)
+    width, spare = columns.shape[1], np.empty(columns.size + 2 * LANES, dtype=np.float32)
+    flat = spare[-spare.ctypes.data % 64 // 4 :]  # it starts on a cache line, so that a load touches only one
+    flat[: columns.size].reshape(columns.shape)[:], flat[columns.size :] = columns, 0
     return _multiply(matrix.indptr, matrix.indices, matrix.data, flat, width)[:-LANES].reshape(-1, width)
 
 

@@ -99,7 +99,8 @@ def test_a_large_mask_is_searched_in_blocks_with_the_same_finding(monkeypatch):
     assert coarse.is_significant
     assert not any(other.is_significant for other in others)
     assert np.linalg.norm(np.subtract(coarse.voxel, (15, 23, 17))) <= 3
-    assert (coarse.size, coarse.dimmed) == pytest.approx((fine.size, fine.dimmed), rel=0.35)
+    assert coarse.dimmed == pytest.approx(fine.dimmed, rel=0.2)
+    assert spot.sum() <= coarse.size < 2 * spot.sum()
     removed = removed.reshape(spot.shape)
     assert not removed[-1].any()
     assert removed[spot].mean() > 3 > 1.1 > removed[25:-1].std() > 0.8

@@ -4,6 +4,8 @@ Any compartment model is such a sum, and so is any mixture of tissues (Cunningha
 assumes nothing about k4, or about when the Patlak plot becomes straight.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -24,10 +26,7 @@ class Responses:
     """The input and its convolutions on an even grid, from which means over any frames come quickly."""
 
     def __init__(self, plasma: InputFunction, until: float) -> None:
-        self._time, step = np.linspace(plasma.time[0], until, STEPS + 1, retstep=True)
-        steps = Frames(self._time[:-1], np.full(STEPS, step))
-        means = [*(plasma.convolved(steps, rate) for rate in RATES), plasma.means(steps)]
-        self._areas = np.pad(step * np.cumsum(means, axis=1).T, [(1, 0), (0, 0)])
+        self._time, self._areas = _areas(tuple(plasma.time.tolist()), tuple(plasma.activity.tolist()), until)
 
     def over(self, frames: Frames, delay: float = 0.0) -> np.ndarray:
         """One curve per column, for an input that comes `delay` minutes later."""
@@ -37,6 +36,16 @@ class Responses:
         share = (position - lower)[:, None]
         starts, ends = np.split((1 - share) * self._areas[lower] + share * self._areas[lower + 1], 2)
         return (ends - starts) / frames.duration[:, None]
+
+
+@lru_cache(maxsize=8)  # several checks ask for the same
+def _areas(time: tuple, activity: tuple, until: float) -> tuple[np.ndarray, np.ndarray]:
+    """The grid, and the area under each curve up to each of its times."""
+    plasma = InputFunction(np.array(time), np.array(activity))
+    grid, step = np.linspace(time[0], until, STEPS + 1, retstep=True)
+    steps = Frames(grid[:-1], np.full(STEPS, step))
+    means = [*(plasma.convolved(steps, rate) for rate in RATES), plasma.means(steps)]
+    return grid, np.pad(step * np.cumsum(means, axis=1).T, [(1, 0), (0, 0)])
 
 
 def smoothed(plasma: InputFunction, since: float) -> InputFunction:
