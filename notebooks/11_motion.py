@@ -34,7 +34,7 @@ from tvpatlak.simulation.study import Study
 
 # %%
 study = Study.of(globals())
-stills = [head_study.visits(study, 1, noise)[0] for noise in head_study.NOISE_LEVELS]
+stills = [head_study.visits(study, 1, noise)[0] for noise in head_study.NOISE_LEVELS[: 1 if study.quick else None]]
 direction = stills[0].seed
 motions = {
     "Still": {},

@@ -516,6 +516,28 @@ page.table(
     {"Time (s)": ".1f", "Peak memory (MB)": ".0f", "µs per voxel in the mask": ".1f"},
 )
 
+# %% [markdown]
+# ## The report
+#
+# Each command runs once, in a process of its own, with kernels compiled and the cache of results empty. The last keeps
+# the cache of the one before it.
+
+
+# %%
+def build(words, folder, cache):
+    command = [sys.executable, "-m", "tvpatlak", "report", *words.split(), "--out", folder / "report"]
+    environment = os.environ | {"TVPATLAK_CACHE": str(folder / cache)}
+    _, seconds = timed(subprocess.run, command, env=environment, check=True, capture_output=True, repeats=1)
+    return f"tvpatlak report {words}", "Kept" if "alpha" in words else "Empty", seconds
+
+
+# %%
+with tempfile.TemporaryDirectory() as folder:
+    caches = {"--quick": "quick", "--only paper": "paper", "": "whole", "-p alpha 0.01": "whole"}
+    rows = [build(words, Path(folder), cache) for words, cache in caches.items()]
+builds = pd.DataFrame(rows, columns=["Command", "Cache", "Time (s)"])
+page.table(builds, "bench_report", "Time from the command to the page.", ".0f")
+
 # %%
 script = "import numpy, time; from tvpatlak import denoise; t = time.time(); denoise(numpy.eye(9), 9); "
 command = [sys.executable, "-c", script + "print(time.time() - t)"]

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from scipy import ndimage
@@ -158,6 +157,8 @@ def body_maps(body: Body, maps: Mapping[str, np.ndarray]) -> Figure:
 @plots.styled()
 def by_tumour(biases: pd.DataFrame) -> Figure:
     """`biases` has a column for each method, and a row for each tumour."""
+    import seaborn as sns  # which takes a second to load
+
     fig, ax = plots.panels(height=3.2)
     tidy = biases.rename_axis(columns="method").stack().reset_index(name="bias")
     ax.axhline(0, color="black", linewidth=0.5)

@@ -100,7 +100,8 @@ def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:
 def _best_iterate(
     runs: Sequence[Iterator[np.ndarray]], filters: Mapping[float, Callable], error: Error, most: int
 ) -> tuple[float, Settings]:
-    least, best = np.inf, {}
+    least = np.inf
+    best: Settings = {}
     for iterations, maps in enumerate(islice(zip(*runs, strict=True), most), 1):
         if iterations not in CANDIDATES["iterations"]:
             continue

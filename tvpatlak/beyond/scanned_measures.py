@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from tvpatlak.beyond.head import KINDS
 from tvpatlak.beyond.scanned import Scanned
@@ -73,7 +73,7 @@ class Interval:
 
     @classmethod
     def of(cls, values: pd.Series) -> "Interval":
-        half = stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * values.sem()
+        half = special.stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2) * values.sem()
         return cls(values.mean(), values.mean() - half, values.mean() + half)
 
     @classmethod

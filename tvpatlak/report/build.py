@@ -18,6 +18,7 @@ from papermill.parameterize import parameterize_notebook
 from tvpatlak.atomic import check_folder, writing
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.report import NOTEBOOKS
+from tvpatlak.report.chapters import executed_chapters
 from tvpatlak.report.kernels import defaults, execute, save
 from tvpatlak.report.parameter_file import anchored, relative
 from tvpatlak.report.render import CHAPTER_LINK, PARTS, Document, part_of
@@ -26,7 +27,6 @@ from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import cases_of, combinations
 
 QUICK_REALIZATIONS = 4
-LONGEST = ("joint", "results")
 OF_AN_EXPERIMENT = ("frame_seconds", "plasma", "rates", "methods", "cases", "vary")
 WHERE_IT_RAN = ("jobs", "scheduler")  # which changes no result
 
@@ -52,11 +52,7 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
 
     values = {name: getattr(study, name) for name in names}
     selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
-    # Much of a chapter runs on one core, so two run at once. The longest starts first. The others go in their order,
-    # in which each finds in the cache what it shares with those before it.
-    longest = [paths[name] for name in LONGEST if paths[name] in selected][:1]
-    order, at_once = list(dict.fromkeys([*longest, *selected])), 1 if study.jobs == 1 else 2
-    executed = execute(order, values, at_once=at_once, progress=True, keep_failed=out / "notebooks")
+    executed = executed_chapters(selected, values, keep_failed=out / "notebooks")
     recorded = _recorded(values)
     document = _document(dict(sorted(executed.items())), recorded, out, keep_notebooks)
     page = document.html(recorded, paper=True, complete=not only)

@@ -5,7 +5,6 @@ from textwrap import wrap
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -120,6 +119,8 @@ def iterations(frames: Frames, likelihood: Sequence[np.ndarray], error: Sequence
 @plots.styled()
 def calibration(found: pd.DataFrame, published: pd.Series) -> Figure:
     """Plain Patlak's figures along the iterations of each sampling."""
+    import seaborn as sns  # which takes a second to load
+
     fig, axes = plots.panels(1, 2, 3.2)
     paths = found.sort_index().reset_index()
     paths["sampling"] = paths.angles.map("{} angles".format)
@@ -162,6 +163,8 @@ def newton_progress(runs: Mapping[tuple[float, float], NewtonResult]) -> Figure:
 
 def histogram(ax: Axes, errors: Mapping[str, np.ndarray]) -> None:
     """Counts of relative errors for each method. Those beyond the axis fall in its end bins."""
+    import seaborn as sns  # which takes a second to load
+
     edges = np.linspace(-0.8, 0.8, 65)
     for method, values in errors.items():
         clipped = np.clip(values.ravel(), edges[0], edges[-1])
@@ -209,6 +212,8 @@ def histograms(errors: Mapping[str, np.ndarray]) -> Figure:
 @plots.styled()
 def agreement(ours: pd.DataFrame, paper: pd.DataFrame, titles: Mapping[str, str]) -> Figure:
     """For each measure, our values against the published ones."""
+    import seaborn as sns  # which takes a second to load
+
     fig, axes = plots.panels(2, 4, 4.5)
     methods = [plots.NAMES[method] for _, method in paper.index]
     for ax, (measure, title) in zip(axes.flat, titles.items(), strict=True):

@@ -123,6 +123,7 @@ class _Run:
 
     def _manager_class(self) -> type[AsyncKernelManager]:
         run, scratch = self, self._scratch
+        environment = _environment(scratch, shares_cores=self.path.stem[:2].isdigit())  # as chapters do
 
         class OwnKernel(AsyncKernelManager):
             def __init__(self, **options: object) -> None:
@@ -133,17 +134,17 @@ class _Run:
                 run._kernel = self
 
             async def start_kernel(self, **options: object) -> None:  # type: ignore[override]
-                await super().start_kernel(**options | {"cwd": run._folder, "env": _environment(scratch)})
+                await super().start_kernel(**options | {"cwd": run._folder, "env": environment})
 
         return OwnKernel
 
 
-def _environment(scratch: Path) -> dict[str, str]:
+def _environment(scratch: Path, shares_cores: bool) -> dict[str, str]:
     """Without IPython's start-up files."""
     environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):  # tasks fill the cores, and idle BLAS threads would spin
-        environment.setdefault(name, "1")
+    if shares_cores:  # idle BLAS threads would spin
+        environment = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"} | environment
     for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
         environment.pop(name, None)
     if cache := os.environ.get("TVPATLAK_CACHE"):

@@ -8,6 +8,7 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from html import unescape
 from importlib.metadata import distribution, version
@@ -66,7 +67,6 @@ class Document:
     """
 
     def __init__(self, notebooks: Mapping[str, NotebookNode], compact: bool = True) -> None:
-        self._compact = compact
         self.files: dict[str, bytes] = {}
         self.chapters: list[Chapter] = []
         self._numbers: dict[str, str] = {}
@@ -81,6 +81,13 @@ class Document:
                 self.chapters[-1].blocks += (
                     self._prose(cell.source) if cell.cell_type == "markdown" else self._code(cell)
                 )
+        if compact:
+            figures = [block for chapter in self.chapters for block in chapter.blocks if block["kind"] == "figure"]
+            with ThreadPoolExecutor() as pool:
+                for block, webp in zip(
+                    figures, pool.map(_webp, [self.files[one["file"]] for one in figures]), strict=True
+                ):
+                    block |= {"format": "webp", "base64": base64.b64encode(webp).decode()}
 
     def html(self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True) -> str:
         """The page. `paper` adds the reproduction's front matter. Unless `complete`, loose references become text."""
@@ -180,12 +187,11 @@ class Document:
             if block.get("kind") == "figure":
                 png = base64.b64decode(data["image/png"])
                 image = Image.open(io.BytesIO(png))
-                block["format"], embedded = ("webp", _webp(image)) if self._compact else ("png", png)
-                block |= self._file(block, "fig", f"figures/{block['name']}.png", png, embedded)
+                block |= self._file(block, "fig", f"figures/{block['name']}.png", png) | {"format": "png"}
                 block["height"] = round(block["width"] * image.height / image.width)
             elif block.get("kind") == "table":
                 csv = block["csv"].encode()
-                block |= self._file(block, "tab", f"tables/{block['name']}.csv", csv, csv)
+                block |= self._file(block, "tab", f"tables/{block['name']}.csv", csv)
                 block["html"] = Markup(block["html"])
             elif block.get("kind") == "source":
                 block = {"kind": "html", "html": Markup(highlight(block["text"], PythonLexer(), HtmlFormatter()))}
@@ -195,9 +201,9 @@ class Document:
                 blocks.append(block)
         return blocks
 
-    def _file(self, block: Block, prefix: str, path: str, content: bytes, embedded: bytes) -> dict[str, str]:
+    def _file(self, block: Block, prefix: str, path: str, content: bytes) -> dict[str, str]:
         self.files[path] = content
-        encoded = base64.b64encode(embedded).decode()
+        encoded = base64.b64encode(content).decode()
         anchor = f"{prefix}-{block['name']}"
         return {
             "anchor": anchor,
@@ -207,9 +213,9 @@ class Document:
         }
 
 
-def _webp(image: Image.Image) -> bytes:
+def _webp(png: bytes) -> bytes:
     buffer = io.BytesIO()
-    image.convert("RGB").save(buffer, "WEBP", lossless=True, quality=30, method=2)
+    Image.open(io.BytesIO(png)).convert("RGB").save(buffer, "WEBP", lossless=True, quality=30, method=2)
     return buffer.getvalue()
 
 

@@ -51,6 +51,16 @@ def cached(function: Callable[..., T], *arguments: Any) -> T:
     return _keep(path, function(*arguments))
 
 
+def recall(key: tuple) -> Any:
+    """What `remember` was given under this key, or None."""
+    with suppress(Exception):
+        return _load(_path(folder(), remember, key))
+
+
+def remember(result: object, key: tuple) -> None:
+    _keep(_path(folder(), remember, key), result)
+
+
 def cached_map(
     function: Callable[..., T], tasks: Sequence[tuple], label: str, jobs: int = 0, scheduler: str = ""
 ) -> list[T]:
@@ -102,7 +112,7 @@ def _make_room(store: Path) -> None:
         for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
             total += files[path].st_size
             if total > MOST_BYTES:
-                os.unlink(path)
+                Path(path).unlink()
 
 
 class _Hasher(pickle.Pickler):

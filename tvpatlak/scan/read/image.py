@@ -131,7 +131,7 @@ class Image:
         size = math.prod(self.shape) * proxy.dtype.itemsize
         data = _data_file(self.nifti)
         opener = igzip.open if data.suffix.lower() in (".gz", ".mgz") else nib.openers.ImageOpener
-        fresh = (np.empty(self.shape, dtype, order="F") for _ in range(self.count - first))
+        fresh: Iterator[np.ndarray] = (np.empty(self.shape, dtype, order="F") for _ in range(self.count - first))
         memory = cycle(islice(fresh, 2)) if reuse else fresh  # one is filled while the other is in use
         try:
             with opener(str(data), "rb") as file:
