@@ -39,7 +39,8 @@ heads = scanned_study.heads(study)  # each at both doses
 # little, or differ in *slope alone*. We scan a slab of 40 mm that holds them all, slice by slice: 5 mm resolution,
 # 96 angles, attenuation, decay, Poisson noise, and scatter and randoms of 60% of the true counts. The clinic's images
 # are 4 iterations of OSEM with 12 subsets, unfiltered. No method models the PSF, and the truth is noise-free plain
-# Patlak at that resolution.
+# Patlak at that resolution. All heads share one anatomy and keep still. Every method knows the exact input, and every
+# reconstruction the exact projector, attenuation and mean background.
 #
 # ## The joint estimate
 #
@@ -60,7 +61,8 @@ result = tvpatlak.fit(scan.volume, **scan.known, method="joint")  # as below, fo
 #
 # Direct Patlak fits slope and intercept to the counts, by nested EM (Wang and Qi 2010). Kernel EM writes each voxel as
 # an average of the neighbours most like it in a sum of frames (Wang and Qi 2015). Gong et al. (2018) combine the two;
-# their kernel also uses an MR image, which no method gets here. Unlike ours, all rivals are tuned with the truth.
+# their kernel also uses an MR image, which no method gets here. HYPR-LR and non-local means (Dutta et al. 2013)
+# start from the OSEM frames. Unlike ours, all rivals are tuned with the truth.
 
 # %%
 settings = scanned_study.best_settings(study)
@@ -95,7 +97,7 @@ page.figure(
     "bias_noise",
     "Bias against noise, from two draws of the first head, as a Gaussian filter widens, or for TV as α falls. Dots "
     "mark the settings of [Table](#tab-direct). Lower left is better.",
-    "Falling curves of bias against noise. That of direct Patlak with the kernel is the lowest.",
+    "Falling curves of bias against noise. Direct Patlak with the kernel reaches the least bias.",
 )
 
 # %% [markdown]
@@ -130,4 +132,4 @@ alarms = [*chain(*(one.alarms for one in comparisons), *others.alarms, *whole)]
 scanned_findings.checks(alarms, comparisons, repeats)
 
 # %%
-scanned_findings.answers(each)
+scanned_findings.answers(each, others, study.quick)

@@ -115,6 +115,7 @@ def test_the_search_walks_either_way_and_stops_where_it_gains_too_little():
     values = range(10)
     assert [from_counts.descend(lambda x: 1 + abs(x - 6), values, start) for start in (0, 6, 9)] == [6, 6, 6]
     assert from_counts.descend(lambda x: 1 + 0.1**x, values, 0) == 2
+    assert from_counts.descend({"a": 2, "b": 3, "c": 1}.get, "abc", "b") == "c"
 
 
 def test_the_search_smooths_a_noisier_scan_more_and_its_choice_serves_on_other_noise():

@@ -24,7 +24,7 @@ COLOURS = plots.PALETTE | {
     "Gaussian": plots.COLOURS["gaussian"],
     "Joint": plots.COLOURS["joint"],
     "HYPR-LR": "#b8a132",
-    "Non-local means": "#44aa99",
+    "Non-local means": "#aa4499",
     "Composite": "#cc6677",
     "Loss, PSF and composite": "#882255",
     "Joint, refitted": "#88aadd",

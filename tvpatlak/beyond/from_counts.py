@@ -89,7 +89,10 @@ def gaussian(scan: SimulatedScan, fwhm: float) -> Callable[[np.ndarray], np.ndar
 
 
 def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:
-    """The value on which neither of its neighbours improves, found by steps from `start`."""
+    """The value on which neither of its neighbours improves, found by steps from `start`. Words have no order."""
+    if isinstance(start, str):
+        best = min(values, key=error)
+        return best if error(best) < (1 - LEAST_GAIN) * error(start) else start
     index = values.index(start)
     for step in (-1, 1):
         while 0 <= index + step < len(values) and error(values[index + step]) < (1 - LEAST_GAIN) * error(values[index]):

@@ -43,7 +43,8 @@ def kernel_matrix(
     Args:
         fwhm: of that blur, in voxels along each axis.
         window: the side of the cube in which neighbours are sought, in voxels.
-        neighbours: the share of that cube's voxels that count. Each weighs exp(−d²/2), at a distance d in features.
+        neighbours: the share that count, of its voxels within the image. Each weighs exp(−d²/2), at a distance d in
+            features.
     """
     near = ndimage.binary_dilation(mask, iterations=MARGIN)
     numbers = row_numbers(mask.shape)
@@ -58,8 +59,8 @@ def kernel_matrix(
         feature /= feature[mask].std() or 1
         squares += (around(feature, FAR) - feature[near][:, None]) ** 2
 
-    count = max(round(neighbours * window**mask.ndim), 1)
-    is_nearest = squares <= np.minimum(np.sort(squares)[:, count - 1 : count], FAR)
+    wanted = np.maximum(np.rint(neighbours * np.count_nonzero(squares < FAR, axis=1)), 1).astype(int)
+    is_nearest = squares <= np.take_along_axis(np.sort(squares), wanted[:, None] - 1, axis=1)
     counts = np.count_nonzero(is_nearest, axis=1)
     starts = np.append(0, np.cumsum(counts)).astype(np.int32)
     weights = np.exp(-np.minimum(squares[is_nearest] / 2, 30))

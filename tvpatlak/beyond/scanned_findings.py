@@ -8,20 +8,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tvpatlak.beyond.from_counts import CANDIDATES, LEAST_GAIN, Settings
+from tvpatlak.beyond.from_counts import CANDIDATES, LEAST_GAIN, QUICK_ITERATIONS, Settings
 from tvpatlak.beyond.head import KINDS
-from tvpatlak.beyond.rivals import WIDTHS
 from tvpatlak.beyond.scanned_measures import Interval, column
-from tvpatlak.beyond.scanned_study import DOSES, FROM_COUNTS, RECONSTRUCTIONS, Alarm, Comparison, Repeat
+from tvpatlak.beyond.scanned_study import DOSES, FROM_COUNTS, FROM_FRAMES, RECONSTRUCTIONS, Alarm, Comparison, Repeat
 from tvpatlak.report import page
 
-CLINICAL, FEWER, MORE, FILTERED = RECONSTRUCTIONS
+CLINICAL, FEWER, MORE, MOST, FILTERED = RECONSTRUCTIONS
+CUT_SHORT = f"A quick run tunes no kernel and stops at {QUICK_ITERATIONS} iterations, which is unfair to the rivals."
 DOSE = "Counts (millions)"
-POST = ("Patlak", "Gaussian", "TV-Patlak", "HYPR-LR")  # the other methods that start from images
+POST = ("Patlak", "Gaussian", "TV-Patlak", *FROM_FRAMES)  # the other methods that start from images
 WORDS = {
     "iterations": "{} iterations",
     "nested_steps": "each with {} nested",
     "low_pass": "low-pass of {:g} mm",
+    "strength": "strength {:g}",
     "composites": "{} sums",
     "composite_fwhm": "blurred by {:g} mm",
     "neighbours": "nearest {:.0%}",
@@ -31,19 +32,19 @@ WORDS = {
 
 
 def settings(found: Mapping[float, Mapping[str, Settings]], quick: bool) -> None:
-    ranges = {**CANDIDATES, "low_pass": WIDTHS}
+    ranges = {**CANDIDATES, **{key: values for _, key, values, _ in FROM_FRAMES.values()}}
     chosen = [(name, *item) for own in found.values() for name, one in own.items() for item in one.items()]
     edges = {name for name, key, value in chosen if key != "composites" and value not in ranges[key][1:-1]}
     verdict = f"A setting of {page.listing(sorted(edges))} ends" if edges else "No setting ends"
-    searched = "Iterations and filter are" if quick else "Each setting is"
+    search = f"""Each setting is moved in turn, until a step lowers the RMSE by under {LEAST_GAIN:.0%}, so a rival may
+    have a percent or two more to gain. {verdict} at the edge of its range."""
     rows = [{"true_counts": dose, "method": name, **one} for dose, own in found.items() for name, one in own.items()]
     shown = {f"{dose / 1e6:g} million counts": map(_in_words, own.values()) for dose, own in found.items()}
     page.table(
         pd.DataFrame({"Rival": list(found[DOSES[0]]), **{dose: list(words) for dose, words in shown.items()}}),
         "settings",
-        f"The settings with the least RMSE on a head that serves nothing else. {searched} moved until a step gains "
-        f"under {LEAST_GAIN:.0%}. {verdict} at the edge of its range. The kernel's sums are of the *whole* scan, "
-        "*split* at t\\*, or of its *thirds*.",
+        f"Chosen on a head that serves nothing else. {CUT_SHORT if quick else ' '.join(search.split())} The kernel's "
+        "sums are of the *whole* scan, *split* at t\\*, or of its *thirds*.",
         data=pd.DataFrame(rows),
     )
 
@@ -81,15 +82,17 @@ def lesions(each: pd.DataFrame) -> None:
         return sum(Interval.of(own[name] - own.Joint).low > 0 for _, own in groups)
 
     slope = detection.loc["slope alone"].groupby("dose").mean().loc[DOSES[-1]]
-    bright = each[column("contrast", "bright late")].groupby("method").mean()
+    contrast = pd.DataFrame({kind: each[column("contrast", kind)] for kind in KINDS}).groupby("method").mean()
+    kept = contrast.loc["Joint"]
+    behind = [kind for kind in KINDS if kept[kind] < contrast.loc[list(FROM_COUNTS), kind].min()]
+    refit = _more(_rmse(each)["Joint, refitted"], _rmse(each).Joint)
     page.say(
-        f"""Of these {len(groups)} kinds and doses, direct Patlak with the kernel detects
-        {ahead_of_joint("Direct with kernel")} significantly better than the joint estimate, and even plain Patlak
-        {ahead_of_joint("Patlak")}. A lesion of slope alone has, at the lower dose, d′ {slope.Joint:.1f} in the joint
-        estimate, {slope["Joint, refitted"]:.1f} after `--refit` and {slope.Patlak:.1f} in plain Patlak: a refit
-        restores only what stands far out of the noise. Of lesions that are bright late, the joint estimate keeps
-        {bright.Joint:.0%} of the contrast, direct Patlak {bright["Direct Patlak"]:.0%} and HYPR-LR
-        {bright["HYPR-LR"]:.0%}."""
+        f"""At these settings, which serve the RMSE, the joint estimate keeps {kept.min():.0%} to {kept.max():.0%} of
+        the contrast: less than every method from the counts for {len(behind)} of the {len(KINDS)} kinds. Of the
+        {len(groups)} kinds and doses, direct Patlak with the kernel detects {ahead_of_joint("Direct with kernel")}
+        significantly better, and even plain Patlak {ahead_of_joint("Patlak")}. At the lower dose, a lesion of slope
+        alone has d′ {slope.Joint:.1f}, against {slope.Patlak:.1f} in plain Patlak. With `--refit` it has
+        {slope["Joint, refitted"]:.1f}, and the map {refit} error."""
     )
 
 
@@ -105,8 +108,7 @@ def reconstructions(others: pd.DataFrame, each: pd.DataFrame) -> None:
     cost = {name: _changes(joint[name], joint[CLINICAL]) for name in joint}
     page.say(
         f"""At the two doses, stopping OSEM at 2 iterations changes the joint estimate's error by {cost[FEWER]}, a
-        filter by {cost[FILTERED]}, and 8 iterations by {cost[MORE]}. With 8, it has
-        {_ratios(joint[MORE], _rmse(each)["Direct with kernel"])} times the error of direct Patlak with the kernel."""
+        filter by {cost[FILTERED]}, 8 iterations by {cost[MORE]} and 16 by {cost[MOST]}. {_with_more(others, each)}"""
     )
     tv, best, gaussian = usual["TV-Patlak"], usual["TV at its best α"], usual["Best Gaussian"]
     filtered = errors.xs(FILTERED, level="reconstruction")
@@ -115,8 +117,8 @@ def reconstructions(others: pd.DataFrame, each: pd.DataFrame) -> None:
     )
     page.say(
         f"""On the clinic's images, TV-Patlak's error differs from the best Gaussian's by {_changes(tv, gaussian)}, and
-        at its best α still by {_changes(best, gaussian)}. So the main cause is {cause}. TV takes the spikes of OSEM
-        for edges, and flattens a cortex that the scanner has blurred. On filtered images the difference is
+        at its best α still by {_changes(best, gaussian)}. So the main cause is {cause}. TV probably takes the spikes of
+        OSEM for edges, and flattens a cortex that the scanner has blurred. On filtered images the difference is
         {_changes(filtered["TV-Patlak"], filtered["Best Gaussian"])}."""
     )
 
@@ -128,7 +130,7 @@ def checks(alarms: Sequence[Alarm], comparisons: Sequence[Comparison], repeats: 
     warned, detail = [one for one in alarms if one.given], ""
     if warned:
         of_tv, false = sum(one.method == "tv" for one in warned), sum(one.is_false for one in warned)
-        detail = f", {of_tv} of them by TV. By the truth at the voxel named, {false} of those are false alarms"
+        detail = f", {of_tv} of them by TV. By the truth at the voxel named, the false alarms number {false}"
     first = sum(one.held_out_best == "joint" for one in comparisons)
     page.say(
         f"""At the two doses, the [bootstrap](12_uncertainty.py) gives {spread["Joint"]} times the standard deviation
@@ -138,15 +140,17 @@ def checks(alarms: Sequence[Alarm], comparisons: Sequence[Comparison], repeats: 
     )
 
 
-def answers(each: pd.DataFrame) -> None:
+def answers(each: pd.DataFrame, others: pd.DataFrame, quick: bool) -> None:
     errors = _rmse(each)
+    runner_up = errors[list(POST)].mean().idxmin()
     holds = all(Interval.ratio(own.Joint, own[rival]).high < 1 for _, own in errors.groupby("dose") for rival in POST)
     page.say(
         f"""**Does post-processing hold on OSEM images?** {"Yes" if holds else "Not clearly"}, for `--method joint`. In
-        simulated heads at two doses, it has {_more(errors.Joint, errors.Gaussian)} error than the best Gaussian filter,
-        with nothing to tune. TV-Patlak has {_more(errors["TV-Patlak"], errors.Gaussian)}. For your own brain scans,
-        use `tvpatlak fit --method joint --motion correct` on unfiltered frames. Any smoothing can hide a lesion, so
-        look at the plain fit too.""",
+        simulated heads at two doses, and with nothing to tune, it has {_more(errors.Joint, errors.Gaussian)} error than
+        the best Gaussian filter, and {_more(errors.Joint, errors[runner_up])} than {runner_up.replace("Non", "non")},
+        its nearest rival. TV-Patlak has {_more(errors["TV-Patlak"], errors.Gaussian)} than that filter.
+        For your own brain scans, use `tvpatlak fit --method joint --motion correct` on unfiltered frames.
+        Any smoothing can hide a lesion, so look at the plain fit too.""",
         front=True,
     )
     direct, kernel, both = (_more(errors[name], errors.Joint) for name in FROM_COUNTS)
@@ -155,11 +159,14 @@ def answers(each: pd.DataFrame) -> None:
     )
     best = [Interval.ratio(own["Direct with kernel"], own.Joint).high < 1 for _, own in errors.groupby("dose")]
     verdict = (
-        "It does better, if you have the sinograms and a way to tune it." if all(best) else "It may not do better."
+        "If you have the sinograms and can tune it, direct Patlak with a kernel does better."
+        if all(best)
+        else "It may not do better."
     )
     page.say(
-        f"""**Why not reconstruct Ki from the counts?** {verdict} Tuned with the truth, {finding}. The case for
-        post-processing is that it needs only the images ([Chapter 10](10_joint.py)).""",
+        f"""**Why not reconstruct Ki from the counts?** {CUT_SHORT if quick else verdict} Tuned with the truth,
+        {finding}. That is from a clinic's 4 iterations of OSEM. {_with_more(others, each)}
+        The case for post-processing is that it needs only the images ([Chapter 10](10_joint.py)).""",
         front=True,
     )
     page.answer(
@@ -168,11 +175,19 @@ def answers(each: pd.DataFrame) -> None:
     )
 
 
+def _with_more(others: pd.DataFrame, each: pd.DataFrame) -> str:
+    joint, errors = others.Joint.xs(MORE, level="reconstruction"), _rmse(each)
+    return f"""From 8, the joint estimate has {_more(joint, errors["Kernel EM"])} error than kernel EM, and
+    {_more(joint, errors["Direct with kernel"])} than direct Patlak with the kernel."""
+
+
 def _more(top: pd.Series, bottom: pd.Series) -> str:
     """Over the doses, as in '7 to 9% more'."""
     low, high = sorted(round(100 * (ratio - 1)) for ratio in _by_dose(top, bottom))
     if low < 0 < high:
         return f"between {-low}% less and {high}% more"
+    if low == high == 0:
+        return "no more"
     sizes = " to ".join(map(str, sorted({abs(low), abs(high)})))
     return f"{sizes}% {'less' if low < 0 else 'more'}"
 
@@ -183,10 +198,6 @@ def _rmse(each: pd.DataFrame) -> pd.DataFrame:
 
 def _by_dose(top: pd.Series, bottom: pd.Series) -> list[float]:
     return [np.exp(np.log(top[dose] / bottom[dose]).mean()) for dose in DOSES]  # of the heads that both have
-
-
-def _ratios(top: pd.Series, bottom: pd.Series) -> str:
-    return page.listing(f"{ratio:.2f}" for ratio in _by_dose(top, bottom))
 
 
 def _changes(top: pd.Series, bottom: pd.Series) -> str:

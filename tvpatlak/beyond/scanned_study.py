@@ -43,9 +43,20 @@ FROM_COUNTS = {
     "Kernel EM": from_counts.KERNEL_EM,
     "Direct with kernel": from_counts.DIRECT_KERNEL,
 }
-TUNED = ("Gaussian", "HYPR-LR", *FROM_COUNTS)
+# Each method, the name of its setting, the values of that, and the one from which its search starts.
+FROM_FRAMES: Mapping[str, tuple] = {
+    "HYPR-LR": (rivals.hypr_lr, "low_pass", rivals.WIDTHS, 8),
+    "Non-local means": (rivals.nonlocal_means, "strength", rivals.STRENGTHS, 0.7),
+}
+TUNED = ("Gaussian", *FROM_FRAMES, *FROM_COUNTS)
 # Iterations of OSEM, and the width of its filter in mm. The first is the clinical one.
-RECONSTRUCTIONS = {"4 iterations": (4, 0), "2 iterations": (2, 0), "8 iterations": (8, 0), "4, filtered": (4, 5)}
+RECONSTRUCTIONS = {
+    "4 iterations": (4, 0),
+    "2 iterations": (2, 0),
+    "8 iterations": (8, 0),
+    "16 iterations": (16, 0),
+    "4, filtered": (4, 5),
+}
 
 
 def heads(study: Study, count: int = HEADS, slab: float = SLAB) -> list[Scanned]:
@@ -56,7 +67,7 @@ def heads(study: Study, count: int = HEADS, slab: float = SLAB) -> list[Scanned]
 
 
 def best_settings(study: Study) -> dict[float, dict[str, Settings]]:
-    """For each dose and rival, those with the least RMSE in the middle slices of a head that serves nothing else."""
+    """For each dose and rival, those that a search finds best in the middle slices of a head of its own."""
     slabs = [replace(one, trim=round((SLAB - TUNING_SLAB) / 2 / one.head.voxel)) for one in heads(study.tuning, 1)]
     tasks = list(product(slabs, reversed(TUNED), [study.quick]))  # the slowest first
     found: dict[float, dict[str, Settings]] = {dose: {} for dose in DOSES}
@@ -69,18 +80,28 @@ def _tune(scanned: Scanned, name: str, quick: bool) -> Settings:
     scan, error = scanned.scan(), partial(rmse, truth=scanned.truth())
     if name in FROM_COUNTS:
         return FROM_COUNTS[name].search([scan], error, quick)
-    models = [{"low_pass": width} for width in rivals.WIDTHS] if name == "HYPR-LR" else [{}]
-    maps = [(model, _unfiltered(scan, name, model)) for model in models]
     filters = {fwhm: gaussian(scan, fwhm) for fwhm in CANDIDATES["fwhm"]}
-    tried = [(error(smooth(ki)), {"fwhm": fwhm} | model) for model, ki in maps for fwhm, smooth in filters.items()]
-    return min(tried, key=lambda trial: trial[0])[1]
+
+    @cache
+    def trial(**model: float) -> tuple[float, Settings]:
+        ki = _unfiltered(scan, name, model)
+        fwhm = min(filters, key=lambda fwhm: error(filters[fwhm](ki)))
+        return error(filters[fwhm](ki)), {"fwhm": fwhm} | model
+
+    if name not in FROM_FRAMES:
+        return trial()[1]
+    _, key, values, start = FROM_FRAMES[name]
+    return trial(**{key: descend(lambda value: trial(**{key: value})[0], values, start)})[1]
 
 
 def _unfiltered(scan: SimulatedScan, name: str, settings: Settings) -> np.ndarray:
     """A rival's Ki in the mask, before its Gaussian filter."""
     if name in FROM_COUNTS:
         return FROM_COUNTS[name](scan, **settings | {"fwhm": 0})[scan.mask]
-    return rivals.hypr_lr(scan, settings["low_pass"])[scan.mask] if name == "HYPR-LR" else rivals.pooled_fit(scan).ki
+    if name in FROM_FRAMES:
+        method, key, *_ = FROM_FRAMES[name]
+        return method(scan, settings[key])[scan.mask]
+    return rivals.pooled_fit(scan).ki
 
 
 def fitted(scan: SimulatedScan, recipe: Recipe) -> tuple[np.ndarray, ScanResult]:
