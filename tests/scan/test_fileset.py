@@ -31,6 +31,7 @@ def is_whole(folder):
     return derivatives.is_whole(path, record) and {*record["Outputs"], path.name} == {p.name for p in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_an_awkward_home_for_the_quality_report(scan, tmp_path):
     """A Latin-1 name, a label like a citation, an odd temporary folder, and Python files lying about."""
     pet = scan.write().pet.with_name(os.fsdecode(b"M\xfcller.nii.gz"))
@@ -98,6 +99,7 @@ def test_a_kill_at_any_step_of_saving_never_mixes_two_sets(scan, tmp_path):
         assert not list(out.glob("*_INCOMPLETE.txt"))
 
 
+@pytest.mark.slow
 def test_sigterm_stops_the_workers(scan, tmp_path):
     for number in range(6):
         replace(scan, name=f"sub-{number}").write()

@@ -99,6 +99,7 @@ def test_where_motion_cannot_be_estimated_the_record_says_so(still, scan):
         assert "Motion is not estimated" in " ".join(result.notes.assumptions)
 
 
+@pytest.mark.slow
 def test_registration_takes_the_labels_along(still):
     pose, t1 = phantom.random_pose(5, 5, 3), phantom.t1_image(HEAD)
     wrong = rigid.matrix(pose, HEAD.centre)
@@ -143,6 +144,7 @@ def test_joint_on_a_late_start_a_slice_and_small_masks(still):
         assert misses[0] < 1.1 * misses[1]
 
 
+@pytest.mark.slow
 def test_joint_with_every_option(still):
     sharp = phantom.patlak_slopes(HEAD.sharp[FITTED][:, HEAD.mask])
     assert error(fit(still, method="joint", psf_fwhm=5), sharp) < 0.9 * error(fit(still, method="joint"), sharp)

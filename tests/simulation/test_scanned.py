@@ -55,6 +55,7 @@ def test_draws_are_poisson_and_independent_and_one_is_shared_with_the_healthy_he
     assert np.mean(noise["first"] * noise["healthy"]) > 0.98
 
 
+@pytest.mark.slow
 def test_osem_converges_to_the_truth():
     slices = Scanned(Head(3, slab=40), 30e6, trim=7)
     scans = [reconstructed(slices.scan(None), scanner.Reconstruction(count, 12)) for count in (4, 60)]

@@ -47,6 +47,7 @@ def test_a_cluster_gives_the_local_maps_though_a_worker_is_killed(cluster, tmp_p
     assert all(np.array_equal(local[method], remote[method]) for method in local)
 
 
+@pytest.mark.slow
 def test_a_notebooks_method_and_the_files_that_it_uses_travel_to_the_cluster(cluster, tmp_path, monkeypatch):
     (tmp_path / "factors.py").write_text("def half(): return 0.5")
     monkeypatch.syspath_prepend(tmp_path)

@@ -283,6 +283,7 @@ def test_noise_does_not_cut_the_fit_to_its_last_frames(scan):
         assert result.notes.warnings == []
 
 
+@pytest.mark.slow
 def test_random_scans(root):
     table = runpy.run_path(root / "scripts/try_checks.py")["run"](46, 5)
     assert (table["false alarm"] != "").sum() == 0

@@ -99,7 +99,8 @@ def test_a_large_mask_is_searched_in_blocks_with_the_same_finding(monkeypatch):
     assert coarse.is_significant
     assert not any(other.is_significant for other in others)
     assert np.linalg.norm(np.subtract(coarse.voxel, (15, 23, 17))) <= 3
-    assert coarse.dimmed == pytest.approx(fine.dimmed, rel=0.2)
+    lost = [focus.size * focus.ki * focus.dimmed for focus in (coarse, fine)]
+    assert lost == pytest.approx([0.5 * spot.sum()] * 2, rel=0.15)
     assert spot.sum() <= coarse.size < 2 * spot.sum()
     removed = removed.reshape(spot.shape)
     assert not removed[-1].any()

@@ -69,6 +69,7 @@ def take_plasma(scan, folder):
     scan.plasma = np.append(scan.plasma, scan.plasma[-1] ** 2 / scan.plasma[-2])
 
 
+@pytest.mark.slow
 def test_a_whole_study_with_each_sessions_own_glucose(scan, tmp_path, capsys):
     shutil.copytree(DATA / "pet_bids/ds004513", scan.root, copy_function=shutil.copyfile)
     for sidecar in scan.root.glob("sub-*/**/*_pet.json"):

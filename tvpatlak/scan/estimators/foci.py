@@ -25,7 +25,7 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields, probe_count
 WIDTHS, WIDEST = 1.7 ** np.arange(6), 24.0  # of G, in voxels; and its limit in mm
 CERTAIN, PLAUSIBLE = 4.5, 2.0  # noise alone reaches the first in about one of 150,000 independent places
 SIGNIFICANT_Z = 6.0  # the noise is itself estimated, and with few frames chance reaches 5.5
-SIGNIFICANT_T = 4.0  # at low counts, OSEM leaves spikes in single frames. They pass for foci by z, and not by t
+SIGNIFICANT_T = 5.0  # at low counts, OSEM leaves spikes in single frames. They pass for foci by z, and seldom by t
 POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
 MOST_VOXELS, BLOCK = 3_000_000, 4.2  # a larger mask is searched in blocks of up to so many mm, a scanner's resolution
