@@ -150,7 +150,7 @@ page.say(
     {scores.Automatic.max() - 1:.1%} in the worst of the {len(scores)} single scans. The corner is up to
     {worst[RULES[1]]:.0%} above it, and the discrepancy principle {worst[RULES[2]]:.0%}. White-noise SURE is up to
     {worst[RULES[3]]:.0%} above it with the level from the map, and {worst[RULES[4]]:.1%} with the level from the
-    residuals. Comparing these last two shows how much is gained just by measuring the noise level in the residuals."""
+    residuals."""
 )
 
 # %% [markdown]
@@ -170,8 +170,7 @@ rows = [(name, abs_error(ki, slab.truth), np.std(ki - reference) / reference.mea
 page.table(
     pd.DataFrame(rows, columns=["Method", "Error", "RMSE against the noise-free map"]),
     "slab",
-    f"Case +0+ in {len(slab.labels)} slices. The RMSE, as a share of the mean Ki, holds only what noise and smoothing "
-    "add. The error, against the truth, also holds k₄ and blur, to which the next two chapters turn.",
+    f"Case +0+ in {len(slab.labels)} slices. The RMSE holds what noise and smoothing add; the error, k₄ and blur too.",
     ".3f",
 )
 

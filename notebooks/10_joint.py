@@ -9,8 +9,8 @@
 # %% [markdown]
 # # Post-process the images, or reconstruct Ki?
 #
-# TV sees only the slope map, the noisiest thing in a scan. Can the rest of the scan do better, on a clinic's OSEM
-# images? And why post-process at all, when scanners now reconstruct Ki from the counts?
+# TV sees only the slope map, the noisiest thing in a scan. Can the rest of the scan do better on OSEM images,
+# and how does that compare with Ki from the counts?
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -34,13 +34,13 @@ heads = scanned_study.heads(study)  # each at both doses
 # %% [markdown]
 # ## A head in a scanner
 #
-# In this head $K_1$ to $k_4$ each vary smoothly by 15%, and independently, so Ki is proportional to no single image. It
-# has blood, vessels and scalp. Its 28 lesions, of 6 to 20 mm, *trap more*, *trap less*, are *bright late* but trap
-# little, or differ in *slope alone*. We scan a slab of 40 mm that holds them all, slice by slice: 5 mm resolution,
-# 96 angles, attenuation, decay, Poisson noise, and scatter and randoms of 60% of the true counts. The clinic's images
-# are 4 iterations of OSEM with 12 subsets, unfiltered. No method models the PSF, and the truth is noise-free plain
-# Patlak at that resolution. All heads share one anatomy and keep still. Every method knows the exact input, and every
-# reconstruction the exact projector, attenuation and mean background.
+# The head's $K_1$ to $k_4$ vary independently, so Ki is proportional to no single image. It has blood, vessels, scalp
+# and 28 lesions of 6 to 20 mm, which *trap more*, *trap less*, are *bright late* but trap little, or differ in *slope
+# alone*. A slab of 40 mm holds them all. It is scanned slice by slice, with 5 mm resolution, attenuation, decay,
+# Poisson noise and a 60% background. The clinic's images are 4 iterations of OSEM with 12 subsets, unfiltered.
+#
+# The truth is noise-free plain Patlak at that resolution. All heads share one anatomy and keep still. Every method
+# knows the exact input, projector, attenuation and mean background, and none the PSF.
 #
 # ## The joint estimate
 #
@@ -69,24 +69,20 @@ settings = scanned_study.best_settings(study)
 scanned_findings.settings(settings, study.quick)
 
 # %% [markdown]
-# ## Errors
-#
-# A slab packs lesions three times as densely as a whole head, and gives the joint estimate fewer voxels to learn from.
-# So the table also has the error without lesions.
+# A slab packs lesions three times as densely as a head, and gives the joint estimate fewer voxels to learn from.
 
 # %%
 comparisons = study.map(scanned_study.compare, [(one, settings[one.trues]) for one in heads], "Comparing")
 each = scanned_study.by_head(heads, [one.table for one in comparisons])
 table = summary(each)
-scanned_findings.ranking(table, comparisons)
+scanned_findings.ranking(table, settings, comparisons)
 
 # %%
 shown = ("Patlak", "Gaussian", "Direct Patlak", "Joint", "Direct with kernel")
 page.figure(
     figures.scanned_maps(heads[0], {name: comparisons[0].maps[name] for name in shown}),
     "joint",
-    f"One slice of the first head, at {figures.counts(heads[0].trues)}, interpolated from {heads[0].head.voxel:g} mm "
-    "voxels. Patlak, Gaussian and Joint start from the same OSEM frames.",
+    f"One head at {figures.counts(heads[0].trues)}, interpolated from {heads[0].head.voxel:g} mm voxels.",
     "Six maps of Ki above their errors, which fade from left to right.",
 )
 
@@ -96,22 +92,21 @@ page.figure(
     figures.bias_by_noise({dose: one.curves for dose, one in repeats.items()}),
     "bias_noise",
     "Bias against noise, from two draws of the first head, as a Gaussian filter widens, or for TV as α falls. Dots "
-    "mark the settings of [Table](#tab-direct). Lower left is better.",
+    "mark the settings of [Table](#tab-direct).",
     "Falling curves of bias against noise. Direct Patlak with the kernel reaches the least bias.",
 )
 
 # %% [markdown]
 # ## What happens to lesions?
 #
-# Each head is scanned with and without its lesions, with the same noise. Contrast recovery is the change that they make
-# in the map, over that in the truth. Detectability $d'$ is that change, in 12 mm lesions, over the error that a
-# region of their size has anyway.
+# Contrast recovery is the change that lesions make in a map under the same noise, over that in the truth. Detectability
+# $d'$ is that change, in 12 mm lesions, over the error that a region of their size has anyway.
 
 # %%
 page.figure(
     figures.lesions(table, list(table.method.unique())),
     "scanned_lesions",
-    "Each kind of lesion, with 95% intervals over the heads. The CSV file of [Table](#tab-direct) has the numbers.",
+    "Each kind of lesion, with 95% intervals over the heads.",
     "Eight panels of dots with intervals. Every method that lowers noise loses contrast.",
 )
 scanned_findings.lesions(each)
@@ -121,7 +116,7 @@ scanned_findings.lesions(each)
 
 # %%
 others = scanned_study.on_reconstructions(study)
-scanned_findings.reconstructions(others, each)
+scanned_findings.reconstructions(others)
 
 # %% [markdown]
 # ## Do the checks hold on OSEM?

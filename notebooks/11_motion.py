@@ -67,8 +67,6 @@ page.figure(
 
 # %% [markdown]
 # ## What it does to Ki
-#
-# We repeat that fit for each motion and each level of noise, with and without the correction.
 
 # %%
 recipes = {

@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import body, figures, head_study
+from tvpatlak.beyond import body, figures
 from tvpatlak.report import page
 from tvpatlak.scan.quality import sections
 from tvpatlak.simulation.study import Study
@@ -38,8 +38,7 @@ subjects = body.bodies(study, 8)
 #
 # Ours is made of ellipsoids in 4 mm voxels: brain, heart, lungs, liver, kidneys and a bladder that fills. Lung, liver
 # and muscle each hold tumours of 10, 16 and 24 mm. It has the blur and the correlated noise of the head in
-# [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise. We
-# fit the joint estimate, and read what its quality report says of foci.
+# [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise.
 
 # %%
 scan = subjects[0].scan(body.NOISE)
@@ -90,26 +89,22 @@ page.figure(
 )
 
 # %%
-heads = head_study.visits(study, 3, head_study.NOISE_LEVELS[0])
-on_heads = head_study.outcomes(study, heads, recipes)
 by_size = biases.groupby("diameter").mean().T
 summary = by_size.rename(columns="Bias, {} mm".format)
 summary["Warned"] = [np.mean([one[name].warned for one in found]) for name in recipes]
-for column, outcomes in (("RMSE, body", found), ("RMSE, head", on_heads)):
-    summary[column] = [np.mean([one[name].error for one in outcomes]) for name in recipes]
+summary["RMSE"] = [np.mean([one[name].error for one in found]) for name in recipes]
 
 # %%
 page.table(
     summary.reset_index(names="Method"),
     "tumours",
     "The mean bias in tumours, the share of bodies in which the fit warned of a dimmed focus, and the RMS error as a "
-    f"share of the mean Ki. The last column is for {page.counted(len(heads), 'realistic head')} at "
-    f"{heads[0].noise:.0%} noise.",
-    dict.fromkeys(summary.columns[:3], "+.0%") | {"Warned": ".0%", "RMSE, body": ".3f", "RMSE, head": ".3f"},
+    "share of the mean Ki.",
+    dict.fromkeys(summary.columns[:3], "+.0%") | {"Warned": ".0%", "RMSE": ".3f"},
 )
 
 # %% [markdown]
-# Only what stands out of the noise can be put back. A faint tumour stays dimmed, and so do most lesions of the head.
+# A faint tumour stays dimmed, like the lesions of [Chapter 10](10_joint.py).
 
 # %%
 smallest = by_size[min(body.DIAMETERS)]
@@ -117,5 +112,5 @@ cost = summary.loc["Joint, refitted"] / summary.loc["Joint"] - 1
 page.answer(
     f"""In tumours of {min(body.DIAMETERS)} mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint
     estimate by {smallest["Joint"]:+.0%}. With `--refit` that becomes {smallest["Joint, refitted"]:+z.0%}, while the RMS
-    error changes by {cost["RMSE, body"]:+.1%} in the body and {cost["RMSE, head"]:+.1%} in the head."""
+    error changes by {cost.RMSE:+.1%}."""
 )

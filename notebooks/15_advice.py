@@ -9,8 +9,7 @@
 # %% [markdown]
 # # What should I use?
 #
-# Each option is measured against what it sets out to recover, on the heads of [Chapter 10](10_joint.py) and
-# [Chapter 11](11_motion.py), the carotid of [Chapter 13](13_input.py) or the body of [Chapter 14](14_body.py).
+# Each option is measured against what it sets out to recover, on the phantoms of the chapters before.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -77,7 +76,7 @@ carotid = f"On one carotid: {bias['Pool alone']:+.0%} alone, {bias['Pool and fou
 # %%
 rows = [
     ("A map of Ki", "--method joint", smoothing["Joint"], "Lesions that are small, or show in the slope alone"),
-    ("You can reconstruct again", "More iterations, no filter", converged, "Direct Patlak with a kernel may do better"),
+    ("You can reconstruct again", "More iterations, no filter", converged, "No gain at low counts"),
     ("The head may have moved", "--motion correct", motion, "Motion within a frame remains"),
     ("A body, or hot foci", "--method joint --refit", tumours, "A focus within the noise stays dimmed"),
     ("You have an MR image", "--guide, --register", guide, "Out of place, it does not help"),

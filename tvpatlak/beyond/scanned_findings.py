@@ -18,59 +18,37 @@ CLINICAL, FEWER, MORE, MOST, FILTERED = RECONSTRUCTIONS
 CUT_SHORT = f"A quick run tunes no kernel and stops at {QUICK_ITERATIONS} iterations, which is unfair to the rivals."
 DOSE = "Counts (millions)"
 POST = ("Patlak", "Gaussian", "TV-Patlak", *FROM_FRAMES)  # the other methods that start from images
-WORDS = {
-    "iterations": "{} iterations",
-    "nested_steps": "each with {} nested",
-    "low_pass": "low-pass of {:g} mm",
-    "strength": "strength {:g}",
-    "composites": "{} sums",
-    "composite_fwhm": "blurred by {:g} mm",
-    "neighbours": "nearest {:.0%}",
-    "window": "of {}³ voxels",
-    "fwhm": "filter of {:g} mm",
-}
 
 
 def settings(found: Mapping[float, Mapping[str, Settings]], quick: bool) -> None:
     ranges = {**CANDIDATES, **{key: values for _, key, values, _ in FROM_FRAMES.values()}}
     chosen = [(name, *item) for own in found.values() for name, one in own.items() for item in one.items()]
     edges = {name for name, key, value in chosen if key != "composites" and value not in ranges[key][1:-1]}
-    verdict = f"A setting of {page.listing(sorted(edges))} ends" if edges else "No setting ends"
-    search = f"""Each setting is moved in turn, until a step lowers the RMSE by under {LEAST_GAIN:.0%}, so a rival may
-    have a percent or two more to gain. {verdict} at the edge of its range."""
-    rows = [{"true_counts": dose, "method": name, **one} for dose, own in found.items() for name, one in own.items()]
-    shown = {f"{dose / 1e6:g} million counts": map(_in_words, own.values()) for dose, own in found.items()}
-    page.table(
-        pd.DataFrame({"Rival": list(found[DOSES[0]]), **{dose: list(words) for dose, words in shown.items()}}),
-        "settings",
-        f"Chosen on a head that serves nothing else. {CUT_SHORT if quick else ' '.join(search.split())} The kernel's "
-        "sums are of the *whole* scan, *split* at t\\*, or of its *thirds*.",
-        data=pd.DataFrame(rows),
-    )
+    verdict = f"One of {page.listing(sorted(edges))} ends" if edges else "None ends"
+    iterations = [value for _, key, value in chosen if key == "iterations"]
+    search = f"""On a further head, iterations, filter, nested steps and kernel move in turn until a step gains under
+    {LEAST_GAIN:.0%}, so a rival may have a percent or two more to gain. {verdict} at the edge of its range. They take
+    {min(iterations)} to {max(iterations)} iterations of 12 subsets."""
+    page.say(CUT_SHORT if quick else search)
 
 
-def _in_words(chosen: Settings) -> str:
-    words = [text.format(chosen[key]) for key, text in WORDS.items() if key in chosen]
-    return ", ".join(words).replace(", of ", " of ").replace(", blurred", " blurred").replace(", each", " each")
-
-
-def ranking(table: pd.DataFrame, comparisons: Sequence[Comparison]) -> None:
-    def with_interval(name: str) -> list[str]:
-        ratios, reach = table[name], (table[f"{name}_high"] - table[f"{name}_low"]) / 2
-        return [f"{ratio:.2f} ± {half:.2f}" if half else "" for ratio, half in zip(ratios, reach, strict=True)]
-
-    shown = {DOSE: table.true_counts / 1e6, "Method": table.method, "RMSE": table.rmse}
-    shown |= {"Over the joint's": with_interval("over_joint"), "Over the row above": with_interval("over_row_above")}
+def ranking(
+    table: pd.DataFrame, chosen: Mapping[float, Mapping[str, Settings]], comparisons: Sequence[Comparison]
+) -> None:
+    reach = (table.over_joint_high - table.over_joint_low) / 2
+    ratios = [f"{ratio:.2f}±{half:.2f}" if half else "" for ratio, half in zip(table.over_joint, reach, strict=True)]
+    shown = {DOSE: table.true_counts / 1e6, "Method": table.method, "RMSE": table.rmse, "Over the joint's": ratios}
     shown |= {"Without lesions": table.rmse_no_lesions, "Time (s)": table.seconds}
+    own = pd.DataFrame([chosen[row.true_counts].get(row.method, {}) for row in table.itertuples()])
     page.table(
         pd.DataFrame(shown),
         "direct",
-        f"RMSE as a share of the mean Ki, over {len(comparisons) // len(DOSES)} heads, each with its own noise. Ratios "
-        "are paired by head, with 95% intervals. Counts are a whole head's trues in the last frame. Times are for the "
-        "slab, on one core; methods that start from images follow "
-        f"{np.median([one.osem_seconds for one in comparisons]):.1f} s of OSEM.",
+        f"RMSE over the mean Ki, in {len(comparisons) // len(DOSES)} heads, with paired 95% intervals. Counts are a "
+        "whole head's trues in the last frame. Times are on one core, after any OSEM, which takes "
+        f"{np.median([one.osem_seconds for one in comparisons]):.1f} s. The CSV file adds all settings, the lesions, "
+        "and each row's ratio to the one above.",
         {DOSE: "g", "RMSE": ".3f", "Without lesions": ".3f", "Time (s)": ".2f"},
-        data=table,
+        data=table.join(own.add_prefix("setting_")),
     )
 
 
@@ -85,18 +63,17 @@ def lesions(each: pd.DataFrame) -> None:
     contrast = pd.DataFrame({kind: each[column("contrast", kind)] for kind in KINDS}).groupby("method").mean()
     kept = contrast.loc["Joint"]
     behind = [kind for kind in KINDS if kept[kind] < contrast.loc[list(FROM_COUNTS), kind].min()]
-    refit = _more(_rmse(each)["Joint, refitted"], _rmse(each).Joint)
     page.say(
         f"""At these settings, which serve the RMSE, the joint estimate keeps {kept.min():.0%} to {kept.max():.0%} of
         the contrast: less than every method from the counts for {len(behind)} of the {len(KINDS)} kinds. Of the
         {len(groups)} kinds and doses, direct Patlak with the kernel detects {ahead_of_joint("Direct with kernel")}
         significantly better, and even plain Patlak {ahead_of_joint("Patlak")}. At the lower dose, a lesion of slope
         alone has d′ {slope.Joint:.1f}, against {slope.Patlak:.1f} in plain Patlak. With `--refit` it has
-        {slope["Joint, refitted"]:.1f}, and the map {refit} error."""
+        {slope["Joint, refitted"]:.1f}."""
     )
 
 
-def reconstructions(others: pd.DataFrame, each: pd.DataFrame) -> None:
+def reconstructions(others: pd.DataFrame) -> None:
     errors = others.drop(columns="alarms")
     means = errors.groupby(["dose", "reconstruction"], sort=False).mean().reset_index()
     shown = means.assign(dose=means.dose / 1e6).rename(columns={"dose": DOSE, "reconstruction": "OSEM"})
@@ -108,7 +85,7 @@ def reconstructions(others: pd.DataFrame, each: pd.DataFrame) -> None:
     cost = {name: _changes(joint[name], joint[CLINICAL]) for name in joint}
     page.say(
         f"""At the two doses, stopping OSEM at 2 iterations changes the joint estimate's error by {cost[FEWER]}, a
-        filter by {cost[FILTERED]}, 8 iterations by {cost[MORE]} and 16 by {cost[MOST]}. {_with_more(others, each)}"""
+        filter by {cost[FILTERED]}, 8 iterations by {cost[MORE]} and 16 by {cost[MOST]}."""
     )
     tv, best, gaussian = usual["TV-Patlak"], usual["TV at its best α"], usual["Best Gaussian"]
     filtered = errors.xs(FILTERED, level="reconstruction")
@@ -130,12 +107,12 @@ def checks(alarms: Sequence[Alarm], comparisons: Sequence[Comparison], repeats: 
     warned, detail = [one for one in alarms if one.given], ""
     if warned:
         of_tv, false = sum(one.method == "tv" for one in warned), sum(one.is_false for one in warned)
-        detail = f", {of_tv} of them by TV. By the truth at the voxel named, the false alarms number {false}"
+        detail = f": {of_tv} by TV, and {false} falsely, to judge by the truth at the voxel named"
     first = sum(one.held_out_best == "joint" for one in comparisons)
     page.say(
         f"""At the two doses, the [bootstrap](12_uncertainty.py) gives {spread["Joint"]} times the standard deviation
-        between draws for the joint estimate, and {spread["TV-Patlak"]} times for TV. The quality report, which scores
-        methods on held-out frames, ranks the joint estimate first in {first} of {len(comparisons)} scans. Of
+        between draws for the joint estimate, and {spread["TV-Patlak"]} times for TV. The quality report's held-out
+        score ranks the joint estimate first in {first} of {len(comparisons)} scans. Of
         {len(alarms)} fits, which include a whole head at each dose, {len(warned) or "none"} gave a warning{detail}."""
     )
 

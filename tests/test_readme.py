@@ -1,0 +1,65 @@
+"""The README's figures are those of the published tables."""
+
+import pandas as pd
+import pytest
+
+
+@pytest.fixture(scope="module")
+def readme(root):
+    return " ".join((root / "README.md").read_text(encoding="utf-8").replace("**", "").split())
+
+
+@pytest.fixture(scope="module")
+def table(root):
+    return lambda name, *index: pd.read_csv(root / f"reports/tables/{name}.csv", index_col=list(index) or None)
+
+
+def percents(shares):
+    low, high = sorted(round(100 * abs(share)) for share in (shares.min(), shares.max()))
+    return f"{low} to {high}%"
+
+
+def test_the_comparison_on_osem(readme, table):
+    direct = table("direct", "method", "true_counts")
+
+    def beside(one, other):
+        change = direct.over_joint[one] / direct.over_joint[other] - 1
+        assert (change > 0).nunique() == 1
+        return f"{percents(change)} {'more' if change.min() > 0 else 'less'}"
+
+    assert (
+        f"{beside('Joint', 'Gaussian')} error than the best Gaussian, and {beside('Joint', 'HYPR-LR')} than" in readme
+    )
+    assert f"TV alone has {beside('TV-Patlak', 'Gaussian')} than" in readme
+    assert f"direct Patlak has {beside('Direct Patlak', 'Joint')} error" in readme
+    assert f"kernel EM {beside('Kernel EM', 'Joint')}," in readme
+    assert f"the two together {beside('Direct with kernel', 'Joint')}." in readme
+    contrast = direct.loc["Joint"].filter(regex="^contrast_.*(more|less|late|alone)$").mean()
+    assert f"keeps {percents(contrast)} of the contrast" in readme
+    assert contrast.idxmin() == "contrast_slope_alone"
+    assert (direct.d_slope_alone["Patlak"] > direct.d_slope_alone["Joint"]).all()
+
+
+def test_the_papers_errors(readme, root, table):
+    published = pd.read_csv(root / "tvpatlak/simulation/data/published.csv")
+    furthest = (table("errors").abs_error - published.abs_error).abs().max()
+    assert f"within {100 * furthest:.1f} percentage points" in readme
+
+
+def test_motion_tumours_and_the_input(readme, table):
+    drift = table("motion", "Head").loc["Drift of 3 mm and 2°"].max()
+    corrected = max(drift["TV, corrected"], drift["Joint, corrected"])
+    assert f"by up to {drift.TV - 1:.0%}, and by {corrected - 1:.0%} at most" in readme
+    small = -table("tumours", "Method")["Bias, 10 mm"]
+    assert f"10 mm by {small['Joint']:.0%}. With `--refit` that becomes {small['Joint, refitted']:.0%}" in readme
+    carotid = table("inputs", "Vessel", "Input").Bias["Carotid"]
+    assert f"off by {carotid['Pool alone']:.0%} alone, and by about {carotid['Pool and four samples']:.0%}" in readme
+
+
+def test_the_speed(readme, table):
+    *_, brain, body = table("bench_files").itertuples(index=False)
+    assert f"A {brain[0]} scan goes from files to maps in {brain[2]:.0f} s" in readme
+    assert f"a total-body scan in {body[2]:.0f} s and {body[3] / 1000:.1f} GB" in readme
+    race = table("bench_summary").iloc[0]
+    assert "over 50 times as fast as scikit-image" in readme
+    assert race["Theirs (s)"] > 50 * race["Ours (s)"]
