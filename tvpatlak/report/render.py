@@ -84,10 +84,9 @@ class Document:
         if compact:
             figures = [block for chapter in self.chapters for block in chapter.blocks if block["kind"] == "figure"]
             with ThreadPoolExecutor() as pool:
-                for block, webp in zip(
-                    figures, pool.map(_webp, [self.files[one["file"]] for one in figures]), strict=True
-                ):
-                    block |= {"format": "webp", "base64": base64.b64encode(webp).decode()}
+                compacted = pool.map(_webp, [self.files[block["file"]] for block in figures])
+            for block, webp in zip(figures, compacted, strict=True):
+                block |= {"format": "webp", "base64": base64.b64encode(webp).decode()}
 
     def html(self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True) -> str:
         """The page. `paper` adds the reproduction's front matter. Unless `complete`, loose references become text."""

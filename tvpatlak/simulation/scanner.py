@@ -42,9 +42,13 @@ class Projector:
         return _apply(self._back, sinograms, (self.size, self.size))
 
 
-@lru_cache(maxsize=64)
 def projector(size: int, angles: int = ANGLES, subset: int = 0, subsets: int = 1) -> Projector:
     """Of angles spread evenly over 180°, or of one of their interleaved subsets."""
+    return _kept_projector(size, angles, subset, subsets)
+
+
+@lru_cache(maxsize=64)
+def _kept_projector(size: int, angles: int, subset: int, subsets: int) -> Projector:
     return Projector(size, np.pi * np.arange(subset, angles, subsets) / angles)
 
 
