@@ -46,4 +46,4 @@ def _key(path: Path, values: Mapping[str, Any]) -> tuple | None:
     if imported - KNOWN - HARMLESS or names_a_file or has_own_phantom:
         return None
     drawing = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.*"))]
-    return text, own, drawing, [version(name) for name in NOTEBOOK_TOOLS]
+    return path.stem, text, own, drawing, [version(name) for name in NOTEBOOK_TOOLS]
