@@ -88,7 +88,7 @@ def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_not
 
 
 def build_benchmark(out: Path) -> Path:
-    if missing := [name for name in ("psutil", "sigpy", "nifti_dynamic", "SimpleITK") if not find_spec(name)]:
+    if missing := [name for name in ("sigpy", "nifti_dynamic", "SimpleITK") if not find_spec(name)]:
         raise InputError(f"The benchmark needs {', '.join(missing)}. Install tvpatlak with its 'bench' extra.")
     check_folder(out)
     document = Document(execute([NOTEBOOKS / "benchmark.py"], {}, progress=True, keep_failed=out / "notebooks"))

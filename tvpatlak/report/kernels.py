@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,16 @@ import nbformat
 import papermill
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.provisioning import LocalProvisioner
 
 from tvpatlak.atomic import writing
 from tvpatlak.errors import InputError, RunError
+from tvpatlak.report.forks import forking
 
 PATIENCE = 900  # seconds, for a kernel to start and for a cell's output to arrive. A busy machine delays both
 KERNEL_OPTIONS = ["--HistoryManager.enabled=False", "--InteractiveShellApp.ignore_cwd=True", "--log-level=CRITICAL"]
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}  # idle ones would spin
+KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}  # freed arrays are reused
 
 
 def execute(
@@ -41,8 +46,14 @@ def execute(
     """
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     results, start = {}, time.monotonic()
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(at_once) as pool:
-        runs = [_Run(path, Path(scratch), folder) for path in paths]
+    are_chapters = all(path.stem[:2].isdigit() for path in paths)
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        environment, starter = _environment(scratch, shares_cores=are_chapters), LocalProvisioner
+        if len(paths) > 2 and sys.platform == "linux":
+            starter = stack.enter_context(forking(paths, folder or scratch, environment))
+        pool = stack.enter_context(ThreadPoolExecutor(at_once))
+        runs = [_Run(path, scratch, starter, {"cwd": folder or scratch, "env": environment}) for path in paths]
         running = {pool.submit(run.execute, parameters): run for run in runs}
         try:
             if progress:
@@ -86,8 +97,8 @@ def defaults(path: Path) -> dict[str, Any]:
 class _Run:
     """One notebook in its own kernel. `notebook` holds what has run so far."""
 
-    def __init__(self, path: Path, scratch: Path, folder: Path | None) -> None:
-        self.path, self._scratch, self._folder = path, scratch, folder or scratch
+    def __init__(self, path: Path, scratch: Path, starter: type[LocalProvisioner], surroundings: dict) -> None:
+        self.path, self._scratch, self._starter, self._surroundings = path, scratch, starter, surroundings
         self._kernel: AsyncKernelManager | None = None
         self.notebook = jupytext.read(path)
         self.notebook.cells = [cell for cell in self.notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
@@ -123,7 +134,6 @@ class _Run:
 
     def _manager_class(self) -> type[AsyncKernelManager]:
         run, scratch = self, self._scratch
-        environment = _environment(scratch, shares_cores=self.path.stem[:2].isdigit())  # as chapters do
 
         class OwnKernel(AsyncKernelManager):
             def __init__(self, **options: object) -> None:
@@ -134,7 +144,8 @@ class _Run:
                 run._kernel = self
 
             async def start_kernel(self, **options: object) -> None:  # type: ignore[override]
-                await super().start_kernel(**options | {"cwd": run._folder, "env": environment})
+                self.provisioner = run._starter(kernel_spec=self.kernel_spec, parent=self)
+                await super().start_kernel(**options | run._surroundings)
 
         return OwnKernel
 
@@ -143,8 +154,8 @@ def _environment(scratch: Path, shares_cores: bool) -> dict[str, str]:
     """Without IPython's start-up files."""
     environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
-    if shares_cores:  # idle BLAS threads would spin
-        environment = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"} | environment
+    if shares_cores:
+        environment = ONE_BLAS_THREAD | KEPT_MEMORY | environment
     for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
         environment.pop(name, None)
     if cache := os.environ.get("TVPATLAK_CACHE"):
