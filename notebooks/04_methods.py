@@ -151,7 +151,7 @@ printed = [PAPER_ALPHA / factor for factor in KBQ_PER_UNIT.values()]  # read in 
 solutions = {alpha: solve(alpha, 1e-6).image[grid.mask] for alpha in (*printed, strength)}
 
 # %%
-rows, runs, limit = [], {}, 25 if study.quick else 50
+rows, runs, limit = [], {}, 12 if study.quick else 50
 for alpha, solution in solutions.items():
     start, fast = perf_counter(), solve(alpha, 1e-3)
     miss = distance(fast.image[grid.mask], solution)

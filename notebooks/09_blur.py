@@ -88,10 +88,11 @@ def rival(name, settings):
     return [{"kloss": "auto", "rival": name, "setting": setting} for setting in settings]
 
 
+tries = 3 if study.quick else 7
 candidates = {
-    "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in np.geomspace(0.001, 0.016, 7)],
-    "Gaussian": rival("gaussian", np.geomspace(1, 11, 8)),
-    "HYPR-LR": rival("hypr_lr", np.geomspace(1.5, 24, 7)),
+    "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in np.geomspace(0.001, 0.016, tries)],
+    "Gaussian": rival("gaussian", np.geomspace(1, 11, tries + 1)),
+    "HYPR-LR": rival("hypr_lr", np.geomspace(1.5, 24, tries)),
 }
 
 
@@ -187,6 +188,8 @@ sweeps = {
     "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in (0.0005, 0.001, 0.002, 0.004, 0.01)],
     "Loss, PSF and composite": [wrong["+ composite"] | {"alpha": scale * alpha} for alpha in (0.001, 0.005, 0.03)],
 }
+if study.quick:
+    sweeps = {name: sweep[-2:] for name, sweep in sweeps.items()}
 
 
 # %%

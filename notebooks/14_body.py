@@ -59,10 +59,18 @@ sections.foci_table(joint)
 # smoothed and with its sum kept. Frick et al. (2012) constrain a smoother by the same statistic.
 
 # %%
-refitted = tvpatlak.fit(scan.volume, **scan.known, method="joint", refit=True)
-maps = {"Patlak": joint.unregularised, "Joint": joint.ki, "Joint, refitted": refitted.ki}
+recipes = {
+    "Patlak": {"method": "patlak"},
+    "TV-Patlak": {},
+    "Joint": {"method": "joint"},
+    "Joint, refitted": {"method": "joint", "refit": True},
+}
+found = body.outcomes(study, subjects, body.NOISE, recipes)
+
+# %%
+maps = {name: found[0][name].ki for name in ("Patlak", "Joint", "Joint, refitted")}
 page.figure(
-    figures.body_maps(subjects[0], {name: ki[scan.mask] for name, ki in maps.items()}),
+    figures.body_maps(subjects[0], maps),
     "body",
     f"The highest Ki from back to front, with {body.NOISE:.0%} noise in a voxel of the liver in the last frame. The "
     "bladder and the brightest tumours lie above the scale.",
@@ -73,13 +81,6 @@ page.figure(
 # ## Many bodies
 
 # %%
-recipes = {
-    "Patlak": {"method": "patlak"},
-    "TV-Patlak": {},
-    "Joint": {"method": "joint"},
-    "Joint, refitted": {"method": "joint", "refit": True},
-}
-found = body.outcomes(study, subjects, body.NOISE, recipes)
 biases = pd.concat(pd.DataFrame({name: one[name].biases for name in recipes}) for one in found)
 page.figure(
     figures.by_tumour(biases),

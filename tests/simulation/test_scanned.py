@@ -58,7 +58,7 @@ def test_draws_are_poisson_and_independent_and_one_is_shared_with_the_healthy_he
 @pytest.mark.slow
 def test_osem_converges_to_the_truth():
     slices = Scanned(Head(3, slab=40), 30e6, trim=7)
-    scans = [reconstructed(slices.scan(None), scanner.Reconstruction(count, 12)) for count in (4, 60)]
+    scans = reconstructed(slices.scan(None), [scanner.Reconstruction(count, 12) for count in (4, 60)])
     early, late = (rmse(rivals.pooled_fit(scan).ki, slices.truth()) for scan in scans)
     assert late < 0.015 < early
 

@@ -146,6 +146,7 @@ class Outcome:
     error: float
     biases: pd.Series
     warned: bool
+    ki: np.ndarray | None = None  # in the mask
 
 
 def bodies(study: Study, subjects: int) -> list[Body]:
@@ -173,4 +174,4 @@ def _outcome(scanned: Later[tuple[Body, Simulated]], recipe: Recipe) -> Outcome:
     body, scan = scanned.value
     ki, result = scan.run({"motion": "off", **recipe})  # a body is no head
     warned = result is not None and any(doubt.topic == "foci" for doubt in result.notes.doubts)
-    return Outcome(rmse(ki, body.truth), body.biases(ki), warned)
+    return Outcome(rmse(ki, body.truth), body.biases(ki), warned, ki)

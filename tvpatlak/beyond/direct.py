@@ -9,7 +9,7 @@ With no kernel K that is OSEM. Direct Patlak follows each such step with a few o
 Fields on the whole image are matrices here, with a row for each voxel and a column for each frame.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -57,7 +57,9 @@ def iterates(
         system = scanner.projector(shape[-1], scan.counts.shape[-2], subset, subsets)
         own = np.s_[..., subset::subsets, :]
         sensitivity = _times(transposed, as_rows(system.back(survival[None][own])))
-        parts.append((system, as_rows(measured[own]), as_rows(unrelated[own]), 1 / sensitivity))
+        rays = (len(system.angles), system.bins)
+        counts, extra = (_planes(as_rows(sinograms[own]), rays) for sinograms in (measured, unrelated))
+        parts.append((system, counts, extra, 1 / sensitivity[:, 0]))
 
     # The start is uniform, with as many counts in each frame as were measured.
     trues = (measured - survival * unrelated).reshape(len(measured), -1).sum(axis=1)
@@ -67,16 +69,22 @@ def iterates(
     frames = _times(kernel, coefficients)
     while True:
         for system, counts, extra, per_sensitivity in parts:
-            ratio = counts / (_slice_by_slice(system.forward, frames, shape[-2:]) + extra)
-            coefficients *= _times(transposed, _slice_by_slice(system.back, ratio, (len(system.angles), system.bins)))
-            coefficients *= per_sensitivity
+            ratios = system.back_ratio(_planes(frames, shape[-2:]), counts, extra)
+            factors = _times(transposed, np.moveaxis(ratios, 0, -1).reshape(frames.shape))
+            _update(coefficients, np.ascontiguousarray(factors), per_sensitivity)
             if patlak:
                 patlak.fit(coefficients, nested_steps)
                 coefficients = patlak.frames
-            else:
-                np.maximum(coefficients, TINY, out=coefficients)
             frames = _times(kernel, coefficients)
         yield frames.copy(), _times(kernel, patlak.ki) if patlak else None
+
+
+@kernel
+def _update(coefficients: np.ndarray, factors: np.ndarray, per_sensitivity: np.ndarray) -> None:
+    for voxel in span(0, len(coefficients)):
+        for frame in range(coefficients.shape[1]):
+            updated = coefficients[voxel, frame] * factors[voxel, frame] * per_sensitivity[voxel]
+            coefficients[voxel, frame] = np.maximum(updated, np.float32(TINY))
 
 
 class NestedPatlak:
@@ -161,10 +169,9 @@ def row_numbers(shape: tuple[int, ...]) -> np.ndarray:
     return as_images(np.arange(np.prod(shape), dtype=np.int32), shape)[0]
 
 
-def _slice_by_slice(project: Callable, rows: np.ndarray, plane: tuple[int, ...]) -> np.ndarray:
-    """Rows, projected as a stack of planes of this shape. Nothing has to be rearranged in memory."""
-    stack = np.moveaxis(rows.reshape(*plane, -1), -1, 0)
-    return np.moveaxis(project(stack), 0, -1).reshape(-1, rows.shape[1])
+def _planes(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Rows as the projector takes them: a stack of planes of this shape. Nothing is rearranged in memory."""
+    return np.moveaxis(rows.reshape(*shape, -1), -1, 0)
 
 
 def _times(matrix: sparse.csr_array | None, rows: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ from tvpatlak.beyond.direct import ki_iterates
 from tvpatlak.beyond.kernel import COMPOSITES, composite_images, kernel_matrix
 from tvpatlak.scan.estimators.deblur import Blur
 from tvpatlak.simulation.scans import SimulatedScan
-from tvpatlak.tv.grid import Grid
 
 Settings = dict[str, Any]
 Error = Callable[[np.ndarray], float]  # of maps, a row for each scan
@@ -85,7 +84,7 @@ DIRECT, KERNEL_EM, DIRECT_KERNEL = FromCounts(NESTED), FromCounts(KERNEL), FromC
 
 def gaussian(scan: SimulatedScan, fwhm: float) -> Callable[[np.ndarray], np.ndarray]:
     """A filter of so many mm, which averages over the mask alone."""
-    return Blur(Grid(scan.mask, scan.pixel * scan.spacing), fwhm) if fwhm else np.asarray
+    return Blur(scan.grid_in_mm, fwhm) if fwhm else np.asarray
 
 
 def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:

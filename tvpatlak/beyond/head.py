@@ -35,6 +35,7 @@ SLAB_RAISED = 10.0  # mm from the brain's centre to that of a slab, which so cle
 PSF_FWHM, NOISE_FWHM = 5.0, 4.0  # mm
 VARIATION, VARIATION_FWHM = 0.15, 20.0  # of each rate constant within a tissue, and its scale in mm
 BACKGROUND = 0.3  # scatter and randoms add the variance of this share of the brain's mean activity
+ATTENUATION = 0.0096  # per mm of water, at 511 keV
 SCALP = Rates(0.03, 0.2, 0.04)
 BLOOD_VOLUMES = {GREY: 0.05, WHITE: 0.025}
 KINDS = ("traps more", "traps less", "bright late", "slope alone")

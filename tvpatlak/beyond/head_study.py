@@ -71,7 +71,7 @@ class Outcome:
 def visits(study: Study, subjects: int, noise: float) -> list[Visit]:
     """Each of a different head."""
     seeds = study.vary(realizations=1 if study.quick else subjects).seeds(HEADS)
-    return [Visit(int(seed.generate_state(1)[0]), 4.0 if study.quick else 2.5, noise) for seed in seeds]
+    return [Visit(int(seed.generate_state(1)[0]), 5.0 if study.quick else 2.5, noise) for seed in seeds]
 
 
 def outcomes(study: Study, scans: Sequence[Visit], recipes: Candidates) -> list[dict[str, Outcome]]:

@@ -13,6 +13,7 @@ from skimage.restoration import denoise_nl_means
 from tvpatlak.beyond.figures import COLOURS, richest_slice
 from tvpatlak.beyond.head import DIAMETERS, KINDS, Head
 from tvpatlak.beyond.head_study import Candidates, Outcome, Visit, fit_all, outcomes
+from tvpatlak.beyond.scanned_measures import regional_error
 from tvpatlak.errors import RunError
 from tvpatlak.report import plots
 from tvpatlak.scan.estimators.smoother import edge_weights
@@ -91,11 +92,7 @@ def in_lesions(
 
 def regional_noise(head: Head, error: np.ndarray, diameter: float) -> float:
     """The standard deviation of a map's error, averaged over a sphere anywhere in the brain."""
-    reach = int(diameter / 2 / head.voxel)
-    sphere = head.voxel * np.linalg.norm(np.indices((2 * reach + 1,) * 3) - reach, axis=0) <= diameter / 2
-    image = Grid(head.mask).image(error)
-    total, count = (ndimage.convolve(part, sphere.astype(float))[head.mask] for part in (image, head.mask * 1.0))
-    return float(np.std(total / count))
+    return regional_error(error, head.mask, head.voxel, diameter)
 
 
 @plots.styled()

@@ -9,19 +9,18 @@ from tvpatlak.scan.estimators.joint import Joint
 from tvpatlak.scan.prepare.voxels import early_groups
 from tvpatlak.simulation.own_methods import Method
 from tvpatlak.simulation.scans import SimulatedScan
-from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 
 def joint(scan: SimulatedScan) -> np.ndarray:
-    return scan.grid.image(Joint(pooled_fit(scan), _in_mm(scan), _early_sums(scan)).fit.ki)
+    return scan.grid.image(Joint(pooled_fit(scan), scan.grid_in_mm, _early_sums(scan)).fit.ki)
 
 
 def hypr_lr(scan: SimulatedScan, fwhm: float) -> np.ndarray:
     """`fwhm` is that of its low-pass filter, in mm."""
     fit = pooled_fit(scan)
     composite = scan.frames[scan.fitted].duration @ fit.curves
-    return scan.grid.image(recipes.hypr_lr(fit.ki, composite, _in_mm(scan), fwhm))
+    return scan.grid.image(recipes.hypr_lr(fit.ki, composite, scan.grid_in_mm, fwhm))
 
 
 def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
@@ -49,10 +48,6 @@ def _early_sums(scan: SimulatedScan) -> np.ndarray:
     groups = early_groups(early)
     weights = (groups == np.unique(groups)[:, None]) * early.exposure
     return weights @ scan.pet[scan.mask][:, : len(early)].T
-
-
-def _in_mm(scan: SimulatedScan) -> Grid:
-    return Grid(scan.mask, scan.pixel * scan.spacing)
 
 
 def _searched(name: str, function: from_counts.FromCounts, about: str) -> Method:

@@ -3,13 +3,15 @@
 Each axial slice has its own sinogram. Images are laid out as the projector takes them, as square slices along axis 0.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak.beyond.head import FITTED, FRAMES, T_STAR, Head, anatomy, patlak_slopes
+from tvpatlak.beyond.head import ATTENUATION, FITTED, FRAMES, T_STAR, Head, anatomy, patlak_slopes
 from tvpatlak.beyond.recipes import Simulated
 from tvpatlak.patlak import Design
 from tvpatlak.simulation import scanner
@@ -17,7 +19,6 @@ from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.simulation.scans import SimulatedScan
 
 ANGLES, FINEST = 96, 2.5  # for voxels of so many mm; coarser ones get fewer
-ATTENUATION = 0.0096  # per mm of water, at 511 keV
 SCATTER, RANDOMS = 0.3, 0.3  # as shares of the true counts
 SCATTER_SIGMA = 40.0  # mm
 CLINICAL = scanner.Reconstruction(iterations=4, subsets=12)
@@ -78,6 +79,7 @@ class Scanned:
             rng = np.random.default_rng([self.head.seed, 4, round(self.trues), draw])
             common = np.minimum(self._expected[True][0], self._expected[False][0])
             counts = (rng.poisson(common) + rng.poisson(counts - common)).astype(np.float32)
+        osem = partial(_osem, counts, self.gain, self.survival, background, self.mask.shape[-1], [CLINICAL])
         return SimulatedScan(
             frames=FRAMES,
             fitted=FITTED,
@@ -87,7 +89,7 @@ class Scanned:
             spacing=np.ones(3),
             counts=counts,
             gain=self.gain,
-            _images=cache(partial(_osem, counts, self.gain, self.survival, background, self.mask.shape[-1], CLINICAL)),
+            _images=cache(lambda start, stop: osem(start, stop)[0]),
             pixel=self.head.voxel,
             survival=self.survival,
             background=background,
@@ -112,10 +114,11 @@ class Scanned:
         )
 
 
-def reconstructed(scan: SimulatedScan, method: scanner.Reconstruction) -> SimulatedScan:
-    """The same counts, with other frames than the clinical ones."""
+def reconstructed(scan: SimulatedScan, methods: Sequence[scanner.Reconstruction]) -> list[SimulatedScan]:
+    """The same counts, with the frames of each method in place of the clinical ones."""
     model = (scan.gain, np.asarray(scan.survival), np.asarray(scan.background), scan.mask.shape[-1])
-    return replace(scan, _images=cache(partial(_osem, scan.counts, *model, method)))
+    found = _osem(scan.counts, *model, methods, 0, len(scan.frames))
+    return [replace(scan, _images=partial(lambda own, start, stop: own[start:stop], frames)) for frames in found]
 
 
 def _osem(
@@ -124,14 +127,20 @@ def _osem(
     survival: np.ndarray,
     background: np.ndarray,
     size: int,
-    method: scanner.Reconstruction,
+    methods: Sequence[scanner.Reconstruction],
     start: int,
     stop: int,
-) -> np.ndarray:
-    """Frames in kBq/mL, by a model that has the attenuation and the background, but not the PSF."""
-    model = (size, method.iterations, method.subsets, survival)
-    frames = [scanner.mlem(counts[n], *model, background[n]) / float(gain[n]) for n in range(start, stop)]
-    return method.filtered(np.array(frames))
+) -> list[np.ndarray]:
+    """Each method's frames in kBq/mL, by a model that has the attenuation and the background, but not the PSF.
+
+    The methods differ only in where they stop and in their filter, so one run serves all.
+    """
+    (subsets,), most = {method.subsets for method in methods}, max(method.iterations for method in methods)
+    frames = []
+    for n in range(start, stop):
+        iterates = list(islice(scanner.mlem_iterates(counts[n], size, subsets, survival, background[n]), most))
+        frames.append([iterates[method.iterations - 1] / float(gain[n]) for method in methods])
+    return [method.filtered(np.array(own)) for method, own in zip(methods, zip(*frames, strict=True), strict=True)]
 
 
 def as_given(scan: SimulatedScan) -> Simulated:

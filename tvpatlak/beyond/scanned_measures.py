@@ -28,7 +28,7 @@ def measures(scanned: Scanned, maps: Mapping[str, Sequence[np.ndarray]]) -> pd.D
     for name, (sick, healthy) in maps.items():
         row = {"rmse": rmse(sick, truth), "rmse_no_lesions": rmse(healthy, healthy_truth)}
         change, true_change = sick - healthy, truth - healthy_truth
-        chance = _regional_error(scanned, healthy - healthy_truth)
+        chance = regional_error(healthy - healthy_truth, scanned.mask, scanned.head.voxel, DETECTED)
         for kind in KINDS:
             own = [(one.diameter, voxels) for one, voxels in lesions if one.kind == kind]
             seen, true = (np.array([field[voxels].mean() for _, voxels in own]) for field in (change, true_change))
@@ -54,11 +54,10 @@ def bias_and_noise(first: np.ndarray, second: np.ndarray, truth: np.ndarray) -> 
     return {"bias": np.sqrt(common) / truth.mean(), "noise": noise_of(first, second) / truth.mean()}
 
 
-def _regional_error(scanned: Scanned, error: np.ndarray) -> float:
+def regional_error(error: np.ndarray, mask: np.ndarray, voxel: float, diameter: float) -> float:
     """The standard deviation of a map's error, once that is averaged over a sphere."""
-    mask, voxel = scanned.mask, scanned.head.voxel
-    reach = int(DETECTED / 2 / voxel)
-    sphere = voxel * np.linalg.norm(np.indices((2 * reach + 1,) * 3) - reach, axis=0) <= DETECTED / 2
+    reach = int(diameter / 2 / voxel)
+    sphere = voxel * np.linalg.norm(np.indices((2 * reach + 1,) * 3) - reach, axis=0) <= diameter / 2
     total, count = (ndimage.convolve(part, 1.0 * sphere)[mask] for part in (Grid(mask).image(error), 1.0 * mask))
     return float(np.std(total / count))
 

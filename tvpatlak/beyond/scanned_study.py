@@ -18,7 +18,7 @@ from tvpatlak.beyond.scanned import CLINICAL, Scanned, as_given, reconstructed
 from tvpatlak.beyond.scanned_measures import bias_and_noise, measures, noise_of
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import rms, rmse
-from tvpatlak.scan.fit.estimation import DIMMED
+from tvpatlak.scan.estimators.foci import DIMMED
 from tvpatlak.scan.fitting import ScanResult
 from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.simulation.study import Study
@@ -196,9 +196,9 @@ def _repeat(scanned: Scanned, settings: Mapping[str, Settings], first: Compariso
         for fwhm in CANDIDATES["fwhm"]:
             one, other = map(gaussian(scan, fwhm), pair)
             rows.append({"method": name, "chose": fwhm == own, **bias_and_noise(one, other, truth)})
-    scans = (scanned.scan(0), scan)
+    both = (_tv(scanned.scan(0)), _tv(scan))
     for factor in STRENGTHS:
-        one, other = (_tv(own, factor * ours["TV-Patlak"][1].alpha) for own in scans)
+        one, other = (tv(factor * ours["TV-Patlak"][1].alpha) for tv in both)
         rows.append({"method": "TV-Patlak", "chose": factor == 1, **bias_and_noise(one, other, truth)})
 
     spreads = {name: rms(fit.fields["spread"]) / noise_of(first.maps[name], ki) for name, (ki, fit) in ours.items()}
@@ -212,23 +212,24 @@ def on_reconstructions(study: Study) -> pd.DataFrame:
 
 
 def _on_reconstructions(scanned: Scanned) -> pd.DataFrame:
-    scanned = replace(scanned)
-    rows, clinical, truth = {}, scanned.scan(), scanned.truth()
-    error = partial(rmse, truth=truth)
-    for name, (iterations, fwhm) in RECONSTRUCTIONS.items():
-        scan = reconstructed(clinical, replace(CLINICAL, iterations=iterations, filter_fwhm=fwhm / scanned.head.voxel))
-        plain = rivals.pooled_fit(scan).ki
-        (tv, of_tv), (joint, of_joint) = (fitted(scan, OURS[method]) for method in ("TV-Patlak", "Joint"))
-        at_strength = cache(lambda factor, scan=scan, alpha=of_tv.alpha: error(_tv(scan, factor * alpha)))
-        rows[name] = {
-            "Patlak": error(plain),
-            "Best Gaussian": min(error(gaussian(scan, width)(plain)) for width in CANDIDATES["fwhm"]),
-            "TV-Patlak": error(tv),
-            "TV at its best α": at_strength(descend(at_strength, STRENGTHS, 1)),
-            "Joint": error(joint),
-            "alarms": [alarm(of_tv, truth), alarm(of_joint, truth)],
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("reconstruction")
+    scanned, voxel = replace(scanned), scanned.head.voxel
+    methods = [replace(CLINICAL, iterations=count, filter_fwhm=mm / voxel) for count, mm in RECONSTRUCTIONS.values()]
+    rows = [_errors(scan, scanned.truth()) for scan in reconstructed(scanned.scan(), methods)]
+    return pd.DataFrame(rows, pd.Index(list(RECONSTRUCTIONS), name="reconstruction"))
+
+
+def _errors(scan: SimulatedScan, truth: np.ndarray) -> dict[str, Any]:
+    plain, tv_at = rivals.pooled_fit(scan).ki, _tv(scan)
+    (tv, of_tv), (joint, of_joint) = (fitted(scan, OURS[method]) for method in ("TV-Patlak", "Joint"))
+    error_at = cache(lambda factor: rmse(tv_at(factor * of_tv.alpha), truth))
+    return {
+        "Patlak": rmse(plain, truth),
+        "Best Gaussian": min(rmse(gaussian(scan, width)(plain), truth) for width in CANDIDATES["fwhm"]),
+        "TV-Patlak": rmse(tv, truth),
+        "TV at its best α": error_at(descend(error_at, STRENGTHS, 1)),
+        "Joint": rmse(joint, truth),
+        "alarms": [alarm(of_tv, truth), alarm(of_joint, truth)],
+    }
 
 
 def whole_head_alarms(scanned: Scanned) -> list[Alarm]:
@@ -243,7 +244,7 @@ def alarm(result: ScanResult, truth: np.ndarray) -> Alarm:
     method, topics = result.settings["method"], {doubt.topic for doubt in result.notes.doubts}
     if topics != {"foci"}:
         return Alarm(method, given=bool(topics), is_false=bool(topics))
-    x, y, z = next(one.voxel for one in result.foci if one.is_significant and one.surely_dimmed > DIMMED)
+    x, y, z = next(one.voxel for one in result.foci if one.deserves_warning)
     true = Grid(np.moveaxis(result.mask, 2, 0)).image(truth)[z, x, y]
     return Alarm(method, given=True, is_false=bool(result.ki[x, y, z] > (1 - DIMMED) * true))
 
@@ -253,8 +254,9 @@ def by_head(scanned: Sequence[Scanned], tables: Sequence[pd.DataFrame]) -> pd.Da
     return pd.concat(tables, keys=[(one.trues, one.head.seed) for one in scanned], names=["dose", "head"])
 
 
-def _tv(scan: SimulatedScan, alpha: float) -> np.ndarray:
-    return paper_estimate(rivals.pooled_fit(scan), Grid(scan.mask, scan.pixel * scan.spacing), "tv", alpha)
+def _tv(scan: SimulatedScan) -> Callable[[float], np.ndarray]:
+    """TV-Patlak of this scan, as a function of α."""
+    return partial(paper_estimate, rivals.pooled_fit(scan), scan.grid_in_mm, "tv")
 
 
 def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:

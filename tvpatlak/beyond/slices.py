@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, optimize
 
-from tvpatlak.beyond.head import SCALP
+from tvpatlak.beyond.head import ATTENUATION, SCALP
 from tvpatlak.beyond.recipes import Recipe, Simulated
 from tvpatlak.frames import Frames
 from tvpatlak.scan.estimators.loss import estimate_loss
@@ -24,7 +24,6 @@ from tvpatlak.simulation.study import Study, reconstruct
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, bounding_box
 
 PSF_FWHM = 5.0  # mm
-ATTENUATION = 0.0096  # per mm of water
 BACKGROUND = 0.3  # scatter and randoms, as a share of the true counts
 VARIATION, VARIATION_FWHM = 0.08, 25.0  # the standard deviation of uptake within a region, and its scale in mm
 HOT, COLD = 1.5, 0.5  # uptake in a lesion, as a share of what would be there

@@ -105,7 +105,7 @@ def _document(executed: Mapping[str, Any], values: Mapping[str, Any], out: Path,
     if keep_notebooks:
         for stem, notebook in executed.items():
             save(notebook, out / "notebooks" / f"{stem}.ipynb")
-    document = Document(executed)
+    document = Document(executed, compact=not values.get("quick"))
     for chapter, stem in zip(document.chapters, executed, strict=True):
         chapter.download = (f"{stem}.ipynb", _for_download(NOTEBOOKS / f"{stem}.py", values))
     return document

@@ -15,7 +15,8 @@ from tvpatlak.report.render import NOTEBOOK_TOOLS
 from tvpatlak.simulation.cache import KNOWN, recall, remember
 from tvpatlak.simulation.parameters import Parameters
 
-LONGEST = ("10_joint", "05_results")
+# Two chapters run at once. The longest start first, and those that reuse another's results well after it.
+ORDER = ("10", "01", "05", "03", "04", "02", "06", "07", "08", "09", "11", "14", "13", "12", "15")
 HARMLESS = {"dataclasses", "ipywidgets", "itertools", "time", "warnings"}  # imports that the key need not cover
 
 
@@ -26,11 +27,9 @@ def executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_fai
     if kept:
         print(f"Unchanged since an earlier run: {', '.join(kept)}", file=sys.stderr)
 
-    # Much of a chapter runs on one core, so two run at once. The longest starts first. The others go in their order,
-    # in which each finds in the cache what it shares with those before it.
-    needed = [path for path in paths if path.stem not in kept]
-    longest = [path for stem in LONGEST for path in needed if path.stem == stem][:1]
-    order, at_once = list(dict.fromkeys([*longest, *needed])), 1 if values["jobs"] == 1 else 2
+    rank = {number: place for place, number in enumerate(ORDER)}
+    order = sorted((path for path in paths if path.stem not in kept), key=lambda path: rank.get(path.stem[:2], 0))
+    at_once = 1 if values["jobs"] == 1 else 2  # much of a chapter runs on one core
     executed = execute(order, values, at_once=at_once, progress=bool(order), keep_failed=keep_failed)
     for path in keys.keys() & order:
         remember(json.dumps(executed[path.stem]), keys[path])

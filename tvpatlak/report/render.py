@@ -214,7 +214,7 @@ class Document:
 
 def _webp(png: bytes) -> bytes:
     buffer = io.BytesIO()
-    Image.open(io.BytesIO(png)).convert("RGB").save(buffer, "WEBP", lossless=True, quality=20, method=1)
+    Image.open(io.BytesIO(png)).convert("RGB").save(buffer, "WEBP", lossless=True, quality=30, method=2)
     return buffer.getvalue()
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import islice
 from typing import Any
 
@@ -41,6 +41,21 @@ class Projector:
     def back(self, sinograms: np.ndarray) -> np.ndarray:
         return _apply(self._back, sinograms, (self.size, self.size))
 
+    def back_ratio(self, images: np.ndarray, counts: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        """`back(counts / (forward(images) + extra))`, the heart of EM, in one compiled pass."""
+        if not COMPILED:
+            return self.back(counts / (self.forward(images) + extra))
+        width = images.size // self.size**2
+        flats = [_flat(_columns(stack)) for stack in (images, counts, extra)]
+        return _stack(_back_ratio(*self._by_lower_bin, *flats, width)[:-LANES], images.shape)
+
+    @cached_property
+    def _by_lower_bin(self) -> tuple[tuple, tuple]:
+        """One entry for each pair of bins: the upper one's share, filed under the lower. By ray, and by pixel."""
+        entries = (self._back.data[1::2].copy(), self._back.indices[::2].copy(), self._back.indptr // 2)
+        by_ray = sparse.csr_array(entries, shape=self._back.shape).T.tocsr()
+        return (by_ray.data, by_ray.indices, by_ray.indptr), entries
+
 
 def projector(size: int, angles: int = ANGLES, subset: int = 0, subsets: int = 1) -> Projector:
     """Of angles spread evenly over 180°, or of one of their interleaved subsets."""
@@ -63,18 +78,19 @@ def mlem_iterates(
 
     With attenuation, given as each ray's `survival`, the counts are modelled as survival·Px + background.
     """
-    parts: list[tuple] = []
+    unrelated = np.broadcast_to(np.float32(1e-20), sinograms.shape)
+    if survival is not None:
+        unrelated = unrelated + background / survival
+    parts = []
     for n in range(subsets):
-        system, counts = projector(size, sinograms.shape[-2], n, subsets), _interleave(sinograms[..., n::subsets, :])
-        if survival is None:
-            parts.append((system, counts, np.float32(1e-20), np.float32(len(system.angles))))
-        else:
-            extra = _interleave((1e-20 + background / survival)[..., n::subsets, :])
-            parts.append((system, counts, extra, system.back(survival[..., n::subsets, :])))
+        system, own = projector(size, sinograms.shape[-2], n, subsets), np.s_[..., n::subsets, :]
+        sensitivity = np.float32(len(system.angles)) if survival is None else system.back(survival[own])
+        parts.append((system, _interleave(sinograms[own]), _interleave(unrelated[own]), sensitivity))
     images = _interleave(np.ones((*sinograms.shape[:-2], size, size)))
     while True:
         for system, counts, extra, sensitivity in parts:
-            images = images * system.back(counts / (system.forward(images) + extra))
+            factors = system.back_ratio(images, counts, extra)
+            images = np.multiply(images, factors, out=factors)
             images /= sensitivity
             np.maximum(images, 1e-15, out=images)  # denormal numbers are a hundred times slower
         yield images
@@ -122,25 +138,37 @@ def log_likelihood(sinograms: np.ndarray, images: np.ndarray) -> np.ndarray:
     return -kl_div(sinograms, system.forward(images).astype(float)).sum(axis=(-2, -1))
 
 
-def _interleave(stack: np.ndarray) -> np.ndarray:
-    """The same stack with its images side by side in memory, which is how `_apply` reads and writes them."""
+def _columns(stack: np.ndarray) -> np.ndarray:
+    """A column for each image or sinogram."""
     last = np.ascontiguousarray(np.moveaxis(stack, (-2, -1), (0, 1)), dtype=np.float32)
-    return np.moveaxis(last, (0, 1), (-2, -1))
+    return last.reshape(stack.shape[-2] * stack.shape[-1], -1)
+
+
+def _stack(columns: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.moveaxis(columns.reshape(*shape[-2:], *shape[:-2]), (0, 1), (-2, -1))
+
+
+def _interleave(stack: np.ndarray) -> np.ndarray:
+    """The same stack with its images side by side in memory, so that `_columns` need not copy it."""
+    return _stack(_columns(stack), stack.shape)
 
 
 def _apply(matrix: sparse.csr_array, stack: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    columns = np.moveaxis(stack, (-2, -1), (0, 1)).reshape(matrix.shape[1], -1)
-    return np.moveaxis(multiply(matrix, columns).reshape(*shape, *stack.shape[:-2]), (0, 1), (-2, -1))
+    return _stack(multiply(matrix, _columns(stack)), (*stack.shape[:-2], *shape))
 
 
 def multiply(matrix: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
     """The same as `matrix @ columns` in single precision, and several times as fast."""
     if not COMPILED:
         return matrix @ columns.astype(np.float32)
-    width, spare = columns.shape[1], np.empty(columns.size + 2 * LANES, dtype=np.float32)
-    flat = spare[-spare.ctypes.data % 64 // 4 :]  # it starts on a cache line, so that a load touches only one
-    flat[: columns.size].reshape(columns.shape)[:], flat[columns.size :] = columns, 0
-    return _multiply(matrix.indptr, matrix.indices, matrix.data, flat, width)[:-LANES].reshape(-1, width)
+    width = columns.shape[1]
+    return _multiply(matrix.indptr, matrix.indices, matrix.data, _flat(columns), width)[:-LANES].reshape(-1, width)
+
+
+def _flat(columns: np.ndarray) -> np.ndarray:
+    """With room at the end, if the last `LANES` of the last row reach beyond it."""
+    flat = np.asarray(columns, dtype=np.float32).ravel()
+    return np.concatenate([flat, np.ones(LANES, np.float32)]) if columns.shape[1] % LANES else flat
 
 
 @kernel
@@ -156,4 +184,33 @@ def _multiply(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, flat: n
             for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
                 even, odd = odd, even + data[k] * load(flat, indices[k] * width + first)
             store(out, row * width + first, even + odd)
+    return out
+
+
+@kernel
+def _back_ratio(
+    by_ray: tuple, by_pixel: tuple, x: np.ndarray, counts: np.ndarray, extra: np.ndarray, width: int
+) -> np.ndarray:
+    """In the order of `_multiply`. A pixel is read once for both of its bins, and the ratios stay in the cache."""
+    ray_count, pixel_count, zero = len(by_ray[2]) - 1, len(by_pixel[2]) - 1, load(np.zeros(LANES, np.float32), 0)
+    out, ratios = np.empty(pixel_count * width + LANES, np.float32), np.empty(ray_count * LANES, np.float32)
+    for first in range((width - 1) // LANES * LANES, -1, -LANES):
+        shares, pixels, starts = by_ray
+        from_below = zero
+        for ray in range(ray_count):
+            lower = upper = zero
+            for k in range(np.uint64(starts[ray]), np.uint64(starts[ray + 1])):
+                value = load(x, pixels[k] * width + first)
+                lower = lower + (np.float32(1) - shares[k]) * value
+                upper = upper + shares[k] * value
+            expected = lower + from_below + load(extra, ray * width + first)
+            store(ratios, ray * LANES, load(counts, ray * width + first) / expected)
+            from_below = upper
+        shares, rays, starts = by_pixel
+        for pixel in range(pixel_count):
+            lower = upper = zero
+            for k in range(np.uint64(starts[pixel]), np.uint64(starts[pixel + 1])):
+                lower = lower + (np.float32(1) - shares[k]) * load(ratios, rays[k] * LANES)
+                upper = upper + shares[k] * load(ratios, (rays[k] + 1) * LANES)
+            store(out, pixel * width + first, lower + upper)
     return out

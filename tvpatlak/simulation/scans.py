@@ -77,6 +77,10 @@ class SimulatedScan:
         """Its `image` turns the values of the mask's voxels into an image."""
         return Grid(self.mask, self.spacing)
 
+    @cached_property
+    def grid_in_mm(self) -> Grid:
+        return Grid(self.mask, self.pixel * self.spacing)
+
     @property
     def projector(self) -> scanner.Projector:
         return scanner.projector(self.mask.shape[-1], self.counts.shape[-2])

@@ -29,6 +29,7 @@ SIGNIFICANT_T = 5.0  # at low counts, OSEM leaves spikes in single frames. They 
 POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
 MOST_VOXELS, BLOCK = 3_000_000, 4.2  # a larger mask is searched in blocks of up to so many mm, a scanner's resolution
+DIMMED = 0.15  # of a focus's Ki, for a warning
 CORE = 0.5  # of a focus's peak
 
 
@@ -55,6 +56,10 @@ class Focus:
     def surely_dimmed(self) -> float:
         """The loss, less two of its standard errors."""
         return self.dimmed * (1 - PLAUSIBLE / self.z)
+
+    @property
+    def deserves_warning(self) -> bool:
+        return self.is_significant and self.surely_dimmed > DIMMED
 
 
 class Residual:

@@ -19,7 +19,6 @@ from tvpatlak.tv.grid import Grid, bounding_box
 
 BOOTSTRAP_VOXELS = 100
 LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half of this
-DIMMED = 0.15  # of a focus's Ki, for a warning
 HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 
 
@@ -177,7 +176,7 @@ def _check_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes
 
 
 def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
-    dimmed = [focus for focus in foci if focus.is_significant and focus.surely_dimmed > DIMMED]
+    dimmed = [focus for focus in foci if focus.deserves_warning]
     if not dimmed:
         return
     voxel = ", ".join(map(str, dimmed[0].voxel))
