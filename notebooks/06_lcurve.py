@@ -56,7 +56,7 @@ fit = study.fits("+4+")[0]
 
 # %%
 alphas = np.geomspace(2e-4, 20, 51)
-curve = lcurve(fit, grid, alphas)
+curve = lcurve(fit, grid, alphas, tol=1e-3 if study.quick else 1e-4)
 maps = {alpha: paper_estimate(fit, grid, "tv", alpha) for alpha in alphas[3:37:3]}
 start = int(np.abs(np.log(np.array(list(maps)) / study.strength)).argmin())
 caption = "One realization of case +4+, its error, and its point on the L-curve. The slider changes α."

@@ -25,6 +25,8 @@ from tvpatlak.scan.prepare.anatomy import label_names
 from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.ahead import ahead
+from tvpatlak.scan.read.grids import in_order
 from tvpatlak.scan.read.image import Image, folder_files, open_image
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.text import inert
@@ -267,14 +269,14 @@ def save(
     if relative:
         table = table.rename(columns={"Ki": "relativeKi", "Ki-se": "relativeKi-se"})
     outputs = Outputs(folder, name("set").removesuffix("_set"), result.sources)
-    with progress.step("Writing the maps"), outputs:
-        for key, (entities, unit, description) in MAPS.items():
-            if (image := result.map(key)) is not None:
+    keys = iter(MAPS)
+    with progress.step("Writing the maps"), outputs, ahead(lambda: result.map(next(keys)), len(MAPS)) as images:
+        for (key, (entities, unit, description)), image in zip(MAPS.items(), images, strict=True):
+            if image is not None:
                 outputs.image(name(f"{entities}_mimap.nii.gz"), image, result.header)
-                del image  # before the next is made
                 if key != "ki":
                     outputs.json(name(f"{entities}_mimap.json"), {"Description": description, "Units": unit} | about)
-        outputs.image(name("mask.nii.gz"), result.mask.astype(np.uint8, order="F"), result.header)
+        outputs.image(name("mask.nii.gz"), in_order(result.mask, "F", np.uint8), result.header)
         outputs.json(name("mask.json"), {"Description": "The voxels that were fitted", "Type": "ROI"} | about)
         outputs.stage(name("kinpar.tsv")).write_bytes(tsv(table))
         outputs.json(name("kinpar.json"), {column: REGION_COLUMNS[column] for column in table})

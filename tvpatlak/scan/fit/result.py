@@ -168,6 +168,8 @@ class FittedScan(Estimate):
         box = bounding_box(self.mask)
         part = np.full(self.mask[box].shape, fill, dtype=np.float32)
         part[self.mask[box]] = values
-        image = np.full(self.mask.shape, fill, dtype=np.float32, order="F")  # as files hold it
+        image = np.zeros(self.mask.shape, dtype=np.float32, order="F")  # as files hold it
+        if fill:  # zeros take no memory until they are written to
+            image[:] = fill
         image[box] = part
         return image

@@ -18,6 +18,7 @@ from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.slice_times import first_pass
 from tvpatlak.scan.prepare.survey import Survey, Surveyor
+from tvpatlak.scan.read.grids import in_order
 from tvpatlak.scan.read.image import Image
 from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
@@ -165,7 +166,7 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
     in_box = np.ascontiguousarray(wanted.domain[box])
     for index, volume in series.volumes():
         scale = series.scale[index]
-        values = _values_in(volume, box, in_box)
+        values = in_order(volume[box], "C", np.float32)[in_box]
         surveyor.add(index, volume, scale)
         if thumbnails:
             thumbnails.add(index, volume)
@@ -182,14 +183,6 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
     survey = surveyor.survey()
     return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size)
-
-
-def _values_in(volume: np.ndarray, box: tuple[slice, ...], inside: np.ndarray) -> np.ndarray:
-    """`volume[box][inside]`. Files have x fastest and fields z, so a plane at a time is turned, within the cache."""
-    part, turned = volume[box], np.empty(inside.shape, dtype=np.float32)
-    for y in range(inside.shape[1]):
-        turned[:, y] = part[:, y].copy(order="K")
-    return turned[inside]
 
 
 def early_groups(frames: Frames) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
+from typing import Literal
 
 import nibabel as nib
 import numpy as np
@@ -128,7 +129,7 @@ class PetGrid:
                 f"{image.path} has the shape of {pet.path}, but its voxels are offset by up to {offset:.3g} mm, as "
                 "when a header is lost. Give it the PET's header, or resample it to the PET by nearest neighbour."
             )
-        return np.ascontiguousarray(nib.orientations.apply_orientation(read(image), turn))
+        return in_order(nib.orientations.apply_orientation(read(image), turn), "C")
 
     def _affine(self, given: ImageLike, image: Image, name: str) -> np.ndarray:
         """An array lies on the PET's grid."""
@@ -148,6 +149,14 @@ class PetGrid:
             raise InputError(f"{seen} {remedy}")
         if overlap < GOOD_OVERLAP:
             self.notes.warn("mask", seen, "If it is not registered, its Ki is that of other tissue.", remedy)
+
+
+def in_order(volume: np.ndarray, order: Literal["C", "F"], dtype: type | None = None) -> np.ndarray:
+    """A copy. Files have x fastest (F) and fields z (C), so a plane at a time is turned, within the cache."""
+    turned = np.empty(volume.shape, dtype or volume.dtype, order)
+    for y in range(volume.shape[1]):
+        turned[:, y] = volume[:, y].copy(order="K")
+    return turned
 
 
 def holds_labels(volume: np.ndarray) -> bool:
