@@ -255,11 +255,11 @@ def tv_error(study, code, alpha):
 
 
 # %%
-rows = []
+rows, alphas = [], np.geomspace(0.002, 0.128, 4 if study.quick else 13)
 for code in claims.NOISY:
     trial = study.tuning.maps(code, methods=["patlak"])["patlak"]
     width = min(np.arange(0.5, 4.01, 0.1), key=lambda fwhm: gaussian_error(trial, fwhm))
-    best = min(np.geomspace(0.002, 0.128, 13), key=lambda alpha: tv_error(study.tuning, code, alpha))
+    best = min(alphas, key=lambda alpha: tv_error(study.tuning, code, alpha))
     untuned = ours.abs_error[code][["patlak", "gaussian"]]
     rows.append((code, *untuned, width, gaussian_error(maps[code]["patlak"], width), best, tv_error(study, code, best)))
 fair = pd.DataFrame(

@@ -48,7 +48,7 @@ from tvpatlak.tv.strength import choose_alpha, noise_fields
 
 # %%
 study = Study.of(globals()).well_sampled.at_most(4, quick=2)
-levels = np.clip(study.count_scale * np.geomspace(0.1, 10, 3), 1e-4, 1e6)
+levels = np.clip(study.count_scale * np.geomspace(0.1, 10, 2 if study.quick else 3), 1e-4, 1e6)
 
 # %% [markdown]
 # ## Weights that do not depend on the noise

@@ -107,7 +107,8 @@ page.table(harm, "motion", "RMSE, over that of the same method on the still head
 # the attenuation map, which this phantom does not have; that takes a new reconstruction.
 
 # %%
-others = {f"Drift of {size:g} mm": {"poses": drift(size, 0, direction)} for size in (0.5, 1, 2)}
+sizes = (2,) if study.quick else (0.5, 1, 2)
+others = {f"Drift of {size:g} mm": {"poses": drift(size, 0, direction)} for size in sizes}
 others["Sudden 5 mm, in mid-frame"] = {"poses": jump(5, 35, direction), "halfway": True}
 scans = [replace(stills[0], **motion) for motion in others.values()]
 still_tv = results[keys[0]]["Checked"].error

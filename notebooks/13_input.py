@@ -61,7 +61,8 @@ page.figure(
 # The population curve is their average, scaled to each one's late samples.
 
 # %%
-found = study.map(pools.errors, [(vessel, one) for vessel in pools.VESSELS for one in seeds], "Fitting pools")
+tasks = [(vessel, one) for vessel in pools.VESSELS for one in seeds]
+found = study.map(pools.errors, tasks, "Fitting pools", prefer="processes")  # threads would queue for Python
 scans = pd.DataFrame([row for rows in found for row in rows], columns=["Vessel", "Input", "error", "warned"])
 summary = scans.groupby(["Vessel", "Input"], sort=False).agg(
     Bias=("error", "mean"), Spread=("error", "std"), Warned=("warned", "mean")

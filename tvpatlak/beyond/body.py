@@ -4,7 +4,7 @@ Organs are ellipsoids. Like the head it is simulated in image space, with blur, 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
 VOXEL, FIELD_OF_VIEW = 4.0, np.array([320, 216, 800])  # mm
+QUICK_VOXEL = 5.5  # the smallest tumour still holds the centre of one
 NOISE = 0.15
 BODIES = 8  # the purpose of these random numbers
 DIAMETERS, HOSTS = (10, 16, 24), ("lung", "liver", "muscle")
@@ -40,14 +41,15 @@ class Organ:
     radii: tuple[float, float, float]
     rates: Rates | None = None
     blood: float = 0.0
+    voxel: float = VOXEL
 
     @cached_property
     def share(self) -> np.ndarray:
         """Of each voxel."""
-        axes = np.ogrid[tuple(slice(0, side, VOXEL) for side in FIELD_OF_VIEW)]
+        axes = np.ogrid[tuple(slice(0, side, self.voxel) for side in FIELD_OF_VIEW)]
         centre = self.centre + FIELD_OF_VIEW * [0.5, 0.5, 0]
         reach = np.sqrt(sum(((x - at) / radius) ** 2 for x, at, radius in zip(axes, centre, self.radii, strict=True)))
-        return np.clip((1 - reach) * min(self.radii) / VOXEL + 0.5, 0, 1).astype(np.float32)
+        return np.clip((1 - reach) * min(self.radii) / self.voxel + 0.5, 0, 1).astype(np.float32)
 
     @property
     def curve(self) -> np.ndarray:
@@ -80,12 +82,17 @@ class Body:
     """One subject. `seed` decides where its tumours lie, how much each traps, and the noise."""
 
     seed: int
+    voxel: float = VOXEL
+
+    @cached_property
+    def organs(self) -> list[Organ]:
+        return [replace(organ, voxel=self.voxel) for organ in ORGANS]
 
     @cached_property
     def places(self) -> dict[str, np.ndarray]:
         """The voxels that each organ fills for the most part."""
         found: dict[str, np.ndarray] = {}
-        for organ in ORGANS:
+        for organ in self.organs:
             inside = organ.share > 0.5
             found = {name: voxels & ~inside for name, voxels in found.items()}
             found[organ.name] = found.get(organ.name, False) | inside
@@ -101,24 +108,25 @@ class Body:
         rng, found = np.random.default_rng([self.seed, 0]), {}
         for host in HOSTS:
             inside = self.places[host]
-            places = VOXEL * np.argwhere(inside) - FIELD_OF_VIEW * [0.5, 0.5, 0]
-            room = VOXEL * ndimage.distance_transform_edt(inside)[inside] - PSF_FWHM
+            places = self.voxel * np.argwhere(inside) - FIELD_OF_VIEW * [0.5, 0.5, 0]
+            room = self.voxel * ndimage.distance_transform_edt(inside)[inside] - PSF_FWHM
             for diameter in sorted(DIAMETERS, reverse=True):
-                centre = places[rng.choice(np.flatnonzero(room > diameter / 2))] + rng.uniform(-0.5, 0.5, 3) * VOXEL
+                place = places[rng.choice(np.flatnonzero(room > diameter / 2))]
+                centre = place + rng.uniform(-0.5, 0.5, 3) * self.voxel
                 room = np.minimum(room, np.linalg.norm(places - centre, axis=1) - diameter / 2 - 4 * PSF_FWHM)
                 rates = Rates(TUMOUR.k1, TUMOUR.k2, TUMOUR.k3 * rng.lognormal(0, VARIATION))
-                found[host, diameter] = Organ("tumour", tuple(centre), (diameter / 2,) * 3, rates, 0.05)
+                found[host, diameter] = Organ("tumour", tuple(centre), (diameter / 2,) * 3, rates, 0.05, self.voxel)
         return found
 
     @cached_property
     def clean(self) -> np.ndarray:
         """What a scanner without noise would show, in kBq/mL, with time first."""
         image = np.zeros((len(FRAMES), *self.mask.shape), dtype=np.float32)
-        for organ in (*ORGANS, *self.tumours.values()):
+        for organ in (*self.organs, *self.tumours.values()):
             share = organ.share
             inside = share > 0
             image[:, inside] += share[inside] * (organ.curve[:, None] - image[:, inside])
-        return ndimage.gaussian_filter(image, PSF_FWHM / FWHM_PER_SIGMA / VOXEL, axes=(1, 2, 3))
+        return ndimage.gaussian_filter(image, PSF_FWHM / FWHM_PER_SIGMA / self.voxel, axes=(1, 2, 3))
 
     @cached_property
     def truth(self) -> np.ndarray:
@@ -129,8 +137,8 @@ class Body:
         """`noise` is that of a voxel of the liver in the last frame, as a share of its activity."""
         level, liver = self.clean[:, self.mask].mean(axis=1), np.median(self.clean[-1][self.places["liver"]])
         gain = noise * liver * np.sqrt(FRAMES.exposure[-1] / FRAMES.exposure / (liver + BACKGROUND * level[-1]))
-        image = noisy(self.clean, gain, level, VOXEL, np.random.default_rng([self.seed, 1]))
-        return Simulated(image, self.mask, VOXEL, FRAMES, T_STAR)
+        image = noisy(self.clean, gain, level, self.voxel, np.random.default_rng([self.seed, 1]))
+        return Simulated(image, self.mask, self.voxel, FRAMES, T_STAR)
 
     def biases(self, ki: np.ndarray) -> pd.Series:
         """Of a map's mean in each tumour, as a share of the truth."""
@@ -151,22 +159,22 @@ class Outcome:
 
 def bodies(study: Study, subjects: int) -> list[Body]:
     seeds = study.vary(realizations=1 if study.quick else subjects).seeds(BODIES)
-    return [Body(int(seed.generate_state(1)[0])) for seed in seeds]
+    return [Body(int(seed.generate_state(1)[0]), QUICK_VOXEL if study.quick else VOXEL) for seed in seeds]
 
 
 def outcomes(study: Study, subjects: Sequence[Body], noise: float, recipes: Mapping[str, Recipe]) -> list[dict]:
     """For each body, each recipe's `Outcome`."""
-    return study.map(_fit_all, [(body.seed, noise, dict(recipes)) for body in subjects], "Fitting bodies")
+    return study.map(_fit_all, [(replace(body), noise, dict(recipes)) for body in subjects], "Fitting bodies")
 
 
-def _fit_all(seed: int, noise: float, recipes: Mapping[str, Recipe]) -> dict[str, Outcome]:
+def _fit_all(body: Body, noise: float, recipes: Mapping[str, Recipe]) -> dict[str, Outcome]:
     """Each fit is kept by itself, since chapters share some."""
-    scanned = Later(_scanned, seed, noise)
+    scanned = Later(_scanned, body, noise)
     return {name: cached(_outcome, scanned, recipe) for name, recipe in recipes.items()}
 
 
-def _scanned(seed: int, noise: float) -> tuple[Body, Simulated]:
-    body = Body(seed)
+def _scanned(body: Body, noise: float) -> tuple[Body, Simulated]:
+    body = replace(body)  # what it computes is large, and belongs in no key of the cache
     return body, body.scan(noise)
 
 

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import joblib
 import nbformat
 
 from tvpatlak.report.kernels import defaults, execute
@@ -16,7 +17,7 @@ from tvpatlak.simulation.cache import KNOWN, recall, remember
 from tvpatlak.simulation.parameters import Parameters
 
 # Two chapters run at once. The longest start first, and those that reuse another's results well after it.
-ORDER = ("10", "01", "05", "03", "04", "02", "06", "07", "08", "09", "11", "14", "13", "12", "15")
+ORDER = ("10", "01", "05", "03", "04", "02", "06", "07", "08", "14", "11", "09", "13", "12", "15")
 HARMLESS = {"dataclasses", "ipywidgets", "itertools", "time", "warnings"}  # imports that the key need not cover
 
 
@@ -30,6 +31,8 @@ def executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_fai
     rank = {number: place for place, number in enumerate(ORDER)}
     order = sorted((path for path in paths if path.stem not in kept), key=lambda path: rank.get(path.stem[:2], 0))
     at_once = 1 if values["jobs"] == 1 else 2  # much of a chapter runs on one core
+    if values["quick"] and not values["jobs"]:  # its tasks are so small that more threads would wait for each other
+        values = {**values, "jobs": max(joblib.cpu_count() // at_once, 1)}
     executed = execute(order, values, at_once=at_once, progress=bool(order), keep_failed=keep_failed)
     for path in keys.keys() & order:
         remember(json.dumps(executed[path.stem]), keys[path])

@@ -36,7 +36,7 @@ def forking(paths: Sequence[Path], folder: Path, environment: Mapping[str, str])
                     answer = origin.stdout and origin.stdout.readline()
                 if not answer:
                     raise RuntimeError("its kernel did not start")
-                self.pid = self.pgid = int(answer)  # type: ignore[assignment]
+                self.pid = self.pgid = int(answer)
                 self.process = _Fork(self.pid)
                 return self.connection_info
 

@@ -62,7 +62,12 @@ def remember(result: object, key: tuple) -> None:
 
 
 def cached_map(
-    function: Callable[..., T], tasks: Sequence[tuple], label: str, jobs: int = 0, scheduler: str = ""
+    function: Callable[..., T],
+    tasks: Sequence[tuple],
+    label: str,
+    jobs: int = 0,
+    scheduler: str = "",
+    prefer: str = "threads",
 ) -> list[T]:
     """`function(*task)` for every task. Each result is stored as it arrives, so an interrupted run resumes."""
     store = folder()
@@ -75,7 +80,7 @@ def cached_map(
     if missing:
         _make_room(store)
         style: dict[str, Any] = {"file": sys.stderr, "delay": 1, "leave": False, "mininterval": 1, "ncols": 90}
-        arriving = run(function, missing, jobs, scheduler)
+        arriving = run(function, missing, jobs, scheduler, prefer)
         for index, result in tqdm(arriving, label, len(tasks), initial=len(results), **style):
             results[index] = _keep(paths[index], result)
     return [results[index] for index in range(len(tasks))]

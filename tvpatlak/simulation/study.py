@@ -238,11 +238,12 @@ class Study(Parameters):
     def well_sampled(self) -> "Study":
         """A scanner with all the angles that the image needs, as a clinical one has, and as much blur and noise.
 
-        Iterations and counts keep their ratio to the defaults.
+        Iterations and counts keep their ratio to the defaults. A quick run stops at half the iterations.
         """
         if self.angles >= scanner.ANGLES:
             return self.vary(angles=scanner.ANGLES)
-        iterations = max(round(self.em_iterations * WELL_SAMPLED["em_iterations"] / Parameters.em_iterations), 1)
+        ratio = WELL_SAMPLED["em_iterations"] / Parameters.em_iterations / (2 if self.quick else 1)
+        iterations = max(round(self.em_iterations * ratio), 1)
         counts = max(round(self.count_scale * WELL_SAMPLED["count_scale"] / Parameters.count_scale, 12), 1e-4)
         return self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts)
 
@@ -261,8 +262,8 @@ class Study(Parameters):
         keys = [(self.stream, *purpose, realization) for realization in range(self.realizations)]
         return [np.random.SeedSequence(self.seed, spawn_key=key) for key in keys]
 
-    def map(self, function: Callable[..., T], tasks: Sequence[tuple], label: str) -> list[T]:
-        return cached_map(function, tasks, label, self.jobs, self.scheduler)
+    def map(self, function: Callable[..., T], tasks: Sequence[tuple], label: str, prefer: str = "threads") -> list[T]:
+        return cached_map(function, tasks, label, self.jobs, self.scheduler, prefer)
 
     def activity(self, code: str) -> np.ndarray:
         """The true fitted frames, in kBq/mL."""
