@@ -171,7 +171,7 @@ slices = {
     f"{abs(n) * study.anatomy.thickness:.0f} mm {'higher' if n > 0 else 'lower'}": brief.at_slice(n) for n in (-5, 9)
 }
 settings = {"This run": study} | ({} if study.quick else others | slices | dict([smooth]))
-evidence = pd.DataFrame({name: claims.evidence(one) for name, one in settings.items()}).T
+evidence = claims.evidence_in(settings, study.jobs)
 voting = evidence.drop(index=smooth[0], errors="ignore")
 
 # %%

@@ -167,10 +167,11 @@ def histogram(ax: Axes, errors: Mapping[str, np.ndarray]) -> None:
 
     edges = np.linspace(-0.8, 0.8, 65)
     for method, values in errors.items():
-        clipped = np.clip(values.ravel(), edges[0], edges[-1])
+        counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
         sns.histplot(
-            x=clipped,
-            bins=edges,
+            x=(edges[:-1] + edges[1:]) / 2,
+            weights=counts,
+            bins=list(edges),
             element="step",
             color=plots.COLOURS[method],
             alpha=0.12,

@@ -1,7 +1,7 @@
 """The paper's claims, each as a number that can be measured and the range in which it holds."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,7 @@ from tvpatlak.simulation.protocol import (
     published,
 )
 from tvpatlak.simulation.study import Study
+from tvpatlak.simulation.workers import run
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.lcurve import LCurve, lcurve
 from tvpatlak.tv.newton import Objective, newton
@@ -119,6 +120,15 @@ def evidence(study: Study) -> dict[str, float]:
     for unit, numbers in zip(KBQ_PER_UNIT, readings, strict=True):
         found |= {f"{key} {unit}": value for key, value in numbers.items()}
     return found
+
+
+def evidence_in(settings: Mapping[str, Study], jobs: int) -> pd.DataFrame:
+    """A row for each setting. Newton's method keeps Python busy, so they go to processes and not to threads."""
+    studies = list(settings.values())
+    # The first is the run's own, which another chapter is apt to put in the cache meanwhile. So it goes last.
+    tasks = {row: (studies[row].vary(jobs=1),) for row in reversed(range(len(studies)))}
+    found = dict(run(evidence, tasks, jobs, prefer="processes"))
+    return pd.DataFrame([found[row] for row in sorted(found)], list(settings), dtype=float)
 
 
 def leads(study: Study) -> pd.DataFrame:

@@ -194,12 +194,16 @@ def _back_ratio(
     """In the order of `_multiply`. A pixel is read once for both of its bins, and the ratios stay in the cache."""
     ray_count, pixel_count, zero = len(by_ray[2]) - 1, len(by_pixel[2]) - 1, load(np.zeros(LANES, np.float32), 0)
     out, ratios = np.empty(pixel_count * width + LANES, np.float32), np.empty(ray_count * LANES, np.float32)
+    is_counted = np.zeros(ray_count + 1, np.bool_)
     for first in range((width - 1) // LANES * LANES, -1, -LANES):
+        for ray in range(ray_count):
+            is_counted[ray] = counts[ray * width + first :][:LANES].any()
         shares, pixels, starts = by_ray
         from_below = zero
         for ray in range(ray_count):
             lower = upper = zero
-            for k in range(np.uint64(starts[ray]), np.uint64(starts[ray + 1])):
+            is_needed = is_counted[ray] or is_counted[ray + 1]  # a ray without counts has a ratio of 0
+            for k in range(np.uint64(starts[ray]), np.uint64(starts[ray + 1 if is_needed else ray])):
                 value = load(x, pixels[k] * width + first)
                 lower = lower + (np.float32(1) - shares[k]) * value
                 upper = upper + shares[k] * value

@@ -1,7 +1,8 @@
 """The paper's Algorithm 1: Newton's method on slopes and intercepts together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -38,14 +39,20 @@ class Objective:
     def hessian(self, z: np.ndarray) -> sparse.csr_array:
         """∇²φᵢ = ∇²fᵢ/(2φᵢ) − ∇fᵢ∇fᵢᵀ/(4φᵢ³) with fᵢ = φᵢ², summed over voxels, plus 2αAᵀW²A in each voxel."""
         steps, phi = self._variation(z)
-        diagonal = sparse.diags_array
+        diagonal = partial(sparse.diags_array, format="csr")
         half_jacobian = sum(diagonal(step) @ d for d, step in zip(self._differences, steps, strict=True))
         tv = sum(d.T @ diagonal(1 / phi) @ d for d in self._differences)
         tv -= sparse.csr_array(half_jacobian).T @ diagonal(phi**-3) @ half_jacobian
+        tv = sparse.csr_array(tv)
+        tv.resize(self._data_hessian.shape)  # the intercepts have no penalty
+        return tv + self._data_hessian
+
+    @cached_property
+    def _data_hessian(self) -> sparse.csr_array:
         columns = (self.fit.design.integral, self.fit.design.plasma)
         scale = np.broadcast_to(2 * self.alpha * self.fit.weights, self.fit.curves.shape)
-        (q11, q12), (q21, q22) = ([diagonal((scale * a * b).sum(axis=0)) for b in columns] for a in columns)
-        return sparse.block_array([[tv + q11, q12], [q21, q22]], format="csr")
+        blocks = [[sparse.diags_array((scale * a * b).sum(axis=0)) for b in columns] for a in columns]
+        return sparse.block_array(blocks, format="csr")
 
     @cached_property
     def _leaves(self) -> np.ndarray:
@@ -98,8 +105,8 @@ def newton(objective: Objective, *, epsilon: float = 1e-6, max_steps: int = 100,
     while True:
         gradient, hessian = objective.gradient(z), objective.hessian(z)
         scale = hessian.diagonal() ** -0.5
-        half = LinearOperator(hessian.shape, matvec=scale.__mul__, rmatvec=scale.__mul__)
-        direction, _ = qmr(hessian, -gradient, rtol=1e-4, maxiter=max_qmr, M1=half, M2=half)
+        matrix, half = _symmetric(hessian.__matmul__, len(z)), _symmetric(scale.__mul__, len(z))
+        direction, _ = qmr(matrix, -gradient, rtol=1e-4, maxiter=max_qmr, M1=half, M2=half)
         slope = float(gradient @ direction)
         if abs(slope) <= epsilon or len(history) > max_steps:
             break
@@ -111,3 +118,9 @@ def newton(objective: Objective, *, epsilon: float = 1e-6, max_steps: int = 100,
         history.append(objective.value(z))
     ki, intercept = np.split(z, 2)
     return NewtonResult(ki, intercept, abs(slope) <= epsilon, np.array(history))
+
+
+def _symmetric(product: Callable[[np.ndarray], np.ndarray], size: int) -> LinearOperator:
+    operator = LinearOperator((size, size), product, dtype=float)
+    operator.matvec = operator.rmatvec = product  # without SciPy's checks, which take as long as the products
+    return operator
