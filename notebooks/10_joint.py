@@ -21,7 +21,9 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 # %%
 from itertools import chain
 
+import tvpatlak
 from tvpatlak.beyond import figures, scanned_findings, scanned_study
+from tvpatlak.beyond.scanned import as_given
 from tvpatlak.beyond.scanned_measures import summary
 from tvpatlak.report import page
 from tvpatlak.simulation.study import Study
@@ -49,7 +51,13 @@ heads = scanned_study.heads(study)  # each at both doses
 # $$ K = P(S, E) + c_0\,\mathrm{TV}_\alpha(\hat K - P) + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P). \tag{10.1} $$
 #
 # Equation 7.1 chooses α, and then all the coefficients (Blu and Luisier 2007), so there is nothing to tune.
-#
+
+# %%
+scan = as_given(heads[0].scan())
+result = tvpatlak.fit(scan.volume, **scan.known, method="joint")
+page.say(f"For the first head it takes α = {result.alpha:.2g}.")
+
+# %% [markdown]
 # ## Its rivals
 #
 # Direct Patlak fits slope and intercept to the counts, by nested EM (Wang and Qi 2010). Kernel EM writes each voxel as

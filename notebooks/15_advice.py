@@ -77,6 +77,7 @@ carotid = f"On one carotid: {bias['Pool alone']:+.0%} alone, {bias['Pool and fou
 rows = [
     ("A map of Ki", "--method joint", smoothing["Joint"], "Lesions that are small, or show in the slope alone"),
     ("You can reconstruct again", "More iterations, no filter", converged, "No gain at low counts"),
+    ("You have the sinograms", "Direct Patlak with a kernel", "In Chapter 10", "It needs tuning, and is not in fit"),
     ("The head may have moved", "--motion correct", motion, "Motion within a frame remains"),
     ("A body, or hot foci", "--method joint --refit", tumours, "A focus within the noise stays dimmed"),
     ("You have an MR image", "--guide, --register", guide, "Out of place, it does not help"),

@@ -314,8 +314,8 @@ page.say(f"The two maps differ by {abs(other.get_fdata().sum() / mine.sum() - 1)
 # ## One iteration, and ten times the voxels
 #
 # An iteration reads eight single-precision fields and writes five: 52 bytes per voxel. It is set beside a copy of 26
-# bytes per voxel, read and written by as many threads. The solver runs eight iterations on each plane while that is in
-# the cache, so it can beat the copy.
+# bytes per voxel, read and written by as many threads. The solver runs up to eight iterations on each plane while that
+# is in the cache, so it can beat the copy.
 
 # %%
 short, short_time = timed(denoise, image, strength, max_iterations=8)
@@ -519,8 +519,8 @@ page.table(
 # %% [markdown]
 # ## The report
 #
-# Each command runs once, in a process of its own, with kernels compiled and the cache of results empty. The last keeps
-# the cache of the one before it.
+# Each command runs once, in a process of its own, with the solver compiled and the cache of results empty. The last
+# changes one parameter, and keeps the cache of the one before it.
 
 
 # %%

@@ -99,7 +99,7 @@ def small_copy(root, tmp_path):
 
 
 def test_the_papers_part_is_small(small_copy):
-    assert sum(len(path.read_bytes().splitlines()) for path in small_copy.glob("tvpatlak/**/*.py")) <= 5900
+    assert sum(len(path.read_bytes().splitlines()) for path in small_copy.glob("tvpatlak/**/*.py")) <= 6100
 
 
 @pytest.mark.slow

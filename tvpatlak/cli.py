@@ -39,7 +39,7 @@ def parser() -> argparse.ArgumentParser:
         command(_example, "write a small simulated PET-BIDS dataset").add_argument("folder", type=Path, metavar="DIR")
 
     report = command(_report, "reproduce Guo et al. (2009) as an HTML report")
-    report.add_argument("--quick", action="store_true", help="few realizations and coarser searches")
+    report.add_argument("--quick", action="store_true", help="a rough first look at every chapter")
     report.add_argument(
         "--only", action="append", default=[], metavar="CHAPTER", help="such as results, or a part: paper or beyond"
     )

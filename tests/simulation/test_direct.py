@@ -13,7 +13,7 @@ from tvpatlak.beyond import direct, from_counts
 from tvpatlak.beyond.kernel import composite_images, kernel_matrix
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design
-from tvpatlak.simulation import scanner
+from tvpatlak.simulation import products, scanner
 from tvpatlak.simulation.protocol import PLASMA
 
 FRAMES = Frames(np.array([0.0, 10, 20, 30, 45]), np.array([10.0, 10, 10, 15, 15]))
@@ -108,7 +108,7 @@ def test_a_row_of_the_kernel_is_a_gaussian_average_of_the_most_similar_voxels_ne
 def test_the_fast_product_is_scipys(width):
     matrix = sparse.random_array((30, 20), density=0.3, format="csr", dtype=np.float32, random_state=0)
     columns = np.random.default_rng(0).standard_normal((20, width))
-    assert scanner.multiply(matrix, columns) == pytest.approx(matrix @ columns, abs=1e-5)
+    assert products.multiply(matrix, columns) == pytest.approx(matrix @ columns, abs=1e-5)
 
 
 def test_the_search_walks_either_way_and_stops_where_it_gains_too_little():

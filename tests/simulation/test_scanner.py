@@ -37,3 +37,13 @@ def test_fbp_and_osem_recover_the_level_of_a_disc(method):
     images = method(scanner.projector(48).forward(discs), 48)
     assert images[:, radius < 10].mean(axis=1) == pytest.approx(np.arange(1, 19), rel=0.01)
     assert abs(images[0, radius > 19].mean()) < 0.01
+
+
+@pytest.mark.parametrize("count", [1, 5, 16, 37])
+def test_ems_one_pass_is_its_two_projections(count):
+    rng, system = np.random.default_rng(count), scanner.projector(20, 7)
+    images, extra = rng.uniform(0.1, 1, (count, 20, 20)), rng.uniform(0.1, 1, (count, 7, system.bins))
+    counts = rng.poisson(0.1, extra.shape) * (rng.random(extra.shape[1:]) < 0.5)  # many rays have none in any image
+    found = system.back_ratio(images, counts, extra)
+    assert found == pytest.approx(system.back(counts / (system.forward(images) + extra)), rel=1e-5)
+    assert np.array_equal(found[-1], system.back_ratio(images[-1], counts[-1], extra[-1]))

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from tvpatlak.patlak import fit_patlak, pooled_weights
-from tvpatlak.simulation import scanner
+from tvpatlak.simulation import products, scanner
 from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.tv.simd import LANES, kernel, load, maximum, span, store
 
@@ -175,4 +175,4 @@ def _planes(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _times(matrix: sparse.csr_array | None, rows: np.ndarray) -> np.ndarray:
-    return rows if matrix is None else scanner.multiply(matrix, rows)
+    return rows if matrix is None else products.multiply(matrix, rows)

@@ -95,7 +95,8 @@ def paper_cohort(study: Study, reversible: bool = True, lesions: bool = False) -
     factor = blocks(lesion_factor(fine)).mean(axis=0) if lesions else np.ones(labels.shape)
     seeds, everywhere = study.seeds(PLAIN, reversible, lesions), np.ones(labels.shape, dtype=bool)
     activity = factor * PAPER.region_curves(frames, reversible)[:, labels]
-    shared = (activity, study.count_scale * frames.duration, scanner.Reconstruction(study.em_iterations), everywhere)
+    method = study.reconstruction or scanner.Reconstruction(study.em_iterations)
+    shared = (activity, study.count_scale * frames.duration, method, everywhere)
     curves = study.map(reconstruct, [(*shared, seeds[i : i + 7]) for i in range(0, len(seeds), 7)], "Reconstructing")
     images = np.concatenate(curves).reshape(len(seeds), *activity.shape)
     truth = np.broadcast_to(factor * PAPER.true_ki[labels], (len(seeds), *labels.shape))

@@ -238,14 +238,16 @@ class Study(Parameters):
     def well_sampled(self) -> "Study":
         """A scanner with all the angles that the image needs, as a clinical one has, and as much blur and noise.
 
-        Iterations and counts keep their ratio to the defaults. A quick run stops at half the iterations.
+        Iterations and counts keep their ratio to the defaults. A quick run gets there by ordered subsets.
         """
         if self.angles >= scanner.ANGLES:
             return self.vary(angles=scanner.ANGLES)
-        ratio = WELL_SAMPLED["em_iterations"] / Parameters.em_iterations / (2 if self.quick else 1)
-        iterations = max(round(self.em_iterations * ratio), 1)
+        iterations = max(round(self.em_iterations * WELL_SAMPLED["em_iterations"] / Parameters.em_iterations), 1)
         counts = max(round(self.count_scale * WELL_SAMPLED["count_scale"] / Parameters.count_scale, 12), 1e-4)
-        return self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts)
+        sampled = self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts)
+        if self.quick and not self.reconstruction:
+            return sampled.vary(reconstruction=scanner.Reconstruction(math.ceil(iterations / 8), 8))
+        return sampled
 
     def at_most(self, realizations: int, quick: int) -> "Study":
         """With no more realizations than these, and the three frames that an automatic α needs."""

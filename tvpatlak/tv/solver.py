@@ -18,6 +18,7 @@ TOLERANCE = 1e-3
 SINGLE_TOLERANCE = 1e-5  # the finest that single precision is trusted with
 MAX_ITERATIONS = 100_000
 DEPTH = 8  # iterations per pass over memory
+WIDE_PLANE = 2000  # blocks. Of wider planes the cache holds only half as many
 VOXELS_PER_THREAD = 150_000  # with fewer, handing work to a thread costs more than it saves
 WARM_STEP = 0.2
 
@@ -129,6 +130,7 @@ class Solver:
             if self.cuts[-1] + 2 * DEPTH < cut < count - 2 * DEPTH:
                 self.cuts.append(int(cut))
         self.cuts.append(count)
+        self.depth = DEPTH // 2 if np.diff(grid.planes).max() > WIDE_PLANE else DEPTH
         self.shares = np.array_split(grid.runs, len(self.cuts) - 1)
 
     def solve(
@@ -200,8 +202,8 @@ class Solver:
         # A slab shrinks at each end that it shares with another, and a wedge then grows to fill the space.
         slabs = [(first, last, 1 if first > 0 else 0, -1 if last < end else 0) for first, last in pairwise(self.cuts)]
         wedges = [(cut, cut, -1, 1) for cut in self.cuts[1:-1]]
-        for start in range(0, len(steps), DEPTH):
-            some = steps[start : start + DEPTH]
+        for start in range(0, len(steps), self.depth):
+            some = steps[start : start + self.depth]
             for parts in (slabs, wedges):
                 list(spread(lambda part, some=some: kernels.sweep(self.layout, self.fields, floor, some, *part), parts))
 
