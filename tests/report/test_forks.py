@@ -39,9 +39,12 @@ def test_kernels_are_fresh_import_nothing_of_the_users_and_end(tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("code", "cause"), [("import no_such_library", "ModuleNotFoundError"), ("import os; os._exit(1)", "Kernel died")]
 )
-def test_a_failure_is_named_and_stops_the_others(tmp_path, code, cause):
-    endless = f"import os, time\nopen(r'{tmp_path}/pid', 'w').write(str(os.getpid()))\ntime.sleep(9999)"
-    waiting = f"import os\nwhile not os.path.exists(r'{tmp_path}/pid'): pass\n\n# %%\n"
+def test_a_failure_is_named_and_stops_the_others_with_their_workers(tmp_path, code, cause):
+    (tmp_path / "pid").touch()
+    work = f"open(r'{tmp_path}/pid', 'w').write(str(os.getpid())), time.sleep(9999)"
+    endless = f"import joblib, os, time\njoblib.Parallel(2)([joblib.delayed(lambda: ({work}))()])"
+    waiting = f"while not open(r'{tmp_path}/pid').read(): pass\n\n# %%\n"
     with pytest.raises(RunError, match=f"01_chapter.py.*{cause}"):
         kernels.execute(written(tmp_path, endless, waiting + code, "import time; time.sleep(9999)"), {}, at_once=2)
-    assert not psutil.pid_exists(int((tmp_path / "pid").read_text()))
+    left = [one for one in psutil.process_iter() if one.pid == int((tmp_path / "pid").read_text())]
+    assert all(one.status() == psutil.STATUS_ZOMBIE for one in psutil.wait_procs(left, timeout=5)[1])

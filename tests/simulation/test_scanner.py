@@ -47,3 +47,5 @@ def test_ems_one_pass_is_its_two_projections(count):
     found = system.back_ratio(images, counts, extra)
     assert found == pytest.approx(system.back(counts / (system.forward(images) + extra)), rel=1e-5)
     assert np.array_equal(found[-1], system.back_ratio(images[-1], counts[-1], extra[-1]))
+    with pytest.raises(ValueError, match="broadcast"):
+        system.back_ratio(images, counts[..., 1:], extra)

@@ -3,12 +3,13 @@
 import logging
 import os
 import re
+import signal
 import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -127,6 +128,9 @@ class _Run:
 
     def kill(self) -> None:
         if self._kernel and (process := getattr(self._kernel.provisioner, "process", None)):
+            if os.name == "posix":
+                with suppress(OSError):
+                    os.killpg(process.pid, signal.SIGTERM)  # its workers
             process.kill()
 
     def _follow(self, notebook: nbformat.NotebookNode) -> None:

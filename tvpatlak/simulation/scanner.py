@@ -44,7 +44,9 @@ class Projector:
 
     def back_ratio(self, images: np.ndarray, counts: np.ndarray, extra: np.ndarray) -> np.ndarray:
         """`back(counts / (forward(images) + extra))`, the heart of EM, in one compiled pass."""
-        if not COMPILED:
+        shapes = (images.shape[-2:], counts.shape, extra.shape)
+        sinograms = (*images.shape[:-2], len(self.angles), self.bins)
+        if not COMPILED or shapes != ((self.size, self.size), sinograms, sinograms):  # the pass checks no bounds
             return self.back(counts / (self.forward(images) + extra))
         found = products.back_ratio(*self._by_lower_bin, _columns(images), _columns(counts), _columns(extra))
         return _stack(found, images.shape)
