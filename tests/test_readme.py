@@ -63,3 +63,6 @@ def test_the_speed(readme, table):
     race = table("bench_summary").iloc[0]
     assert "over 50 times as fast as scikit-image" in readme
     assert race["Theirs (s)"] > 50 * race["Ours (s)"]
+    seconds = table("bench_report", "Command")["Time (s)"].rename(str.strip)
+    whole, quick = seconds["tvpatlak report"], seconds["tvpatlak report --quick"]
+    assert f"takes {whole / 60:.0f} min to build, and a first look {quick:.0f} s" in readme
