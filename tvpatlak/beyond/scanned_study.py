@@ -214,7 +214,8 @@ def on_reconstructions(study: Study) -> pd.DataFrame:
 def _on_reconstructions(scanned: Scanned) -> pd.DataFrame:
     scanned, voxel = replace(scanned), scanned.head.voxel
     methods = [replace(CLINICAL, iterations=count, filter_fwhm=mm / voxel) for count, mm in RECONSTRUCTIONS.values()]
-    rows = [_errors(scan, scanned.truth()) for scan in reconstructed(scanned.scan(), methods)]
+    truth = scanned.truth()
+    rows = [_errors(scan, truth) for scan in reconstructed(scanned.scan(), methods)]
     return pd.DataFrame(rows, pd.Index(list(RECONSTRUCTIONS), name="reconstruction"))
 
 

@@ -246,7 +246,7 @@ class Study(Parameters):
         counts = max(round(self.count_scale * WELL_SAMPLED["count_scale"] / Parameters.count_scale, 12), 1e-4)
         sampled = self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts)
         if self.quick and not self.reconstruction:
-            return sampled.vary(reconstruction=scanner.Reconstruction(math.ceil(iterations / 8), 8))
+            return sampled.vary(reconstruction=_osem_like(iterations))
         return sampled
 
     def at_most(self, realizations: int, quick: int) -> "Study":
@@ -256,8 +256,8 @@ class Study(Parameters):
 
     @cached_property
     def whole_brain(self) -> "Study":
-        """All slices, or a slab in a quick run. Ordered subsets give MLEM's images in an eighth of the time."""
-        osem = scanner.Reconstruction(math.ceil(self.em_iterations / 8), 8)
+        """All slices, or a slab in a quick run."""
+        osem = _osem_like(self.em_iterations)
         return self.vary(slices=16 if self.quick else 1000, realizations=min(self.realizations, 2), reconstruction=osem)
 
     def seeds(self, *purpose: int) -> list[np.random.SeedSequence]:
@@ -329,6 +329,11 @@ class Study(Parameters):
 
 MEANINGS = {item.name: item.metadata["meaning"] for item in fields(Study)}
 Study.__doc__ = f"{Study.__doc__}".rstrip() + "".join(f"\n        {name}: {text}." for name, text in MEANINGS.items())
+
+
+def _osem_like(mlem_iterations: int) -> scanner.Reconstruction:
+    """Ordered subsets give MLEM's images in an eighth of the time."""
+    return scanner.Reconstruction(math.ceil(mlem_iterations / 8), 8)
 
 
 def sinograms(
