@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Where the pinned versions have no wheels, as on Intel Macs: make PINS=--prefer-binary
+PINS ?= --constraint requirements.txt
 
 .PHONY: report test lab bench lint pins
 
@@ -9,9 +11,8 @@ report: .venv/with-base
 test: .venv/with-test
 	$(BIN)/python -m pytest $(ARGS)
 
-# The settings in .jupyter open .py files as notebooks, in this server only.
 lab: .venv/with-lab
-	PATH="$(CURDIR)/$(BIN):$$PATH" JUPYTER_CONFIG_PATH="$(CURDIR)/.jupyter" $(BIN)/jupyter lab notebooks $(ARGS)
+	$(BIN)/tvpatlak lab $(ARGS)
 
 bench: .venv/with-bench
 	$(BIN)/tvpatlak benchmark $(ARGS)
@@ -29,7 +30,7 @@ pins: .venv/with-base
 
 # Each target installs only the extra that it needs, at the pinned versions.
 .venv/with-%: requirements.txt pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "Python 3.11 to 3.14 is needed: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.$(subst [base],,[$*])'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.$(subst [base],,[$*])'
 	touch $@

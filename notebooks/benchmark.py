@@ -517,6 +517,29 @@ page.table(
 )
 
 # %% [markdown]
+# ## A comparison on two cores
+#
+# A user's denoiser and plain Patlak run on 96 scans of the paper's slice, with one worker and then with two. Each run
+# is a process of its own, and starts from an empty cache.
+
+# %%
+comparing = """import sys, time, tvpatlak
+from skimage.restoration import denoise_nl_means
+study = tvpatlak.Study(realizations=96, jobs=sys.argv[1])
+start = time.perf_counter()
+study.compare(["patlak", lambda scan: denoise_nl_means(scan.patlak, h=0.003)])
+print(time.perf_counter() - start)"""
+
+
+def comparison_time(jobs):
+    with tempfile.TemporaryDirectory() as cache:
+        words = [sys.executable, "-c", comparing, str(jobs)]
+        return float(subprocess.check_output(words, env=os.environ | {"TVPATLAK_CACHE": cache}))
+
+
+record("A comparison with two workers", "one worker", comparison_time(2), comparison_time(1))
+
+# %% [markdown]
 # ## The report
 #
 # Each command runs once, in a process of its own, with the solver compiled and the cache of results empty. The last

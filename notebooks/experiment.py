@@ -14,7 +14,7 @@
 
 # %% [markdown] tags=["lab-only"]
 # **Start here.** Choose *Run → Run All Cells*. Then change the parameters below, and run again. For a page to share,
-# put them in a YAML file and run `tvpatlak experiment -f FILE --out DIR`.
+# put them in a YAML file and run `tvpatlak experiment -f FILE --out DIR`. Paths count from this notebook's folder.
 #
 # The other notebooks each run alone too:
 #

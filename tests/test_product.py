@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import nibabel as nib
 import numpy as np
@@ -110,43 +110,99 @@ def test_the_slider_of_the_published_report(root, browser):
     assert not figure.locator("input").is_visible()
 
 
-def test_make_lab_opens_a_chapter_as_a_notebook_with_its_slider(root, browser, tmp_path):
+@contextmanager
+def jupyterlab(words, folder, browser, workspaces):
+    """A function that opens a notebook in the JupyterLab that this command starts."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     options = (
         f"--no-browser --allow-root --ip 127.0.0.1 --port {port} --IdentityProvider.token=t --expose-app-in-browser "
-        f"--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate --LabApp.workspaces_dir={tmp_path}"
+        f"--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate --LabApp.workspaces_dir={workspaces}"
     )
-    server = subprocess.Popen(["make", "lab", f"ARGS={options}"], cwd=root, start_new_session=True)
+    server = subprocess.Popen(words(options), cwd=folder, start_new_session=True)
+    tab = browser.new_page(viewport={"width": 1200, "height": 20000})
+    tab.set_default_timeout(400_000)
+    tab.on("dialog", lambda dialog: dialog.accept())
+
+    def opened(name, heading):
+        tab.goto(f"http://127.0.0.1:{port}/{name and f'lab/tree/{name}'}?token=t")
+        tab.wait_for_selector(f".jp-Notebook .jp-MarkdownCell h1:has-text('{heading}'):visible")
+        tab.wait_for_function("jupyterapp.shell.currentWidget?.sessionContext?.kernelDisplayStatus == 'idle'")
+        return tab
+
     try:
-        for _ in range(120):
+        for _ in range(600):
             with suppress(OSError):
                 urllib.request.urlopen(f"http://127.0.0.1:{port}/api", timeout=5).close()
                 break
+            assert server.poll() is None
             time.sleep(0.5)
-        tab = browser.new_page(viewport={"width": 1200, "height": 20000})
-        tab.goto(f"http://127.0.0.1:{port}/?token=t")
-        assert "Experiment" in tab.wait_for_selector(".jp-Notebook .jp-MarkdownCell h1", timeout=60_000).inner_text()
-        tab.goto(f"http://127.0.0.1:{port}/lab/tree/06_lcurve.py?token=t")
-        tab.wait_for_selector(".jp-Notebook .jp-MarkdownCell h1:has-text('L-curve')", timeout=60_000)
-        tab.wait_for_function("jupyterapp.shell.currentWidget.sessionContext.kernelDisplayStatus == 'idle'")
-        tab.evaluate(
-            """async () => {
-                const notebook = jupyterapp.shell.currentWidget;
-                notebook.context.save = async () => {};
-                const cell = [...notebook.model.cells].find(c => c.sharedModel.source.includes('quick = False'));
-                cell.sharedModel.source = cell.sharedModel.source.replace('quick = False', 'quick = True');
-                jupyterapp.commands.execute('notebook:run-all-cells');
-            }"""
-        )
-        tab.wait_for_selector(".widget-interact img", timeout=180_000)
-        assert tab.locator(".widget-slider").count() == 1
+        yield opened
     finally:
+        tab.close()
         os.killpg(server.pid, signal.SIGTERM)
         with suppress(subprocess.TimeoutExpired):
             server.wait(20)
         with suppress(ProcessLookupError):
             os.killpg(server.pid, signal.SIGKILL)
+
+
+def edit_run_and_save(tab, changes, new_cell=""):
+    """Returns the text of any errors, and of all that went to standard error."""
+    return tab.evaluate(
+        """async ([changes, source]) => {
+            const notebook = jupyterapp.shell.currentWidget, shared = notebook.model.sharedModel;
+            for (const [old, now] of Object.entries(changes)) {
+                const cell = shared.cells.find(one => one.cell_type == 'code' && one.source.includes(old));
+                cell.source = cell.source.replace(old, now);
+            }
+            if (source) shared.addCell({cell_type: 'code', source, metadata: {trusted: true}});
+            await jupyterapp.commands.execute('notebook:run-all-cells');
+            await notebook.context.save();
+            const outputs = shared.cells.flatMap(cell => cell.outputs ?? []);
+            return outputs.filter(one => one.name == 'stderr' || one.traceback).map(one =>
+            `${one.traceback ?? one.text}`);
+        }""",
+        [changes, new_cell],
+    )
+
+
+def test_exploring_in_jupyterlab_breaks_no_command(root, browser, tmp_path):
+    clone = tmp_path / "clone"
+    ignored = shutil.ignore_patterns(".venv", ".git", "reports", "work", ".*_cache")
+    shutil.copytree(root, clone, ignore=ignored)
+    (clone / ".venv").symlink_to(sys.prefix)
+    for words in ("init -q", "add -A"):
+        subprocess.run(["git", *words.split()], cwd=clone, check=True)
+    make = ["env", f"PYTHONPATH={clone}", "make", "--assume-old=.venv/with-lab", "--assume-old=.venv/with-base"]
+    tried = {'methods = ["patlak", ': 'methods = [my_method, "patlak", ', "realizations = 20": "realizations = 8"}
+
+    with jupyterlab(lambda options: [*make, "lab", f"ARGS={options}"], clone, browser, tmp_path / "a") as opened:
+        assert edit_run_and_save(opened("", "Experiment"), tried) == []
+        opened("experiment.py", "Experiment").wait_for_selector(".jp-OutputArea td:has-text('my_method')")  # reloaded
+        tab = opened("06_lcurve.py", "L-curve")
+        assert edit_run_and_save(tab, {"quick = False": "quick = True"}) == []
+        tab.wait_for_selector(".widget-interact img")
+        assert tab.locator(".widget-slider").count() == 1
+        (error,) = edit_run_and_save(opened("01_phantom.py", ""), {'phantom_slice = "auto"': "phantom_slice = -1"})
+        assert error.startswith("InputError: phantom_slice is '-1'")
+    assert subprocess.check_output(["git", "diff", "--stat"], cwd=clone) == b""
+    assert subprocess.check_output(["git", "ls-files", "--others", "--exclude-standard"], cwd=clone) == b""
+
+    with jupyterlab(lambda own: [*make, "lab", f"ARGS=notebooks {own}"], clone, browser, tmp_path / "b") as opened:
+        assert edit_run_and_save(opened("", "Experiment"), tried) == []
+        assert edit_run_and_save(opened("scan.py", "A scan"), {}, 'scan.save("maps")  # Subject 17') == []
+    assert "Subject 17" in (clone / "notebooks/scan.py").read_text()
+    subprocess.run([*make, "report", "ARGS=--quick --out look"], cwd=clone, check=True)
+    commands = (
+        "experiment -p realizations 2 --out mine",
+        "example demo",
+        "fit demo/sub-01/pet/sub-01_pet.nii.gz --out maps",
+    )
+    for words in commands:
+        subprocess.run([sys.executable, "-m", "tvpatlak", *words.split()], cwd=clone, check=True)
+    assert "my_method" not in (clone / "mine/tables/experiment.csv").read_text()
+    assert "Subject 17" not in next(clone.glob("maps/*.html")).read_text()
 
 
 def test_the_slice_viewer_by_mouse_and_keyboard(browser, command, tmp_path):
@@ -188,7 +244,7 @@ def test_the_viewer_jumps_to_a_focus_whatever_the_orientation(browser, tmp_path)
     scan = Body(2).scan(0.15)
     affine = np.array([[0, -4, 0, 90], [0, 0, 4, 0], [-4, 0, 0, 7], [0, 0, 0, 1.0]])
     known = {name: value for name, value in scan.known.items() if name != "spacing"}
-    with pytest.warns(UserWarning, match="Give --refit"):
+    with pytest.warns(UserWarning, match="Give refit=True"):
         result = tvpatlak.fit(nib.Nifti1Image(scan.volume, affine), **known, method="joint")
     result.save(tmp_path)
     tab = check_page(browser, next(tmp_path.glob("*report.html")))

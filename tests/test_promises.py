@@ -22,7 +22,12 @@ OPTIONS = [
     "--kloss auto --composite yes --bootstrap 5",
 ]
 JOINT = "--method joint --motion correct --bootstrap 5"
-RELEASES = {"3ed34b6": OPTIONS, "ba86521": [*OPTIONS, JOINT], "2deeb5b": [*OPTIONS, JOINT]}
+RELEASES = {
+    "3ed34b6": OPTIONS,
+    "ba86521": [*OPTIONS, JOINT],
+    "2deeb5b": [*OPTIONS, JOINT],
+    "2eb9330": [*OPTIONS, JOINT],
+}
 OF_THE_RUN = {"CommandLine", "SoftwareVersion", "Outputs"}
 
 

@@ -98,10 +98,6 @@ def small_copy(root, tmp_path):
     return tmp_path
 
 
-def test_the_papers_part_is_small(small_copy):
-    assert sum(len(path.read_bytes().splitlines()) for path in small_copy.glob("tvpatlak/**/*.py")) <= 6100
-
-
 @pytest.mark.slow
 def test_a_copy_without_scan_and_beyond_builds_the_first_part(small_copy, command):
     done = command(

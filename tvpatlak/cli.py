@@ -46,6 +46,10 @@ def parser() -> argparse.ArgumentParser:
     experiment = command(_experiment, "compare methods, yours too, on your own protocol, as an HTML page")
     experiment.add_argument("--out", type=Path, required=True, metavar="DIR")
 
+    lab = command(_lab, "open JupyterLab on copies of the notebooks")
+    lab.usage = "tvpatlak lab [DIR] [OPTION OF JUPYTERLAB]..."
+    lab.add_argument("folder", type=Path, nargs="?", default=Path("work"), metavar="DIR", help="default: work")
+
     for sub in (report, experiment):
         sub.add_argument("-f", type=Path, action="append", default=[], metavar="FILE", help="parameters, in YAML")
         sub.add_argument(
@@ -95,6 +99,19 @@ def _parameters(args: argparse.Namespace) -> dict[str, object]:
     return given | {name: value for name in ("quick", "jobs", "scheduler") if (value := getattr(args, name, None))}
 
 
+def _lab(args: argparse.Namespace) -> None:
+    from tvpatlak.report.lab import open_lab
+
+    open_lab(args.folder, args.passed_on)
+
+
+def _parsed(argv: Sequence[str]) -> argparse.Namespace:
+    """The options of `lab` are JupyterLab's, from the first one on."""
+    options = [place for place, word in enumerate(argv) if word.startswith("-") and word not in ("-h", "--help")]
+    own = options[0] if options and argv[0] == "lab" else len(argv)
+    return parser().parse_args(argv[:own], argparse.Namespace(passed_on=argv[own:]))
+
+
 def _benchmark(args: argparse.Namespace) -> None:
     from tvpatlak.report.build import build_benchmark
 
@@ -120,7 +137,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A path is printed as the bytes that it is, or with escapes if the encoding lacks a letter of it.
         sys.stdout.reconfigure(errors="surrogateescape" if sys.stdout.encoding == "utf-8" else "backslashreplace")
-    args = parser().parse_args(argv)
+    args = _parsed(argv)
     args.command = shlex.join(["tvpatlak", *argv])
     try:
         # SIGTERM unwinds the run as Ctrl-C does, which stops its workers and kernels and removes partial files.

@@ -12,6 +12,10 @@ from typing import Any
 class InputError(ValueError):
     """Input that cannot be used. The message names the source, the cause and the remedy. Exit status 2."""
 
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows: the message, after any note. Our own lines of code would only hide it."""
+        return [*getattr(self, "__notes__", []), f"InputError: {self}"]
+
 
 class RunError(RuntimeError):
     """Work that failed on good input, such as a notebook whose kernel died. Exit status 1."""

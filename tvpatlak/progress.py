@@ -1,11 +1,16 @@
-"""Which step is running, on a terminal, once a command has taken a while. Anywhere else it says nothing."""
+"""Which step is running, on a terminal, once a command has taken a while; and bars for work that can be counted."""
 
+import builtins
+import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
+T = TypeVar("T")
+BATCH = "TVPATLAK_BATCH"  # set in the kernels of our commands
 PATIENCE, TICK = 2.0, 0.2  # seconds
 _steps: list[str] = []
 _lock = threading.Lock()
@@ -56,3 +61,38 @@ def _write(line: str) -> None:
     if line or _written:
         print(f"\r{line:{_written}}\r", end="", file=sys.stderr, flush=True)
     _written = len(line)
+
+
+def is_batch() -> bool:
+    """Whether this is a kernel that one of our commands started."""
+    return BATCH in os.environ
+
+
+def counted(items: Iterable[T], label: str, total: int, done: int = 0) -> Iterator[T]:
+    """The items, with a progress bar that leaves nothing behind."""
+    from tqdm import tqdm
+
+    is_notebook = "ipykernel" in sys.modules and hasattr(builtins, "get_ipython") and not is_batch()
+    stream: Any = _NotebookLine() if is_notebook else sys.stderr
+    yield from tqdm(items, label, total, initial=done, file=stream, delay=1, leave=False, mininterval=1, ncols=90)
+
+
+class _NotebookLine:
+    """One output that is rewritten. Anything on standard error would stay as a red box, even once it is blank."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._output: Any = None
+
+    def write(self, text: str) -> None:
+        from IPython.display import display
+
+        content = {"text/plain": text.strip()} if text.strip() else {}
+        if self._output:
+            self._output.update(content or {"text/html": ""}, raw=True)
+        elif content:
+            self._output = display(content, raw=True, display_id=True)
+
+    def flush(self) -> None:
+        pass

@@ -13,10 +13,10 @@ jobs:
     runs-on: ubuntu-latest # which comes with Chrome, for the tests of the pages
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
         with:
           fetch-depth: 0 # earlier releases are run from the history
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
           cache: pip

@@ -18,7 +18,9 @@ import papermill
 import pytest
 
 from tvpatlak.cli import main
-from tvpatlak.report import build, chapters, kernels
+from tvpatlak.report import build, chapters
+from tvpatlak.report.parameter_cells import OURS
+from tvpatlak.report.parameter_cells import defaults as defaults_of
 from tvpatlak.simulation import claims
 from tvpatlak.simulation.protocol import published
 from tvpatlak.simulation.study import MEANINGS, Parameters, Study
@@ -55,7 +57,8 @@ def test_bad_parameters_are_refused_before_any_work(tmp_path, capsys, arguments,
 def test_notebooks_declare_every_parameter_with_the_packages_default():
     defaults, seen = asdict(Parameters()), {}
     for path in build.chapters().values():
-        declared = kernels.defaults(path)
+        declared = defaults_of(jupytext.read(path))
+        assert declared == OURS[path.stem]
         assert declared.items() <= defaults.items()
         seen |= declared
     assert seen == defaults
@@ -72,7 +75,7 @@ def test_cells_are_short(path):
 def test_a_notebook_reads_well_in_jupyterlab(path):
     notebook = jupytext.read(path)
     seen = papermill.inspect_notebook(notebook)
-    assert seen.keys() == kernels.defaults(path).keys()
+    assert seen.keys() == defaults_of(notebook).keys()
     assert all(about["help"] for about in seen.values())
     if path.stem[0].isdigit():
         assert {name: about["help"] for name, about in seen.items()}.items() <= MEANINGS.items()

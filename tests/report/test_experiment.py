@@ -1,11 +1,14 @@
 """`tvpatlak experiment`, and files of parameters."""
 
+import shutil
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
-from tvpatlak import Study
+from tvpatlak import InputError, Study
 from tvpatlak.cli import main
-from tvpatlak.report import experiment, page
+from tvpatlak.report import experiment, inputs, page
 from tvpatlak.report.parameter_file import read_parameters, read_value
 
 FILE = """# Mine, in µCi
@@ -125,3 +128,62 @@ def test_the_page_copes_with_one_method_one_draw_and_values_that_are_no_numbers(
     assert "rates thalamus 0.1, 0.1, 0.1, 0" in table
     assert "±" not in table
     assert sum("image/png" in one for one in shown) == 1
+
+
+def nested_aliases():
+    text = "&a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]"
+    for level in range(1, 9):
+        text = f"&a{level} [{text}" + f", *a{level - 1}" * 8 + "]"
+    return f"seed: {text}"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (nested_aliases(), "over 100,000 values"),
+        ("".join(f"k{number}: 1\n" for number in range(90_000)), "over 100,000 values"),
+        ("vary: &a {t_star: [*a]}", r"\*a names no value"),
+        ("seed: " + "1" * 5000, "over 4,096 characters"),
+        ("seed: " + "[" * 12 + "]" * 12, "nested over 10 deep"),
+        ("? [a]\n: 1", "a name must be plain text"),
+        ("seed: !!int x", "Write YAML"),
+    ],
+    ids=range(7),
+)
+def test_a_file_past_a_limit_is_refused(tmp_path, text, message):
+    (tmp_path / "huge.yaml").write_text(text)
+    with pytest.raises(InputError, match=f"huge.yaml.*{message}"):
+        read_parameters(tmp_path / "huge.yaml")
+
+
+def test_an_anchor_can_be_merged_and_overridden():
+    given = read_value("vary", "{rates: [&base {thalamus: [1], striatum: [2]}, {<<: *base, striatum: [3]}]}")
+    assert given["rates"][1] == {"thalamus": [1], "striatum": [3]}
+
+
+@pytest.mark.slow
+def test_the_folder_is_enough_to_run_it_again_and_what_is_printed_goes_to_a_log(folder, tmp_path_factory, monkeypatch):
+    far = tmp_path_factory.mktemp("far")
+    (far / "helper.py").write_text("import scipy\nGAIN = 3")
+    code = (
+        "import helper\ndef loud(scan):\n    [print('epoch', n) for n in range(999)]\n    open('model.bin').close()\n"
+    )
+    (far / "loud.py").write_text(code + "    return helper.GAIN * scan.patlak")
+    (folder / "model.bin").write_bytes(bytes(3000))
+    (folder / "mine.yaml").write_text(FILE.replace("  tv: tv", f"  loud: {far}/loud.py:loud"))
+    monkeypatch.setattr(inputs, "LARGEST_FILE", 2000)
+    assert main(["experiment", "-f", str(folder / "mine.yaml"), "--jobs", "1", "--out", str(folder / "out")]) == 0
+    text = (folder / "out/index.html").read_text()
+    assert 0 < text.count("epoch") < 10
+    assert "epoch 0" in (folder / "out/methods.log").read_text()
+    assert all(
+        words in text for words in (inputs.COMMAND, "methods import scipy 1", "model.bin is left out for its size")
+    )
+
+    moved = shutil.move(folder / "out", tmp_path_factory.mktemp("another machine"))
+    shutil.move(folder / "model.bin", Path(moved, "inputs"))
+    for gone in (far, folder):
+        shutil.rmtree(gone)
+    monkeypatch.chdir(moved)
+    assert main(inputs.COMMAND.split()[1:]) == 0
+    assert Path("again/tables/experiment.csv").read_bytes() == Path("tables/experiment.csv").read_bytes()

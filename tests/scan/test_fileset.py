@@ -141,3 +141,21 @@ def test_with_nowhere_to_keep_a_cache(scan, tmp_path, root):
     assert any(
         name.endswith(".html") for name in json.loads(next(tmp_path.glob("out/*Ki_mimap.json")).read_text())["Outputs"]
     )
+
+
+@pytest.mark.parametrize("damage", [b"", b"{", b"[]", b'{"SoftwareName": "tvpatlak", "FormatVersion": "one"}', None])
+def test_maps_whose_record_is_damaged_are_kept(scan, tmp_path, damage):
+    ki = tvpatlak.fit(scan.write().pet, delay=30).save(tmp_path / "out", report=False)
+    before, record = ki.read_bytes(), ki.with_name(ki.name.replace(".nii.gz", ".json"))
+    record.unlink() if damage is None else record.write_bytes(damage)
+    with pytest.warns(UserWarning, match="replaced-1"):
+        tvpatlak.fit(scan.pet).save(tmp_path / "out", report=False)
+    assert (tmp_path / "out/replaced-1" / ki.name).read_bytes() == before != ki.read_bytes()
+
+
+@pytest.mark.slow
+def test_the_quality_report_needs_no_notebook(scan, tmp_path, root, command):
+    shutil.copytree(root / "tvpatlak", tmp_path / "site/tvpatlak")
+    done = command("fit", scan.write().pet, "--out", tmp_path, PYTHONPATH=str(tmp_path / "site"), PYTHONSAFEPATH="1")
+    assert done.returncode == 0, done.stderr
+    assert "For your methods section" in next(tmp_path.glob("*report.html")).read_text()

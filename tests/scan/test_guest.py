@@ -9,6 +9,7 @@ import pytest
 
 import tvpatlak
 from tvpatlak.scan.estimators import smoother
+from tvpatlak.scan.fit.keywords import with_keywords
 from tvpatlak.tv.solver import Solver
 
 
@@ -53,3 +54,27 @@ def test_a_first_step_that_did_not_converge_is_reported(scan, monkeypatch, optio
     monkeypatch.setattr(smoother.solver, "Solver", Hasty)
     with pytest.warns(UserWarning, match="stopped before"):
         tvpatlak.fit(scan.pet, **options)
+
+
+@pytest.mark.parametrize(
+    ("flags", "keywords"),
+    [
+        ("Give --method joint --refit.", 'Give method="joint", refit=True.'),
+        ("Give --alpha auto, or an earlier --t-star.", 'Give alpha="auto", or an earlier `t_star`.'),
+        ("Give --delay -4.5 or --drop-frames 3,17-19.", 'Give delay=-4.5 or drop_frames="3,17-19".'),
+        ("--bootstrap is 2. Try --units kBq/mL.", '`bootstrap` is 2. Try units="kBq/mL".'),
+        ("a--mask.nii and b/--mask stay, as does --other.", "a--mask.nii and b/--mask stay, as does --other."),
+    ],
+)
+def test_flags_become_keywords(flags, keywords):
+    assert with_keywords(flags) == keywords
+
+
+def test_advice_in_python_names_keywords_and_the_folder_that_paths_count_from(scan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(tvpatlak.InputError, match='`psf_fwhm` belongs to method="tv"'):
+        tvpatlak.fit(scan.write().pet, method="patlak", psf_fwhm=4)
+    with pytest.warns(UserWarning, match='`fwhm` has no effect, because it belongs to method="gaussian"'):
+        assert "--" not in tvpatlak.fit(scan.pet, fwhm=5)._repr_html_()
+    with pytest.raises(tvpatlak.InputError, match=f"counts from {tmp_path}"):
+        tvpatlak.fit("nowhere.nii")

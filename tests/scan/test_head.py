@@ -90,7 +90,7 @@ def test_motion_is_corrected_and_alpha_stays_right(still, poses):
 
 
 def test_where_motion_cannot_be_estimated_the_record_says_so(still, scan):
-    with pytest.warns(UserWarning, match="--motion correct could not be carried out"):
+    with pytest.warns(UserWarning, match='motion="correct" could not be carried out'):
         asked = fit(still[:, :, 20:21], mask=HEAD.mask[:, :, 20:21], motion="correct")
     unasked = tvpatlak.fit(scan.write().pet)
     assert unasked.notes.warnings == []

@@ -132,7 +132,7 @@ def injection_only_as_a_time_of_day(scan):
     fields = {"TimeZero": "10:00:00", "RadiopharmaceuticalStartTime": "09:50:00", "ImageDecayCorrectionTime": -600}
     scan.write(InjectionStart=None, FrameTimesStart=scan.start - 600, **fields)
     given = blood(scan, "time since injection (s)") | {"blood_decay": "injection", "image_decay": "injection"}
-    return given, "--injection-start -600", {"injection_start": -600}
+    return given, "injection_start=-600", {"injection_start": -600}
 
 
 @scenario("image_decay")
@@ -144,7 +144,7 @@ def odd_decay_reference(scan):
 @scenario("image_decay")
 def frames_corrected_to_their_own_start(scan):
     scan.write(scan.data() * np.exp(-DECAY * scan.start), DecayFactor=np.exp(DECAY * scan.duration / 2))
-    return {}, "--image-decay factors", {"image_decay": "factors"}
+    return {}, 'image_decay="factors"', {"image_decay": "factors"}
 
 
 @scenario("image_decay")
@@ -162,13 +162,13 @@ def unknown_radionuclide(scan):
 @scenario("drop_frames")
 def stray_frame(scan):
     scan.write(scan.data() * np.where(np.arange(22) == 18, 0.7, 1))
-    return {}, "--drop-frames 19", {"drop_frames": 19}
+    return {}, 'drop_frames="19"', {"drop_frames": 19}
 
 
 @scenario("t_end")
 def step_in_scale(scan):
     scan.write(scan.data() * np.where(scan.start >= 2400, 0.8, 1))
-    return {"t_star": 10}, "--t-end 40", {"t_end": 40}
+    return {"t_star": 10}, "t_end=40", {"t_end": 40}
 
 
 @scenario("t_end")
@@ -222,11 +222,11 @@ def tracer_that_escapes(scan):
 
 def attempt(scan, **options):
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="always", record=True) as said:
             result = tvpatlak.fit(scan.pet, method="patlak", **options)
     except tvpatlak.InputError as error:
         return None, str(error)
-    return result.ki, " ".join(result.notes.warnings)
+    return result.ki, " ".join(str(one.message) for one in said)
 
 
 @pytest.mark.parametrize("spoil", SCENARIOS, ids=lambda spoil: spoil.__name__)
@@ -234,7 +234,7 @@ def test_the_remedy_gives_the_right_ki(scan, spoil):
     given, words, remedy = spoil(scan.write())
     said = attempt(scan, **given)[1]
     assert words in said
-    assert all(re.search(rf"{flag(name)}(?![\w-])", said) for name in SCENARIOS[spoil]), said
+    assert all(re.search(rf"`{name}`|\b{name}=", said) for name in SCENARIOS[spoil]), said
     assert remedy.keys() == set(SCENARIOS[spoil])
     ki, said = attempt(scan, **given | remedy)
     assert ki == pytest.approx(scan.ki, rel=0.005)
@@ -243,7 +243,7 @@ def test_the_remedy_gives_the_right_ki(scan, spoil):
 
 def test_relative_patlak_gives_ki_up_to_one_factor(scan):
     given = late_samples(scan.write())
-    assert "--relative" in attempt(scan, **given)[1]
+    assert "relative=True" in attempt(scan, **given)[1]
     ki = attempt(scan, **given, relative=True)[0][scan.ki > 0]
     assert np.corrcoef(ki, scan.ki[scan.ki > 0])[0, 1] == pytest.approx(1)
 

@@ -12,7 +12,8 @@ from tvpatlak import InputError, Study
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES, measures
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.simulation import regions, scans
+from tvpatlak.simulation import regions
+from tvpatlak.simulation.scanner import Reconstruction
 
 SECONDS = [60, 60, 180, 300, 600, 600, 600, 1200]
 MINUTES = np.array([0, 0.5, 1, 2, 5, 15, 30, 60])
@@ -21,7 +22,7 @@ PLASMA = np.array([0, 80, 40, 20, 12, 8, 6, 4])
 
 @pytest.fixture(scope="module")
 def study():
-    return Study(realizations=3, seed=5, em_iterations=8, alpha=0.01)
+    return Study(realizations=3, seed=5, em_iterations=8, alpha=0.01, jobs=1)
 
 
 def copy(scan):
@@ -106,17 +107,20 @@ def test_no_method_gets_the_exact_input_of_a_noisy_case(study):
     assert np.std(scan.plasma.means(scan.frames)[4:] / study.protocol.plasma.means(scan.frames)[4:]) > 0.1
 
 
-def test_only_what_is_asked_for_is_reconstructed(study, monkeypatch):
-    sizes, cached = [], scans.cached
+def test_only_what_is_asked_for_is_reconstructed_and_only_once(study, monkeypatch, tmp_path):
+    sizes, reconstruct = [], Reconstruction.__call__
+    monkeypatch.setenv("TVPATLAK_CACHE", str(tmp_path))
     monkeypatch.setattr(
-        scans, "cached", lambda f, counts, *more: sizes.append(counts.shape[:2]) or cached(f, counts, *more)
+        Reconstruction,
+        "__call__",
+        lambda own, counts, size: sizes.append(len(counts)) or reconstruct(own, counts, size),
     )
     study.compare([lambda scan: scan.projector.back(scan.counts[-1])])
     assert sizes == []
     study.compare([copy, lambda scan: scan.patlak])
-    assert sizes == [(3, 4)]
+    assert sizes == [3 * 4]
     study.compare([lambda scan: scan.pet[..., 0]])
-    assert sorted(sizes[1:]) == [(3, 4), (3, 18)]
+    assert sizes == [3 * 4, 3 * 18]
 
 
 def test_a_sweep_shares_its_noise_and_each_row_is_a_run_of_its_own(study):
@@ -252,7 +256,7 @@ def test_what_goes_unused_is_named(study):
 
 
 def test_a_study_shows_and_documents_its_parameters(study):
-    assert repr(study) == "Study(realizations=3, seed=5, alpha=0.01, em_iterations=8)"
+    assert repr(study) == "Study(realizations=3, seed=5, alpha=0.01, em_iterations=8, jobs=1)"
     assert len({study, study.vary(), Study()}) == 2
     assert all(name in study._repr_html_() and f"{name}:" in Study.__doc__ for name in study.parameters)
 

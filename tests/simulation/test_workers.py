@@ -1,9 +1,13 @@
 """Against a real scheduler and two worker processes on loopback."""
 
 import os
+import shutil
 import signal
 import socket
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,3 +88,33 @@ def test_a_missing_scheduler_is_refused_before_any_work(tmp_path, monkeypatch, c
         assert main(["report", "--scheduler", address, "--out", str(tmp_path / "out")]) == 2
     assert f"No Dask scheduler answers at '{address}'" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_method_travels_when_numpy_lies_in_a_folder_of_its_own(cluster, tmp_path):
+    for folder in Path(np.__file__).parents[1].glob("numpy*"):
+        shutil.copytree(folder, tmp_path / "modules" / folder.name)
+    (tmp_path / "gain.py").write_text("GAIN = 2")
+    (tmp_path / "filed.py").write_text("import numpy, gain\ndef filed(scan): return numpy.dot(gain.GAIN, scan.patlak)")
+    script = f"""import os, numpy, tvpatlak, gain
+assert "modules" in numpy.__file__
+def mine(scan): return numpy.clip(gain.GAIN * scan.patlak, -1, numpy.ones(1))
+study = tvpatlak.Study(realizations=1, em_iterations=3, scheduler="{cluster.scheduler_address}")
+comparison = study.comparison(["patlak", mine, "filed.py:filed"])
+os.remove("filed.py"), os.remove("gain.py")
+print(*((1 + comparison.table.bias) / (1 + comparison.table.bias[0])).round(6))"""
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "modules")}
+    said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
+    assert said == "1.0 2.0 2.0\n"
+
+
+def test_a_worker_with_another_python_is_refused_by_name(cluster):
+    with Client(cluster, set_as_default=False) as client:
+        odd = min(client.nthreads())
+        client.run(exec, "import sys; sys.real = sys.version", workers=[odd])
+        client.run(exec, "import sys; sys.version = '3.99.0 ' + sys.version.partition(' ')[2]", workers=[odd])
+        try:
+            with pytest.raises(InputError, match=f"{odd} runs Python 3.99.0"):
+                Study(scheduler=cluster.scheduler_address).check()
+        finally:
+            client.run(exec, "import sys; sys.version = sys.real", workers=[odd])

@@ -5,7 +5,6 @@ Organs are ellipsoids. Like the head it is simulated in image space, with blur, 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from tvpatlak.beyond.head import BACKGROUND, FITTED, FRAMES, PSF_FWHM, T_STAR, n
 from tvpatlak.beyond.recipes import Later, Recipe, Simulated
 from tvpatlak.frames import Frames
 from tvpatlak.kinetics import Rates
+from tvpatlak.lazy import cached_property
 from tvpatlak.metrics import rmse
 from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.protocol import PLASMA

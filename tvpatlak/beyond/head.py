@@ -5,7 +5,7 @@ blur and correlated noise, and it can move. `Head.scan` is simulated in image sp
 """
 
 from dataclasses import astuple, dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 
 import nibabel as nib
@@ -16,6 +16,7 @@ from scipy.interpolate import CubicSpline
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
+from tvpatlak.lazy import cached_property
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.resampling import sample_aligned

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +9,7 @@ from scipy import ndimage
 from tvpatlak.beyond.head import FRAMES, PSF_FWHM, SCALP
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.fitting import ScanResult, fit
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.simulation.regions import GREY

@@ -5,7 +5,7 @@ Each axial slice has its own sinogram. Images are laid out as the projector take
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from tvpatlak.beyond.head import ATTENUATION, FITTED, FRAMES, T_STAR, Head, anatomy, patlak_slopes
 from tvpatlak.beyond.recipes import Simulated
+from tvpatlak.lazy import cached_property
 from tvpatlak.patlak import Design
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.protocol import PLASMA

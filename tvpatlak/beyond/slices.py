@@ -7,7 +7,6 @@ decay, blood volume, uptake in the scalp, smooth variation that differs between 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -15,6 +14,7 @@ from scipy import ndimage, optimize
 from tvpatlak.beyond.head import ATTENUATION, SCALP
 from tvpatlak.beyond.recipes import Recipe, Simulated
 from tvpatlak.frames import Frames
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.estimators.loss import estimate_loss
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.phantom import PIXEL

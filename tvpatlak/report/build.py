@@ -1,6 +1,7 @@
 """Build a page: check the parameters, run the notebooks, and publish only when all have succeeded."""
 
 import json
+import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -10,18 +11,20 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import jupytext
 import nbformat
 from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
-from tvpatlak.atomic import check_folder, writing
 from tvpatlak.errors import InputError, suggest
-from tvpatlak.report import NOTEBOOKS
+from tvpatlak.fileset import digest
+from tvpatlak.pages import check_page, publish
+from tvpatlak.report import NOTEBOOKS, inputs, page
 from tvpatlak.report.chapters import executed_chapters
-from tvpatlak.report.kernels import defaults, execute, save
+from tvpatlak.report.kernels import execute, is_untouched_failure
+from tvpatlak.report.parameter_cells import EXPERIMENT, as_a_command_runs, defaults
 from tvpatlak.report.parameter_file import anchored, relative
 from tvpatlak.report.render import CHAPTER_LINK, PARTS, Document, part_of
+from tvpatlak.simulation.own_code.calls import files_read
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import cases_of, combinations
@@ -47,30 +50,29 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
     study = Study(**anchored(given, Path.cwd()))
     if study.quick and "realizations" not in given:
         study = study.vary(realizations=QUICK_REALIZATIONS)
-    check_folder(out)
+    check_page(out / "index.html", "report")
     study.check()
 
     values = {name: getattr(study, name) for name in names}
     selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
     executed = executed_chapters(selected, values, keep_failed=out / "notebooks")
     recorded = _recorded(values)
-    document = _document(dict(sorted(executed.items())), recorded, out, keep_notebooks)
-    page = document.html(recorded, paper=True, complete=not only)
-    return _publish(out / "index.html", page, document.files, prune=not only)
+    document = _document(dict(sorted(executed.items())), recorded, keep_notebooks)
+    html = document.html(recorded, paper=True, complete=not only)
+    return _publish(out / "index.html", "report", html, document.files, prune=not only)
 
 
 def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_notebooks: bool = False) -> Path:
     """The user's methods work in `folder`."""
-    path = NOTEBOOKS / "experiment.py"
-    values = defaults(path)
-    check_names(given, values)
-    values |= anchored(given, Path.cwd())
+    check_names(given, EXPERIMENT)
+    folder = Path(os.path.normpath(folder))
+    values = EXPERIMENT | anchored(given, Path.cwd())
     asked = {name: values.pop(name) for name in ("methods", "cases", "vary")}
     first = combinations(asked["vary"], values)[0]
     values |= {name: first[name] for name in first.keys() - given.keys() - {"rates"}}  # in place of idle defaults
-    study = Study(**values)
-    check_folder(out)
-    with chdir(folder):
+    check_page(out / "index.html", "experiment")
+    with files_read() as read, chdir(folder):
+        study = Study(**values)
         methods = study.comparison(**asked).methods  # which refuses what it could not run
     study.check()
     if "alpha" in given and not any(method.takes_alpha for method in methods):
@@ -78,21 +80,39 @@ def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_not
 
     values = asked | {"cases": cases_of(asked["cases"])} | {name: getattr(study, name) for name in values}
     values = json.loads(json.dumps(values))  # papermill takes lists, but no tuples
-    executed = execute([path], values, progress=True, folder=folder, keep_failed=out / "notebooks")
+    executed = _execute(NOTEBOOKS / "experiment.py", values, out, folder)
     recorded = _recorded(values, folder)
-    document = _document(executed, recorded, out, keep_notebooks)
-    for block in document.chapters[0].blocks:
-        if block["kind"] == "warning":
-            print(f"tvpatlak: warning: {block['text']}", file=sys.stderr)
-    return _publish(out / "index.html", document.html(recorded), document.files, prune=True)
+    document = _document(executed, recorded, keep_notebooks)
+    for warning in document.blocks("warning"):
+        print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)
+
+    shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN}
+    shown["methods"] = inputs.by_file(shown["methods"], folder)
+    opened = [file for block in document.blocks("files read") for file in block["files"]]
+    kept = inputs.gathered(shown, folder, inputs.needed(shown, methods, read), opened)
+    document.add_prose(_how_to_repeat(kept))
+    return _publish(out / "index.html", "experiment", document.html(recorded), {**document.files, **kept.files})
+
+
+def _how_to_repeat(kept: inputs.Inputs) -> str:
+    names = page.listing(page.literal(name.removeprefix("inputs/")) for name in kept.files)
+    return (
+        f"## Running it again\n\nThe folder `inputs` beside this page holds {names}. "
+        f"{page.literal(' '.join(kept.left_out))} In the folder of this page, on any machine that has tvpatlak and the "
+        f"libraries that the methods import, run:\n\n```\n{inputs.COMMAND}\n```"
+    )
 
 
 def build_benchmark(out: Path) -> Path:
     if missing := [name for name in ("sigpy", "nifti_dynamic", "SimpleITK") if not find_spec(name)]:
         raise InputError(f"The benchmark needs {', '.join(missing)}. Install tvpatlak with its 'bench' extra.")
-    check_folder(out)
-    document = Document(execute([NOTEBOOKS / "benchmark.py"], {}, progress=True, keep_failed=out / "notebooks"))
-    return _publish(out / "benchmark.html", document.html({}), document.files, prune=True)
+    check_page(out / "benchmark.html", "benchmark")
+    document = Document(_execute(NOTEBOOKS / "benchmark.py", {}, out))
+    return _publish(out / "benchmark.html", "benchmark", document.html({}), document.files)
+
+
+def _execute(path: Path, values: Mapping[str, Any], out: Path, folder: Path | None = None) -> dict[str, Any]:
+    return execute([path], values, progress=True, folder=folder, keep_failed=out / "notebooks", read=as_a_command_runs)
 
 
 def _recorded(values: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
@@ -101,11 +121,10 @@ def _recorded(values: Mapping[str, Any], folder: Path | None = None) -> dict[str
     return relative(shown, folder)
 
 
-def _document(executed: Mapping[str, Any], values: Mapping[str, Any], out: Path, keep_notebooks: bool) -> Document:
-    if keep_notebooks:
-        for stem, notebook in executed.items():
-            save(notebook, out / "notebooks" / f"{stem}.ipynb")
+def _document(executed: Mapping[str, Any], values: Mapping[str, Any], keep_notebooks: bool) -> Document:
     document = Document(executed, compact=not values.get("quick"))
+    if keep_notebooks:
+        document.files |= {f"notebooks/{stem}.ipynb": nbformat.writes(one).encode() for stem, one in executed.items()}
     for chapter, stem in zip(document.chapters, executed, strict=True):
         chapter.download = (f"{stem}.ipynb", _for_download(NOTEBOOKS / f"{stem}.py", values))
     return document
@@ -113,23 +132,19 @@ def _document(executed: Mapping[str, Any], values: Mapping[str, Any], out: Path,
 
 def _for_download(path: Path, values: Mapping[str, Any]) -> str:
     """A notebook without outputs, set to the page's parameters. It stands alone, so it links to no other."""
-    text = re.sub(CHAPTER_LINK, r"\g<text>", path.read_text(encoding="utf-8"))
-    notebook = load_notebook_node(jupytext.reads(text, "py:percent"))
-    del notebook.metadata["jupytext"]
-    if changed := {name: values[name] for name, own in defaults(path).items() if values.get(name, own) != own}:
+    notebook = load_notebook_node(as_a_command_runs(path))
+    notebook.metadata.pop("jupytext", None)
+    for cell in notebook.cells:
+        cell.source = re.sub(CHAPTER_LINK, r"\g<text>", cell.source)
+    if changed := {name: values[name] for name, own in defaults(notebook).items() if values.get(name, own) != own}:
         notebook = parameterize_notebook(notebook, changed, comment="As on the page")
     for number, cell in enumerate(notebook.cells):
         cell.id = f"cell-{number}"  # and not random, so that the page repeats
     return nbformat.writes(notebook)
 
 
-def _publish(index: Path, page: str, files: Mapping[str, bytes], prune: bool) -> Path:
-    out = index.parent
-    before = index.read_text(encoding="utf-8", errors="replace") if index.is_file() else ""
-    for name, content in {**files, index.name: page.encode()}.items():
-        with writing(out / name) as partial:
-            partial.write_bytes(content)
-    if prune:
-        for name in set(re.findall(r'data-file="((?:figures|tables)/[\w-]+\.\w+)"', before)) - set(files):
-            (out / name).unlink(missing_ok=True)
-    return index
+def _publish(index: Path, command: str, html: str, files: Mapping[str, bytes | Path], prune: bool = True) -> Path:
+    """A notebook that an earlier run kept when it failed may be replaced too."""
+    notebooks = [name for name in files if name.endswith(".ipynb")]
+    failed = {name: digest(index.parent / name) for name in notebooks if is_untouched_failure(index.parent / name)}
+    return publish(index, command, html, files, prune=prune, also_ours=failed)

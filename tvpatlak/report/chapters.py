@@ -1,5 +1,6 @@
 """Which chapters have to run, and in what order. The others come from the cache."""
 
+import ast
 import json
 import re
 import sys
@@ -11,7 +12,8 @@ from typing import Any
 import joblib
 import nbformat
 
-from tvpatlak.report.kernels import defaults, execute
+from tvpatlak.report.kernels import execute
+from tvpatlak.report.parameter_cells import as_a_command_runs, defaults
 from tvpatlak.report.render import NOTEBOOK_TOOLS
 from tvpatlak.simulation.cache import KNOWN, recall, remember
 from tvpatlak.simulation.parameters import Parameters
@@ -19,6 +21,8 @@ from tvpatlak.simulation.parameters import Parameters
 # Two chapters run at once. The longest start first, and those that reuse another's results well after it.
 ORDER = ("10", "01", "05", "03", "04", "02", "06", "07", "08", "14", "11", "09", "13", "12", "15")
 HARMLESS = {"dataclasses", "ipywidgets", "itertools", "time", "warnings"}  # imports that the key need not cover
+RUN_ANYTHING = {"__import__", "eval", "exec", "get_ipython", "open"}
+A_FILE_OR_METHOD = r"(/[\w.-]+/|~/|\.\./|\w:\\|\w+://).*|[\w./-]+:[A-Za-z_]\w*"  # kernels work in an empty folder
 
 
 def executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_failed: Path) -> dict[str, Any]:
@@ -33,19 +37,39 @@ def executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_fai
     at_once = 1 if values["jobs"] == 1 else 2  # much of a chapter runs on one core
     if values["quick"] and not values["jobs"]:  # its tasks are so small that more threads would wait for each other
         values = {**values, "jobs": max(joblib.cpu_count() // at_once, 1)}
-    executed = execute(order, values, at_once=at_once, progress=bool(order), keep_failed=keep_failed)
-    for path in keys.keys() & order:
-        remember(json.dumps(executed[path.stem]), keys[path])
-    return kept | executed
+
+    def keep(path: Path, notebook: nbformat.NotebookNode) -> None:
+        if path in keys:
+            remember(json.dumps(notebook), keys[path])
+
+    options: dict[str, Any] = {"keep_failed": keep_failed, "read": as_a_command_runs, "finished": keep}
+    return kept | execute(order, values, at_once=at_once, progress=bool(order), **options)
 
 
 def _key(path: Path, values: Mapping[str, Any]) -> tuple | None:
     """None if it may depend on more: a user's phantom, or a library or a file that it was edited to use."""
-    text, own = path.read_text(encoding="utf-8"), {name: values[name] for name in defaults(path) if name in values}
-    imported = set(re.findall(r"^\s*(?:from (?=[\w.]+ import )|import )(\w+)", text, flags=re.MULTILINE))
-    names_a_file = re.search(r"""["'](/\w|~|\w:\\|\w+://)""", text)  # kernels work in an empty folder
+    notebook = as_a_command_runs(path)
+    cells = [cell for cell in notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
+    own = {name: values[name] for name in defaults(notebook) if name in values}
     has_own_phantom = own.get("phantom_table") or own.get("phantom", Parameters.phantom) != Parameters.phantom
-    if imported - KNOWN - HARMLESS or names_a_file or has_own_phantom:
+    if has_own_phantom or any(_reaches_out(cell.source) for cell in cells if cell.cell_type == "code"):
         return None
-    drawing = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.*"))]
-    return path.stem, text, own, drawing, [version(name) for name in NOTEBOOK_TOOLS]
+    drawing = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.*")) if file.is_file()]
+    return path.stem, [cell.source for cell in cells], own, drawing, [version(name) for name in NOTEBOOK_TOOLS]
+
+
+def _reaches_out(code: str) -> bool:
+    """Whether a cell may use anything that the key does not cover."""
+    try:
+        nodes = list(ast.walk(ast.parse(code)))
+    except SyntaxError:  # such as IPython's %run
+        return True
+    imported = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    imported += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+    names = {node.id for node in nodes if isinstance(node, ast.Name)}
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    return bool(
+        {name.partition(".")[0] for name in imported} - KNOWN - HARMLESS
+        or names & RUN_ANYTHING
+        or any(re.fullmatch(A_FILE_OR_METHOD, text) for text in texts)
+    )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import astuple
+from importlib.metadata import packages_distributions, version
 from itertools import cycle
 from textwrap import fill
 
@@ -11,8 +12,11 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
 
+from tvpatlak.progress import is_batch
 from tvpatlak.report import page, plots
 from tvpatlak.simulation.comparison import Comparison, Outcome
+from tvpatlak.simulation.own_code.places import Place
+from tvpatlak.simulation.own_code.pool import last_lines
 from tvpatlak.simulation.regions import TISSUE_OF
 from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import as_text, label
@@ -20,6 +24,7 @@ from tvpatlak.simulation.sweep import as_text, label
 SHOWN = {"bias": ("Bias", 4), "abs_error": ("Error", 4), "tv_mean": ("Total variation", 2)}  # heading and digits
 SHOWN |= {"over_10": ("Voxels over 10%", 0), "over_15": ("Over 15%", 0)}
 MAPS_IN_A_ROW = 5
+LOG = "methods.log"
 
 
 def protocol(study: Study) -> None:
@@ -155,6 +160,9 @@ def methods(comparison: Comparison) -> None:
         page.say(f"**{page.literal(method.name)}.** {about}. {_settings([row[number] for row in comparison.outcomes])}")
     for code in dict.fromkeys(method.source for method in comparison.methods if method.source):
         page.source(code)
+    _libraries(comparison)
+    _printed(comparison)
+    page.files_read(comparison.files_read)
     simulators = [trial.simulator for trial in comparison.trials]
     is_per_voxel = any(one.case.input_cv and one.input_noise == "per_voxel" for one in simulators)
     if is_per_voxel and any(method.source for method in comparison.methods):
@@ -163,6 +171,24 @@ def methods(comparison: Comparison) -> None:
             meets that noise in `scan.design`. If it needs `scan.plasma`, set `input_noise` to `per_scan`, so that all
             methods get the same input."""
         )
+
+
+def _libraries(comparison: Comparison) -> None:
+    places = [method.function for method in comparison.methods if isinstance(method.function, Place)]
+    if imported := {name for place in places for name in place.libraries}:
+        providers = packages_distributions()
+        names = sorted({one for name in imported for one in providers.get(name, [])})
+        page.say(f"Your methods import {page.listing(page.literal(f'{name} {version(name)}') for name in names)}.")
+
+
+def _printed(comparison: Comparison) -> None:
+    """The end of what each method printed. A command saves the rest beside the page."""
+    whole = f"The file `{LOG}` beside this page" if is_batch() else "`comparison.printed`"
+    for name, text in comparison.printed.items():
+        page.say(f"**{page.literal(name)}** printed these lines last. {whole} has the earlier ones.")
+        page.source("\n".join(last_lines(text)))
+    if comparison.printed:
+        page.attachment(LOG, "".join(f"==== {name} ====\n{text}\n" for name, text in comparison.printed.items()))
 
 
 def _settings(outcomes: Sequence[Outcome]) -> str:

@@ -1,5 +1,7 @@
 """Run notebooks with papermill, each in a fresh kernel of this interpreter."""
 
+import hashlib
+import json
 import logging
 import os
 import re
@@ -7,11 +9,11 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, suppress
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
 
 import jupytext
 import nbformat
@@ -22,6 +24,8 @@ from jupyter_client.provisioning import LocalProvisioner
 
 from tvpatlak.atomic import writing
 from tvpatlak.errors import InputError, RunError
+from tvpatlak.progress import BATCH
+from tvpatlak.report import NO_SETTINGS
 from tvpatlak.report.forks import forking
 
 PATIENCE = 900  # seconds, for a kernel to start and for a cell's output to arrive. A busy machine delays both
@@ -38,12 +42,14 @@ def execute(
     progress: bool = False,
     folder: Path | None = None,
     keep_failed: Path | None = None,
+    read: Callable[[Path], nbformat.NotebookNode] = jupytext.read,
+    finished: Callable[[Path, nbformat.NotebookNode], object] | None = None,
 ) -> dict[str, nbformat.NotebookNode]:
     """The notebooks with their outputs, by name. Each gets those of `parameters` that it declares.
 
     Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. A notebook that
     failed is saved in `keep_failed`. Unless a `folder` is given, kernels work in an empty one, so that they import and
-    run nothing of the user's. Give them absolute paths.
+    run nothing of the user's. Give them absolute paths. `finished` is told of each notebook as soon as it is done.
     """
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     results, start = {}, time.monotonic()
@@ -54,7 +60,8 @@ def execute(
         if len(paths) > 2 and sys.platform == "linux":
             starter = stack.enter_context(forking(paths, folder or scratch, environment))
         pool = stack.enter_context(ThreadPoolExecutor(at_once))
-        runs = [_Run(path, scratch, starter, {"cwd": folder or scratch, "env": environment}) for path in paths]
+        surroundings = {"cwd": folder or scratch, "env": environment}
+        runs = [_Run(path, read(path), scratch, starter, surroundings) for path in paths]
         running = {pool.submit(run.execute, parameters): run for run in runs}
         try:
             if progress:
@@ -66,8 +73,10 @@ def execute(
                 except (InputError, RunError) as error:
                     if keep_failed is None:
                         raise
-                    kept = save(run.notebook, keep_failed / f"{run.path.stem}.ipynb")
+                    kept = save_failed(run.notebook, keep_failed / f"{run.path.stem}.ipynb")
                     raise type(error)(f"{error} The notebook is kept as {kept}.") from None
+                if finished:
+                    finished(run.path, results[run.path.stem])
                 if progress:
                     line = f"[{len(results)}/{len(paths)}] {run.path.stem} done at {time.monotonic() - start:.0f} s"
                     print(f"\r{line:90}" if sys.stderr.isatty() else f"\r{line}", file=sys.stderr, flush=True)
@@ -80,28 +89,41 @@ def execute(
     return results
 
 
-def save(notebook: nbformat.NotebookNode, path: Path) -> Path:
-    with writing(path) as partial:
+def save_failed(notebook: nbformat.NotebookNode, path: Path) -> Path:
+    """Under a numbered name, if a notebook that someone has worked on is in the way."""
+    names = chain([path], (path.with_stem(f"{path.stem}-{number}") for number in count(2)))
+    free = next(one for one in names if not one.exists() or is_untouched_failure(one))
+    notebook.metadata["tvpatlak"] = {"failed": _sum_of_cells(notebook)}
+    with writing(free) as partial:
         partial.write_text(nbformat.writes(notebook), encoding="utf-8")
-    return path
+    return free
 
 
-def defaults(path: Path) -> dict[str, Any]:
-    """What a notebook's parameters cell sets."""
-    found: dict[str, Any] = {}
-    for cell in jupytext.read(path).cells:
-        if "parameters" in cell.metadata.get("tags", []):
-            exec(cell.source, {}, found)
-    return found
+def is_untouched_failure(path: Path) -> bool:
+    with suppress(Exception):  # whatever cannot be read is not ours
+        notebook = nbformat.read(path, 4)
+        return notebook.metadata["tvpatlak"]["failed"] == _sum_of_cells(notebook)
+    return False
+
+
+def _sum_of_cells(notebook: nbformat.NotebookNode) -> str:
+    return hashlib.sha256(json.dumps([cell.source for cell in notebook.cells]).encode()).hexdigest()
 
 
 class _Run:
     """One notebook in its own kernel. `notebook` holds what has run so far."""
 
-    def __init__(self, path: Path, scratch: Path, starter: type[LocalProvisioner], surroundings: dict) -> None:
+    def __init__(
+        self,
+        path: Path,
+        notebook: nbformat.NotebookNode,
+        scratch: Path,
+        starter: type[LocalProvisioner],
+        surroundings: dict,
+    ) -> None:
         self.path, self._scratch, self._starter, self._surroundings = path, scratch, starter, surroundings
         self._kernel: AsyncKernelManager | None = None
-        self.notebook = jupytext.read(path)
+        self.notebook = notebook
         self.notebook.cells = [cell for cell in self.notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
 
     def execute(self, parameters: Mapping[str, object]) -> nbformat.NotebookNode:
@@ -155,13 +177,13 @@ class _Run:
 
 
 def _environment(scratch: Path, shares_cores: bool) -> dict[str, str]:
-    """Without IPython's start-up files."""
-    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
+    """Without the user's settings for IPython and Matplotlib."""
+    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1", BATCH: "1"}
+    environment["MATPLOTLIBRC"] = str(NO_SETTINGS)
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
     if shares_cores:
         environment = ONE_BLAS_THREAD | KEPT_MEMORY | environment
-    for name in ("PYTHONSTARTUP", "MATPLOTLIBRC"):
-        environment.pop(name, None)
+    environment.pop("PYTHONSTARTUP", None)
     if cache := os.environ.get("TVPATLAK_CACHE"):
         environment["TVPATLAK_CACHE"] = str(Path(cache).absolute())
     return environment

@@ -15,12 +15,14 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
+from inspect import cleandoc
 from itertools import groupby
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from tvpatlak._moved import old_names
+from tvpatlak.progress import is_batch
 from tvpatlak.text import inert, printable
 
 MIME = "application/vnd.tvpatlak+json"
@@ -46,6 +48,21 @@ def say(text: str, *, front: bool = False, kind: str = "text") -> None:
     """A paragraph with computed numbers. With `front`, the report shows it in its summary; a 'notice' stands out."""
     text = _minus(" ".join(text.split()))
     _emit({"text/markdown": text}, kind=kind, text=text, front=front)
+
+
+def prose(markdown: str) -> None:
+    """Headings and fixed paragraphs, for a page that no notebook stands behind."""
+    _emit({"text/markdown": cleandoc(markdown)}, kind="prose", text=cleandoc(markdown))
+
+
+def attachment(name: str, text: str) -> None:
+    """A file beside the page."""
+    _emit({}, kind="attachment", name=name, text=text)
+
+
+def files_read(paths: Iterable[str]) -> None:
+    """Tells a command which of the user's files to keep beside the page. It shows nothing."""
+    _emit({}, kind="files read", files=list(paths))
 
 
 def answer(text: str) -> None:
@@ -184,7 +201,8 @@ def _emit(bundle: dict[str, str], **content: object) -> None:
     if text := bundle.get("text/markdown"):  # a notebook has no numbers and no anchors, so there things go by name
         text = re.sub(r"\[(Figure|Table)\]\(#\w+-(\w+)\)", r"\1 `\2`", text)
         bundle["text/markdown"] = re.sub(r"\[([^]]+)\]\(#[\w-]+\)", r"\1", text)
-    display({**bundle, MIME: content}, raw=True)
+    if bundle or is_batch() or _captures:
+        display({**bundle, MIME: content}, raw=True)
 
 
 __getattr__ = old_names(__name__)

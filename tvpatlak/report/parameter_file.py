@@ -1,17 +1,22 @@
 """Parameters from a YAML file or from `-p`, as their writer meant them."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 
 from tvpatlak.errors import InputError
-from tvpatlak.simulation.own_methods import in_file
+from tvpatlak.simulation.own_code.places import in_file
 from tvpatlak.text import user_path
 
 MOST_BYTES = 1_000_000
+MOST_VALUES = 100_000  # with each alias counted as all that it stands for
+DEEPEST = 10  # lists and dictionaries within each other
+LONGEST_TEXT = 4096  # characters of one value, as many as a path can have
 NO_FILE = {"phantom": "icbm152", "phantom_table": "", "plasma": "paper"}  # these are paths, unless they have this value
 
 
@@ -20,16 +25,21 @@ class _Loader(yaml.SafeLoader):
 
     yaml_implicit_resolvers: dict = {}
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> dict:
-        names = [key.value for key, _ in node.value]
-        for number, (key, _) in enumerate(node.value):
-            if key.value in names[:number]:
+    def compose_mapping_node(self, anchor: Any) -> Any:
+        node = super().compose_mapping_node(anchor)
+        seen = set()
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise yaml.MarkedYAMLError(problem="a name must be plain text", problem_mark=key.start_mark)
+            if key.value in seen:
                 raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
+            seen.add(key.value)
+        return node
 
 
 for _kind, _form in {
     "null": r"~|null|",
+    "merge": r"<<",
     "int": r"0|-?[1-9]\d*",
     "float": r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?",
 }.items():
@@ -63,26 +73,77 @@ def read_value(name: str, text: str) -> Any:
 
 def _parsed(text: str, source: str) -> Any:
     try:
+        _check_size(text, source)
         return yaml.load(text, _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:  # the others come from tags, as in !!int x
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "it is not text")
         where = f"{source}, line {mark.line + 1}" if mark else source
         raise InputError(f"{where}: {problem}. Write YAML, one 'name: value' to a line, without tabs.") from None
 
 
+@dataclass
+class _Extent:
+    """Of a value: how many values it holds, itself included, and how deep they lie."""
+
+    anchor: str | None
+    values: int = 1
+    depth: int = 0
+
+
+def _check_size(text: str, source: str) -> None:
+    """Without building anything, since a few aliases can stand for more than any memory holds."""
+    unclosed, total = [_Extent(None)], 0
+    anchors: dict[str | None, _Extent] = {}
+
+    def refuse(event: Any, problem: str) -> NoReturn:
+        raise InputError(f"{source}, line {event.start_mark.line + 1}: {problem}")
+
+    for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+        finished = None
+        if isinstance(event, yaml.CollectionStartEvent):
+            unclosed.append(_Extent(event.anchor, depth=1))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            finished = unclosed.pop()
+        elif isinstance(event, yaml.ScalarEvent):
+            if len(event.value) > LONGEST_TEXT:
+                refuse(event, f"a value has over {LONGEST_TEXT:,} characters, which is the limit. Shorten it.")
+            finished, total = _Extent(event.anchor), total + 1
+        elif isinstance(event, yaml.AliasEvent):
+            if event.anchor not in anchors or any(one.anchor == event.anchor for one in unclosed):
+                refuse(event, f"*{event.anchor} names no value that ends before it. Write the value out.")
+            finished = anchors[event.anchor]
+            total += finished.values
+        if finished:
+            anchors[finished.anchor] = finished
+            unclosed[-1].values += finished.values
+            unclosed[-1].depth = max(unclosed[-1].depth, finished.depth + 1)
+        if len(unclosed) - 2 + unclosed[-1].depth > DEEPEST:
+            refuse(event, f"lists and dictionaries are nested over {DEEPEST} deep, which is the limit. Flatten them.")
+        if total > MOST_VALUES:
+            refuse(event, f"there are over {MOST_VALUES:,} values, which is the limit. Put a long input in a table.")
+
+
 def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """With every path made absolute, since kernels may work in another folder."""
+    return with_paths(given, lambda path: os.path.abspath(folder / user_path(path)))  # noqa: PTH100 (it folds '..')
 
-    def absolute(name: str, value: Any) -> Any:
+
+def with_paths(given: Mapping[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    """The parameters, with this change made to every path among them."""
+
+    def changed(name: str, value: Any) -> Any:
         if isinstance(value, list):
-            return [absolute(name, item) for item in value]
+            return [changed(name, item) for item in value]
         if isinstance(value, dict):
-            return {key: absolute(key if name == "vary" else name, item) for key, item in value.items()}
-        is_method = name == "methods" and in_file(value)
+            return {key: changed(key if name == "vary" else name, item) for key, item in value.items()}
+        if name == "methods" and (named := in_file(value)):
+            return f"{change(named[0])}:{named[1]}"
         is_path = name in NO_FILE and isinstance(value, str) and value.lower() not in ("", NO_FILE[name])
-        return str((folder / user_path(value)).absolute()) if is_method or is_path else value
+        return change(value) if is_path else value
 
-    return {name: absolute(name, value) for name, value in given.items()}
+    return {name: changed(name, value) for name, value in given.items()}
 
 
 def relative(value: Any, folder: Path | None) -> Any:

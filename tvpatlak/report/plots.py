@@ -20,6 +20,7 @@ from matplotlib.ticker import PercentFormatter
 from tvpatlak._moved import old_names
 from tvpatlak.tv.grid import Grid, bounding_box
 
+STYLE = Path(__file__).with_name("report.mplstyle")
 WIDTH = 7.6  # inches
 KI, MINUTES, ACTIVITY = "Ki (1/min)", "Minutes since injection", "Activity (kBq/mL)"
 NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median": "Patlak-MF"}  # the paper's four
@@ -32,8 +33,11 @@ REGIONS += ["#8f9499", "#4d5157", "#dcdcdc", "#9edae5", "#bcbd22", "tan"]
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """The report's style, for a block or as a decorator. The caller's own settings come back afterwards."""
-    with mpl.style.context([Path(__file__).with_name("report.mplstyle"), {"axes.prop_cycle": cycler(color=OTHERS)}]):
+    """The report's style, over Matplotlib's defaults, for a block or as a decorator.
+
+    The caller's settings come back.
+    """
+    with mpl.style.context(["default", STYLE, {"axes.prop_cycle": cycler(color=OTHERS)}]):
         yield
 
 
@@ -43,6 +47,10 @@ class Plot(Figure):
     def draw(self, renderer: Any) -> None:
         with styled():  # ticks are made only now
             super().draw(renderer)
+
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with styled():
+            super().savefig(*args, **options)
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()

@@ -7,13 +7,14 @@ import platform
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from html import unescape
 from importlib.metadata import distribution, version
 from importlib.resources import files
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import pandas as pd
@@ -22,7 +23,6 @@ from markdown_it.token import Token
 from markupsafe import Markup, escape
 from math_core import LatexToMathML
 from mdit_py_plugins.dollarmath import dollarmath_plugin
-from nbformat import NotebookNode
 from PIL import Image
 from pygments import highlight
 from pygments.formatters import HtmlFormatter
@@ -31,6 +31,9 @@ from pygments.lexers import PythonLexer
 from tvpatlak.constants import __version__
 from tvpatlak.report.page import MIME
 from tvpatlak.simulation.workers import LIBRARIES
+
+if TYPE_CHECKING:
+    from nbformat import NotebookNode
 
 PARTS, PAPER_CHAPTERS = {"paper": "Part I. The paper", "beyond": "Part II. Beyond the paper"}, 6
 NOTEBOOK_TOOLS = ("matplotlib", "seaborn", "papermill", "jupytext")
@@ -66,7 +69,7 @@ class Document:
     A `compact` page holds its figures as WebP, which is smaller than their PNG and takes time to make.
     """
 
-    def __init__(self, notebooks: Mapping[str, NotebookNode], compact: bool = True) -> None:
+    def __init__(self, notebooks: Mapping[str, "NotebookNode"], compact: bool = True) -> None:
         self.files: dict[str, bytes] = {}
         self.chapters: list[Chapter] = []
         self._numbers: dict[str, str] = {}
@@ -82,11 +85,25 @@ class Document:
                     self._prose(cell.source) if cell.cell_type == "markdown" else self._code(cell)
                 )
         if compact:
-            figures = [block for chapter in self.chapters for block in chapter.blocks if block["kind"] == "figure"]
+            figures = self.blocks("figure")
             with ThreadPoolExecutor() as pool:
                 compacted = pool.map(_webp, [self.files[block["file"]] for block in figures])
             for block, webp in zip(figures, compacted, strict=True):
                 block |= {"format": "webp", "base64": base64.b64encode(webp).decode()}
+
+    @classmethod
+    def of_outputs(cls, name: str, shown: Sequence[Mapping[str, object]]) -> "Document":
+        """From what `page.captured` collected, with no notebook behind it."""
+        cell = SimpleNamespace(cell_type="code", source="", metadata={}, outputs=[{"data": one} for one in shown])
+        notebook: Any = SimpleNamespace(cells=[cell])
+        return cls({name: notebook}, compact=False)
+
+    def blocks(self, kind: str) -> list[Block]:
+        return [block for chapter in self.chapters for block in chapter.blocks if block["kind"] == kind]
+
+    def add_prose(self, markdown: str) -> None:
+        """At the end of the last chapter."""
+        self.chapters[-1].blocks += self._prose(markdown)
 
     def html(self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True) -> str:
         """The page. `paper` adds the reproduction's front matter. Unless `complete`, loose references become text."""
@@ -169,7 +186,7 @@ class Document:
         html = self._markdown.render(self._linked(source))
         return [{"kind": "html", "html": Markup(re.sub(r"<h(\d)>(.*?)</h\d>", heading, html))}]
 
-    def _code(self, cell: NotebookNode) -> list[Block]:
+    def _code(self, cell: "NotebookNode") -> list[Block]:
         if "injected-parameters" in cell.metadata.get("tags", []):
             return []  # paths of the machine that ran it; the footer has the parameters
         code = Markup(highlight(cell.source, PythonLexer(), HtmlFormatter()))
@@ -177,9 +194,9 @@ class Document:
         blocks: list[Block] = []
         if previous and previous[0]["kind"] == "code":
             previous[0]["html"] += code
-        else:
+        elif cell.source:
             blocks.append({"kind": "code", "html": code})
-        for output in cell.get("outputs", []):
+        for output in getattr(cell, "outputs", []):
             data = output.get("data", {})
             block = dict(data.get(MIME, {}))
             text = output.get("text") if output.get("name") == "stdout" else data.get("text/plain")
@@ -192,6 +209,10 @@ class Document:
                 csv = block["csv"].encode()
                 block |= self._file(block, "tab", f"tables/{block['name']}.csv", csv)
                 block["html"] = Markup(block["html"])
+            elif block.get("kind") == "prose":
+                (block,) = self._prose(block["text"])
+            elif block.get("kind") == "attachment":
+                self.files[block["name"]] = block["text"].encode(errors="replace")
             elif block.get("kind") == "source":
                 block = {"kind": "html", "html": Markup(highlight(block["text"], PythonLexer(), HtmlFormatter()))}
             elif text and not block:

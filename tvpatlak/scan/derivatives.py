@@ -17,8 +17,8 @@ from tvpatlak import progress
 from tvpatlak.atomic import check_folder, writing
 from tvpatlak.constants import __version__
 from tvpatlak.errors import InputError, ReportError
+from tvpatlak.fileset import Earlier, FileSet, digest, kept_message
 from tvpatlak.frames import ROUNDING
-from tvpatlak.scan.fileset import FileSet
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.prepare.anatomy import label_names
@@ -63,6 +63,7 @@ REGION_COLUMNS = {
 # The validator does not know kinetic models yet (BEP023 is a draft), nor a study's own files.
 IGNORED = ("*_model-*", "replaced-*", "/group_kinpar.*", "/index.html", "/logs")
 FORMAT_VERSION = 1
+IN_EVERY_RECORD = {"FormatVersion": int, "SoftwareVersion": str, "Settings": dict, "Inputs": dict, "Outputs": dict}
 Record = dict[str, Any]  # parsed JSON
 
 
@@ -119,14 +120,6 @@ def digests(paths: Iterable[Path]) -> dict[str, str]:
     return {str(path): digest(path) for path in dict.fromkeys(map(layout.normal, paths))}
 
 
-def digest(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return ""
-
-
 def tsv(table: pd.DataFrame) -> bytes:
     """BIDS text. A name that a spreadsheet would run as a formula gets an apostrophe in front."""
     safe = table.map(lambda value: inert(value) if isinstance(value, str) else value)
@@ -141,10 +134,12 @@ def read_record(path: Path) -> Record | None:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return None
-    ours = isinstance(record, dict) and record.get("SoftwareName") == "tvpatlak" and "FormatVersion" in record
-    if ours and record["FormatVersion"] > FORMAT_VERSION:
+    if not isinstance(record, dict) or record.get("SoftwareName") != "tvpatlak":
+        return None
+    if isinstance(record.get("FormatVersion"), int) and record["FormatVersion"] > FORMAT_VERSION:
         raise InputError(f"{path} was written by a newer tvpatlak. Upgrade, or use another output folder.")
-    return record if ours else None
+    is_sound = all(isinstance(record.get(key), kind) for key, kind in IN_EVERY_RECORD.items())
+    return record if is_sound else None
 
 
 def is_whole(path: Path, record: Record) -> bool:
@@ -202,27 +197,32 @@ class Outputs(FileSet):
         with self.stage(name).open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
             image.to_stream(file)
 
-    def finish(self, name: str, record: Mapping[str, object], is_same_scan: Callable[[Record], bool]) -> Path | None:
+    def finish(self, name: str, record: Mapping[str, object], is_same_scan: Callable[[Record], bool]) -> str:
         """Add the record, and publish. Files that only an earlier record lists are removed: they would now mislead.
 
-        If that record is of another scan, its set is kept in a subfolder, which is returned.
+        If that record is of another scan, or is damaged, its set is kept in a subfolder. A warning then says where.
         """
-        kept: list[Path] = []
-        outputs = {key: digest(partial) for key, partial in self.staged.items()}
+        outputs = self.sums()
         self.json(name, {"FormatVersion": FORMAT_VERSION, **record, "Inputs": self.sources, "Outputs": outputs})
+        of_another: list[str] = []
 
-        def outdated() -> list[str]:
-            before = read_record(self.folder / name) or {}
-            earlier = before.get("Outputs", {})
-            if before and not is_same_scan(before):
-                kept.append(self.keep([*earlier, name]))
-            paths = {self.folder / Path(key).name: value for key, value in earlier.items() if key not in outputs}
-            return [
-                path.name for path, was in paths.items() if digest(path) == was and path.resolve() not in self.inputs
-            ]
+        def earlier() -> Earlier:
+            before = read_record(self.folder / name)
+            if before is None:
+                return Earlier()
+            sums = before["Outputs"] | {name: digest(self.folder / name)}
+            if not is_same_scan(before):
+                of_another.extend(sums)
+            outdated = [key for key in sums if (self.folder / key).resolve() not in self.inputs]
+            return Earlier(sums, outdated, of_another)
 
-        self.publish(outdated)
-        return kept[0] if kept else None
+        kept = self.publish(earlier)
+        if of_another:
+            return (
+                f"{self.folder} held the results of another image, or of another part of it, under the same name. "
+                f"They are now in {kept}."
+            )
+        return kept_message(self.folder, kept) if kept else ""
 
 
 def output_name(source: str, relative: bool, ending: str) -> str:
@@ -288,12 +288,9 @@ def save(
                 reporter.send(result.scores)  # found here, while it draws
                 page = reporter.page()
                 outputs.stage(name("report.html")).write_bytes(page)
-        kept = outputs.finish(record_name(result.name, relative), _record(result, about, table), is_same_scan)
-    if kept:
-        warn(
-            f"{folder} held the results of another image, or of another part of it, under the same name. "
-            f"They are now in {kept}."
-        )
+        warning = outputs.finish(record_name(result.name, relative), _record(result, about, table), is_same_scan)
+    if warning:
+        warn(warning)
     if failures:
         raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failures[0]}")
     return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")

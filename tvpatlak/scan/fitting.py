@@ -17,6 +17,7 @@ from tvpatlak import progress
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.checks import check_scan
 from tvpatlak.scan.fit.estimation import estimate
+from tvpatlak.scan.fit.keywords import refusing_with_keywords, with_keywords
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.fit.unused import name_unused
@@ -36,7 +37,8 @@ class ScanResult(FittedScan):
     __doc__ = FittedScan.__doc__
 
     def _repr_html_(self) -> str:
-        notes = [f"<b>Warning.</b> {escape(text)}" for text in self.notes.warnings] or ["There are no warnings."]
+        notes = [f"<b>Warning.</b> {escape(with_keywords(text))}" for text in self.notes.warnings]
+        notes = notes or ["There are no warnings."]
         hint = "<code>plot()</code> draws it, and <code>save(folder)</code> writes it."
         lines = [escape(printable(repr(self))), *notes, hint]
         return "".join(f"<p>{line}</p>" for line in lines) + self.regions.to_html(index=False, na_rep="", max_rows=30)
@@ -49,10 +51,9 @@ class ScanResult(FittedScan):
 
     def plot(self) -> "Figure":
         """Three views of the map, before and after regularisation."""
-        named = {"Patlak": self.fields["unregularised"]}
-        if self.settings["method"] != "patlak":
-            named["Regularised"] = self.fields["ki"]
-        return self.views(named, f"{self.quantity} (1/min)")
+        from tvpatlak.scan.quality.sections import maps_plot
+
+        return maps_plot(self)
 
     def save(self, folder: str | os.PathLike, *, report: bool = True, command: str = "") -> Path:
         """Write BIDS derivatives, with the quality report unless told not to. Returns the path of the Ki map."""
@@ -125,11 +126,12 @@ def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = N
 
     Options:
     """
-    settings = Settings.of(options)
     is_in_parts = isinstance(pet, list | tuple) and pet and all(map(is_placed, pet))
-    result = fit_scan(open_parts(pet if is_in_parts else [pet], spacing), settings)  # type: ignore[arg-type, list-item]
+    with refusing_with_keywords():
+        settings = Settings.of(options)
+        result = fit_scan(open_parts(pet if is_in_parts else [pet], spacing), settings)  # type: ignore[arg-type, list-item]
     for warning in result.notes.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(with_keywords(warning), stacklevel=2)
     return result
 
 

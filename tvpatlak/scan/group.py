@@ -12,9 +12,10 @@ import pandas as pd
 
 from tvpatlak import progress
 from tvpatlak.errors import InputError
+from tvpatlak.fileset import locked
+from tvpatlak.pages import check_page, publish
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.derivatives import Record
-from tvpatlak.scan.fileset import FileSet, locked
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.participants import dynamic, failure_log, glucose_of, record_path, select
 from tvpatlak.scan.read import layout
@@ -50,6 +51,7 @@ def summarise(
     root: Path, out: Path, labels: Sequence[str] = (), space: str | None = None, join_runs: bool = False
 ) -> Path:
     root, out, scans = select(root, out, labels, space, join_runs)
+    check_page(out / "index.html", "bids")
     scans = dynamic(_as_fitted(scans, root, out, in_any_space=space is None))
     with progress.step("Checking that each scan is up to date"):
         entries = [_entry(pet, root, out) for pet in scans]
@@ -65,25 +67,22 @@ def summarise(
     rows = [row for pet, entry in zip(scans, entries, strict=True) if entry.record for row in _rows(pet, entry)]
     table = out / "group_kinpar.tsv"
     if rows or table.exists():  # an earlier table must not outlive its scans
-        with FileSet(out, "group") as files:
-            frame = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["participant_id", "session_id", "scan"])
-            files.stage(table.name).write_bytes(derivatives.tsv(frame))
-            columns = {name: about for name, about in (derivatives.REGION_COLUMNS | COLUMNS).items() if name in frame}
-            files.stage("group_kinpar.json").write_bytes(derivatives.as_json(columns))
-            files.stage("index.html").write_bytes(_index_page(entries, " ".join(unlike)))
-            files.publish()
+        frame = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["participant_id", "session_id", "scan"])
+        columns = {name: about for name, about in (derivatives.REGION_COLUMNS | COLUMNS).items() if name in frame}
+        files = {table.name: derivatives.tsv(frame), "group_kinpar.json": derivatives.as_json(columns)}
+        publish(out / "index.html", "bids", _index_page(entries, " ".join(unlike)), files)
         derivatives.describe_dataset(out, raw=root)
     if not rows:
         raise InputError(f"{out} holds no finished scan of {root} that is up to date. Run the participant level first.")
     return out / "index.html"
 
 
-def _index_page(entries: Sequence[Entry], notice: str) -> bytes:
+def _index_page(entries: Sequence[Entry], notice: str) -> str:
     import jinja2
 
     folders = [Path(__file__).parent / "quality", Path(__file__).parents[1] / "report"]  # the page, and its style
     template = jinja2.Environment(loader=jinja2.FileSystemLoader(folders), autoescape=True).get_template("index.html")
-    return printable(template.render(entries=entries, notice=notice)).encode(errors="replace")
+    return printable(template.render(entries=entries, notice=notice)).encode(errors="replace").decode()
 
 
 def _unlike_t_stars(records: Sequence[Record]) -> str:

@@ -10,7 +10,6 @@ import io
 import os
 import pickle
 import shutil
-import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,9 +18,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 from platformdirs import user_cache_path
-from tqdm import tqdm
 
+from tvpatlak import progress
 from tvpatlak.atomic import writing
+from tvpatlak.simulation.own_code.places import Place
+from tvpatlak.simulation.own_code.pool import Pool
 from tvpatlak.simulation.workers import run, source_hash
 
 T = TypeVar("T")
@@ -79,9 +80,8 @@ def cached_map(
     missing = {index: task for index, task in enumerate(tasks) if index not in results}
     if missing:
         _make_room(store)
-        style: dict[str, Any] = {"file": sys.stderr, "delay": 1, "leave": False, "mininterval": 1, "ncols": 90}
         arriving = run(function, missing, jobs, scheduler, prefer)
-        for index, result in tqdm(arriving, label, len(tasks), initial=len(results), **style):
+        for index, result in progress.counted(arriving, label, len(tasks), len(results)):
             results[index] = _keep(paths[index], result)
     return [results[index] for index in range(len(tasks))]
 
@@ -125,7 +125,7 @@ class _Hasher(pickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         module = getattr(value, "__module__", None) or type(value).__module__
-        if module.partition(".")[0] not in KNOWN:
+        if module.partition(".")[0] not in KNOWN or isinstance(value, Place | Pool):
             raise pickle.PicklingError
         if type(value) is np.ndarray and not value.dtype.hasobject:  # by its values, however they lie in memory
             return tuple, ((str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()),)

@@ -1,16 +1,20 @@
 """Methods side by side on the same scans: their errors, and the differences between them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.metrics import abs_error, measures, paired_difference, relative_errors
 from tvpatlak.simulation.cache import cached, cached_map
+from tvpatlak.simulation.own_code.places import Place
+from tvpatlak.simulation.own_code.pool import Pool
 from tvpatlak.simulation.own_methods import Method
 from tvpatlak.simulation.scans import Simulator
 from tvpatlak.simulation.sweep import as_text
@@ -62,10 +66,27 @@ class Comparison:
     def varied(self) -> list[str]:
         return list(self.trials[0].varied)
 
-    @cached_property
+    @property
     def outcomes(self) -> list[list[Outcome]]:
         """For each trial, that of each method."""
-        return [self._run(trial) for trial in self.trials]
+        return self._finished[0]
+
+    @property
+    def printed(self) -> dict[str, str]:
+        """What each of the user's methods printed, by its name."""
+        return {name: text.decode(errors="replace") for name, text in self._finished[1].printed.items() if text}
+
+    @property
+    def files_read(self) -> list[str]:
+        """The user's files that their methods imported or opened."""
+        return sorted(self._finished[1].read)
+
+    @cached_property
+    def _finished(self) -> tuple[list[list[Outcome]], Pool]:
+        with Pool(self.jobs) as pool:
+            for method in self.methods if not self.scheduler else ():
+                pool.load(method.function, method.name)
+            return [self._run(trial, pool) for trial in self.trials], pool
 
     @property
     def table(self) -> pd.DataFrame:
@@ -97,18 +118,24 @@ class Comparison:
             others = ["case", "method", *(other for other in self.varied if other != name)]
             if table[name].nunique() > 1 and (table.groupby(others, sort=False).abs_error.nunique() == 1).all():
                 idle.append(f"Varying {name} changes no result, since these methods and cases do not use it.")
-        return [*self.cautions, *idle]
+        places = [method.function for method in self.methods if isinstance(method.function, Place)]
+        hidden = [
+            f"{place.file} gets an installed library in place of {name}, which has the same name. Rename that file."
+            for place in places
+            for name in place.hidden
+        ]
+        return [*self.cautions, *hidden, *idle]
 
-    def _run(self, trial: Trial) -> list[Outcome]:
-        calls = [(method, self._settings(method, trial)) for method in self.methods]
+    def _run(self, trial: Trial, pool: Pool) -> list[Outcome]:
+        calls = [(method, self._settings(method, trial, pool)) for method in self.methods]
         truth, outcomes = trial.simulator.truth, []
-        for (method, settings), maps in zip(calls, self._maps(trial.simulator, calls, str(trial)), strict=True):
+        for (method, settings), maps in zip(calls, self._maps(trial.simulator, calls, str(trial), pool), strict=True):
             found = measures(maps, truth, trial.simulator.grid)
             errors = np.abs(relative_errors(maps, truth)).mean(axis=1)
             outcomes.append(Outcome(trial, method, settings, found, errors, maps[0].copy()))
         return outcomes
 
-    def _settings(self, method: Method, trial: Trial) -> Settings:
+    def _settings(self, method: Method, trial: Trial, pool: Pool) -> Settings:
         """TV gets the study's α. A method with candidates gets those that are best on separate noise."""
         if method.takes_alpha:
             return {"alpha": trial.alpha()}
@@ -117,14 +144,15 @@ class Comparison:
         if not method.candidates:
             return {}
         tried = [dict(zip(method.candidates, values, strict=True)) for values in product(*method.candidates.values())]
-        maps = self._maps(trial.tuning, [(method, settings) for settings in tried], str(trial))
+        maps = self._maps(trial.tuning, [(method, settings) for settings in tried], str(trial), pool)
         return tried[np.argmin([abs_error(ki, trial.tuning.truth) for ki in maps])]
 
-    def _maps(self, simulator: Simulator, calls: list[tuple[Method, Settings]], where: str) -> np.ndarray:
+    def _maps(self, simulator: Simulator, calls: list[tuple[Method, Settings]], where: str, pool: Pool) -> np.ndarray:
         """Ki of shape (calls, realizations, voxels)."""
         seeds, size = simulator.seeds, simulator.batch
         batches = [replace(simulator, seeds=seeds[first : first + size]) for first in range(0, len(seeds), size)]
-        tasks = [(batch, calls, where) for batch in batches]
+        needs_pool = any(method.source for method, _ in calls) and not self.scheduler
+        tasks = [(batch, calls, where, pool if needs_pool else None) for batch in batches]
         return np.concatenate(cached_map(_apply, tasks, f"Running {where}", self.jobs, self.scheduler), axis=1)
 
 
@@ -132,6 +160,8 @@ def _searched(search: Callable[..., Settings], tuning: Simulator) -> Settings:
     return search(tuning.scans(), partial(abs_error, truth=tuning.truth))
 
 
-def _apply(simulator: Simulator, calls: list[tuple[Method, Settings]], where: str) -> np.ndarray:
+def _apply(simulator: Simulator, calls: list[tuple[Method, Settings]], where: str, pool: Pool | None) -> np.ndarray:
+    """A task on a cluster has no `pool` of ours to share, and starts its own."""
     scans = simulator.scans()
-    return np.array([[method(scan, where, **settings) for scan in scans] for method, settings in calls])
+    with nullcontext(pool) if pool else Pool(0, is_remote=True) as own:
+        return np.array([[method(scan, where, own, **settings) for scan in scans] for method, settings in calls])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.special import kl_div
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.simulation import products
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 from tvpatlak.tv.simd import COMPILED, LANES

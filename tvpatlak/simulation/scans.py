@@ -1,13 +1,14 @@
 """Simulated scans, as a method sees them: counts, frames and an input, and no truth."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.lazy import cached_property
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.cache import cached
@@ -82,6 +83,11 @@ class SimulatedScan:
         return Grid(self.mask, self.pixel * self.spacing)
 
     @property
+    def identity(self) -> bytes:
+        """Something that differs from scan to scan."""
+        return self.counts[-1].tobytes() + self.design.plasma.tobytes()
+
+    @property
     def projector(self) -> scanner.Projector:
         return scanner.projector(self.mask.shape[-1], self.counts.shape[-2])
 
@@ -130,13 +136,15 @@ class Simulator:
         counts = np.array([counted(sums[drawn], gain[drawn], seed)[undo] for seed in seeds])
 
         scans, mask, cv = [], self.labels > 0, self.case.input_cv
-        images_of = _on_demand(counts, gain, self.reconstruction, size, self.batch)
+        parts = np.split(counts, range(self.batch, len(counts), self.batch))
+        batches = [_Batch(part, gain, self.reconstruction, size) for part in parts]
         for index, (_, seed) in enumerate(self.seeds):
             noisy = self.protocol.noisy_design(drawn, cv, self.input_noise, mask.sum(), np.random.default_rng(seed))
             design = Design(noisy.integral[undo[self.fitted]], noisy.plasma[undo[self.fitted]])
             plasma = self.protocol.noisy_input(cv, np.random.default_rng(seed))
             known = (frames, self.fitted, plasma, design, mask, self.spacing, counts[index], gain)
-            scans.append(SimulatedScan(*known, images_of(index)))
+            batch, place = divmod(index, self.batch)
+            scans.append(SimulatedScan(*known, partial(batches[batch].images, place)))
         return scans
 
 
@@ -148,16 +156,21 @@ def counted(sums: np.ndarray, gain: np.ndarray, seed: Seed | None) -> np.ndarray
     return counts
 
 
-def _on_demand(
-    counts: np.ndarray, gain: np.ndarray, method: scanner.Reconstruction, size: int, batch: int
-) -> Callable[[int], Callable[[int, int], np.ndarray]]:
-    """For a scan's number, what gives its frames from one to another. A whole batch is reconstructed at once."""
+@dataclass(frozen=True)
+class _Batch:
+    """The counts of scans that are reconstructed together, when the first of them is asked for its frames."""
 
-    @cache
-    def of_batch(first: int, start: int, stop: int) -> np.ndarray:
-        return cached(_reconstructed, counts[first : first + batch, start:stop].copy(), gain[start:stop], method, size)
+    counts: np.ndarray
+    gain: np.ndarray
+    method: scanner.Reconstruction
+    size: int
+    done: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
 
-    return lambda index: lambda start, stop: of_batch(index - index % batch, start, stop)[index % batch]
+    def images(self, scan: int, start: int, stop: int) -> np.ndarray:
+        if (start, stop) not in self.done:
+            own = (self.counts[:, start:stop].copy(), self.gain[start:stop])
+            self.done[start, stop] = cached(_reconstructed, *own, self.method, self.size)
+        return self.done[start, stop][scan]
 
 
 def _reconstructed(counts: np.ndarray, gain: np.ndarray, method: scanner.Reconstruction, size: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any, TypeVar
 
@@ -15,11 +15,13 @@ from scipy.optimize import brentq
 from tvpatlak.constants import METHODS
 from tvpatlak.errors import InputError, Range
 from tvpatlak.frames import Frames
+from tvpatlak.lazy import cached_property
 from tvpatlak.methods import paper_estimate
 from tvpatlak.patlak import PatlakFit, fit_patlak, measured_weights
 from tvpatlak.simulation import own_protocol, scanner, sweep
 from tvpatlak.simulation.cache import cached_map
 from tvpatlak.simulation.comparison import Comparison, Trial
+from tvpatlak.simulation.own_code.pool import last_lines
 from tvpatlak.simulation.own_methods import methods_of
 from tvpatlak.simulation.parameters import Parameters, parameter
 from tvpatlak.simulation.phantom import PIXEL, Phantom, load_phantom
@@ -106,6 +108,9 @@ class Study(Parameters):
         comparison = self.comparison(methods, cases, vary)
         for warning in comparison.warnings:
             warnings.warn(warning, stacklevel=2)
+        for name, text in comparison.printed.items():
+            print(f"Method '{name}' printed this last. `comparison(...).printed` would hold all of it.")
+            print(*last_lines(text), sep="\n")
         return comparison.table
 
     def comparison(

@@ -1,33 +1,30 @@
 """Independent tasks, on this machine or on a Dask cluster. There, a task whose worker dies is run again."""
 
 import hashlib
-import io
 import logging
 import os
 import pickle
-import sys
-import sysconfig
+import platform
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
-from functools import cache, lru_cache, partial
+from contextlib import contextmanager
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
-from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import cloudpickle
 import joblib
 
 from tvpatlak.errors import InputError, RunError
+from tvpatlak.simulation.own_code.packing import packed, unpacked
 
 if TYPE_CHECKING:
     from distributed import Client
 
 T = TypeVar("T")
 LIBRARIES = ("numpy", "scipy", "numba", "scikit-image", "nibabel", "pandas")
-INSTALLED = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 CONNECT_SECONDS = 10
 IDLE_SECONDS = 300  # how long to wait for a worker, which may still be in a batch queue
 
@@ -52,12 +49,34 @@ def run(
         return
     parallel = joblib.Parallel(min(jobs or joblib.cpu_count(), len(tasks)), prefer=prefer, return_as="generator")
     try:
-        with _safe_path(), closing(parallel(joblib.delayed(function)(*task) for task in tasks.values())) as results:
-            yield from zip(tasks, results, strict=True)
+        calls = (joblib.delayed(_attempt)(function, task) for task in tasks.values())
+        with _safe_path(), _quietly_closed(parallel(calls)) as results:
+            for key, result in zip(tasks, results, strict=True):
+                if isinstance(result, InputError):
+                    raise result
+                yield key, result
     except BrokenProcessPool:
         raise RunError(
-            "A worker died, perhaps for lack of memory. Finished work is kept; run again with fewer --jobs."
+            "A worker died, perhaps for lack of memory. Finished work is kept; run again with fewer jobs."
         ) from None
+
+
+def _attempt(function: Callable[..., T], task: tuple) -> T | InputError:
+    """A refusal waits for its turn, so that the first task's is reported, whichever worker was quickest."""
+    try:
+        return function(*task)
+    except InputError as error:
+        return error
+
+
+@contextmanager
+def _quietly_closed(results: Generator) -> Iterator[Generator]:
+    """joblib would warn of the tasks that a refusal or a stop leaves undone."""
+    try:
+        yield results
+    finally:
+        with warnings.catch_warnings(action="ignore"):
+            results.close()
 
 
 @contextmanager
@@ -84,9 +103,11 @@ def connect(address: str) -> Iterator["Client"]:
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at '{address}' ({error}). Start one with 'dask scheduler', or leave out "
-            "--scheduler to run on this machine."
+            "the scheduler to run on this machine."
         ) from None
     with client:
+        for worker, python in client.run(platform.python_version).items():
+            _check_python(worker, python, platform.python_version())
         yield client
 
 
@@ -96,7 +117,8 @@ def _on_cluster(function: Callable[..., T], tasks: Mapping[int, tuple], address:
 
         # The arguments travel inside the task. Data scattered beforehand would be lost with its worker.
         calls = {key: _packed(partial(function, *task)) for key, task in tasks.items()}
-        pending = {client.submit(partial(_call, source_hash(), call), pure=False): key for key, call in calls.items()}
+        checked = partial(_call, platform.python_version(), source_hash())
+        pending = {client.submit(partial(checked, call), pure=False): key for key, call in calls.items()}
         staffed = time.monotonic()
         while pending:
             time.sleep(0.1)
@@ -112,43 +134,32 @@ def _on_cluster(function: Callable[..., T], tasks: Mapping[int, tuple], address:
                 raise RunError(f"The scheduler at {address} has had no workers for {IDLE_SECONDS} s. Start some.")
 
 
-class _Packer(cloudpickle.Pickler):
-    """A cluster has the installed libraries, but not the user's notebook or files. So their code travels whole."""
-
-    def reducer_override(self, value: Any) -> Any:
-        is_cached = hasattr(type(value), "cache_clear")
-        if is_cached or isinstance(value, FunctionType | type | ModuleType):
-            module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
-            file = getattr(module, "__file__", None) or ""
-            is_installed = file.startswith(INSTALLED)
-            if module and module.__name__ in sys.modules and file.endswith(".py") and not is_installed:
-                cloudpickle.register_pickle_by_value(module)
-            if is_cached and not is_installed:
-                return _cached, (value.__wrapped__,)
-        return super().reducer_override(value)
-
-
-def _cached(function: Callable) -> Callable:
-    return lru_cache(maxsize=None)(function)
-
-
 def _packed(call: Callable) -> bytes:
-    buffer = io.BytesIO()
     try:
-        _Packer(buffer).dump(call)
+        return packed(call)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"A function cannot be sent to the cluster ({error}). Make that object inside the function, or leave out "
             "the scheduler."
         ) from None
-    return buffer.getvalue()
 
 
-def _call(source: str, packed: bytes) -> Any:
+def _check_python(worker: str, theirs: str, ours: str) -> None:
+    """Functions travel as bytecode, which would crash another version."""
+    if theirs.split(".")[:2] != ours.split(".")[:2]:
+        raise InputError(
+            f"The Dask worker {worker} runs Python {theirs}, and the command runs Python {ours}. Start the "
+            f"workers from "
+            "the same environment."
+        )
+
+
+def _call(python: str, source: str, call: bytes) -> Any:
+    _check_python(f"on {platform.node()}", platform.python_version(), python)  # it may have joined during the run
     if source_hash() != source:
         raise RunError("A worker has another version of tvpatlak or of a numerical library. Install the same ones.")
     try:
-        call = pickle.loads(packed)
+        function = unpacked(call)
     except ImportError as error:
         raise RunError(f"A worker lacks a library ({error}). Install it there too.") from None
-    return call()
+    return function()

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.tv.simd import LANES
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, qmr
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
 

@@ -49,7 +49,7 @@ def test_noise_alone_is_hardly_put_back_and_a_spot_of_any_size_is(shape):
 def test_a_dimmed_tumour_is_told_and_the_remedy_mends_it(tmp_path):
     body = Body(101)
     scan = body.scan(0.15)
-    with pytest.warns(UserWarning, match="Smoothing dimmed .* Give --refit"):
+    with pytest.warns(UserWarning, match="Smoothing dimmed .* Give refit=True"):
         joint = tvpatlak.fit(scan.volume, **scan.known, method="joint")
     assert joint.motion is None  # a liver is no head
     focus = joint.foci[0]

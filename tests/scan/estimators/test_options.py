@@ -145,7 +145,7 @@ def test_what_a_guide_does_not_cover_is_said(scan, head):
 
 
 def test_an_option_of_another_method_gives_a_warning(scan):
-    with pytest.warns(UserWarning, match="--fwhm has no effect"):
+    with pytest.warns(UserWarning, match="`fwhm` has no effect"):
         tvpatlak.fit(scan.write().pet, fwhm=5)
 
 

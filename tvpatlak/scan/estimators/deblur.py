@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import partial
 
 import numba
 import numpy as np
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, runs_of
 from tvpatlak.tv.simd import LANES, kernel, load, span, store
 from tvpatlak.tv.solver import Denoised, Solver

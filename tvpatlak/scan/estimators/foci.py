@@ -11,11 +11,11 @@ and Munk (2012) constrain a smoother by the same statistic.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.deblur import Blur

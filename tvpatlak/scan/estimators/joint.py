@@ -21,13 +21,13 @@ A refit then puts back what `foci.py` finds in K̂ − K.
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from itertools import cycle, islice
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.optimize import lsq_linear
 
+from tvpatlak.lazy import cached_property
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.deblur import Blur

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import nibabel as nib
@@ -12,6 +11,7 @@ import pandas as pd
 from tvpatlak import patlak
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.lazy import cached_property
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak
 from tvpatlak.scan.estimators.foci import Focus

@@ -1,7 +1,6 @@
 """The input from a blood pool in the image: alone, or as the peak before a few samples."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -9,6 +8,7 @@ from scipy import ndimage
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.prepare import slice_times
 from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.gaps import Closed, close_gaps

@@ -1,11 +1,11 @@
 """From what was read to one frozen scan: its curves, aligned if asked; its input function; and its t*."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from tvpatlak import progress
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.estimators.loss import Loss, estimate_loss
 from tvpatlak.scan.estimators.smoother import with_margin
 from tvpatlak.scan.motion.registration import Volume

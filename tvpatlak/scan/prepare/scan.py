@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import nibabel as nib
@@ -10,6 +9,7 @@ import numpy as np
 
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.lazy import cached_property
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
 from tvpatlak.scan.estimators.loss import Loss
 from tvpatlak.scan.estimators.smoother import Guide

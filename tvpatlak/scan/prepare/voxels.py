@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from scipy import ndimage
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.resampling import sample_aligned
 from tvpatlak.scan.motion.tracking import Motion, Thumbnails

@@ -1,7 +1,7 @@
-"""The quality report, made in a process of its own: its notebook's cells run there in order.
+"""The quality report, drawn in a process of its own.
 
-The process loads its libraries while the scan is still being fitted. It needs no Jupyter kernel, which would take
-longer to start than the report takes to draw. It works in an empty folder, and imports nothing of the user's.
+That loads its libraries while the scan is still being fitted. It works in an empty folder, and runs no notebook and
+nothing of the user's.
 """
 
 import os
@@ -10,10 +10,10 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from tvpatlak.errors import ReportError
-from tvpatlak.report import NOTEBOOKS
+from tvpatlak.report import NO_SETTINGS
 from tvpatlak.text import printable
 
 PAGE, LOG = "page.html", "log.txt"
@@ -25,14 +25,14 @@ class Reporter:
     def __enter__(self) -> Self:
         self._scratch = tempfile.TemporaryDirectory(prefix="tvpatlak-", ignore_cleanup_errors=True)
         self._folder = Path(self._scratch.name)
-        environment = {name: value for name, value in os.environ.items() if name not in ("MATPLOTLIBRC", "MPLBACKEND")}
+        environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
         package = ascii(str(Path(__file__).parents[3]))
         code = f"import sys; sys.path.append({package}); from {__name__} import serve; serve()"
         with (self._folder / LOG).open("wb") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", code],
                 cwd=self._folder,
-                env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+                env=environment | {"OPENBLAS_NUM_THREADS": "1", "MATPLOTLIBRC": str(NO_SETTINGS)},
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -59,28 +59,16 @@ class Reporter:
 
 def serve() -> None:
     """The other side, which ends at once if it is sent nothing."""
-    sys.modules["rfc3987_syntax"] = None  # type: ignore[assignment]  # nbformat would spend a second on it, for URLs
-    import jupytext
-    from nbformat import from_dict
-
     from tvpatlak.report import page
     from tvpatlak.report.render import Document
+    from tvpatlak.scan.quality.report import all_sections
 
     _warm_up()
-    notebook = jupytext.read(NOTEBOOKS / "scan.py")
-    notebook.cells = [cell for cell in notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
-    names: dict[str, object] = {}
-    for cell in notebook.cells:
-        tags = cell.metadata.get("tags", [])
-        if cell.cell_type != "code":
-            continue
-        with page.captured() as shown:
-            exec(cell.source, names)
-        cell.outputs = [from_dict({"data": bundle}) for bundle in shown]
-        if "parameters" in tags:
-            names["_received"] = _received
-    document = Document({"scan": notebook}, compact=False)
-    document.chapters[0].title = f"Quality report: {printable(getattr(names['scan'], 'name', ''))}"
+    scan = _received()
+    with page.captured() as shown:
+        all_sections(scan, scores=_received)
+    document = Document.of_outputs("scan", shown)
+    document.chapters[0].title = f"Quality report: {printable(scan.name)}"
     Path(PAGE).write_bytes(document.html({}).encode(errors="replace"))
     os._exit(0)  # tidying up the libraries would only keep the user waiting
 
@@ -95,7 +83,7 @@ def _warm_up() -> None:
     fig.draw_without_rendering()
 
 
-def _received() -> object:
+def _received() -> Any:
     """What is sent next, once it has come."""
     name = sys.stdin.readline().strip()
     if not name:

@@ -201,10 +201,10 @@ def scores_table(scan: FittedScan, scores: Mapping[str, float] | None = None) ->
         return
     names = method_names(scan.settings["fwhm"])
     ranked = sorted(scores.items(), key=lambda pair: pair[1])
-    rows = [(names[method], f"--method {method}", score) for method, score in ranked]
-    page.say(f"On this scan the lowest error is that of `--method {ranked[0][0]}`.")
+    rows = [(names[method], method, score) for method, score in ranked]
+    page.say(f"On this scan the lowest error is that of the method `{ranked[0][0]}`.")
     page.table(
-        pd.DataFrame(rows, columns=["Method", "Option", "Error, over plain Patlak's"]),
+        pd.DataFrame(rows, columns=["Method", "Its name as an option", "Error, over plain Patlak's"]),
         "scores",
         f"RMS distance to the held-out Ki, in {scan.holdout.curves.shape[1]:,} voxels. The held-out frames are noisy "
         f"too, so even a perfect method would score about {scan.holdout.floor:.2f}.",
@@ -258,6 +258,13 @@ def settings_table(scan: FittedScan) -> pd.DataFrame:
 
     rows = [(name, shown(value)) for name, value in scan.settings.items() if value]
     return pd.DataFrame(rows, columns=["Option", "Value"])
+
+
+def maps_plot(scan: FittedScan) -> Figure:
+    named = {"Patlak": scan.fields["unregularised"]}
+    if scan.settings["method"] != "patlak":
+        named["Regularised"] = scan.fields["ki"]
+    return views(scan, named, f"{scan.quantity} (1/min)", signed=False)
 
 
 def views(scan: FittedScan, named: Mapping[str, np.ndarray], label: str, signed: bool) -> Figure:

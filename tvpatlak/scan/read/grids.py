@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Literal
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from tvpatlak.errors import InputError
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.image import Image, as_image, is_placed
 from tvpatlak.scan.read.notes import Notes

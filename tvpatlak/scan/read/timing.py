@@ -1,13 +1,13 @@
 """A scan's clock and scale: the times of its frames and slices, and what turns its values into kBq/mL."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import F18_HALF_LIFE, ROUNDING, Frames
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import Clock, between, check_frames, frame_columns, pair, read_frame_table, time_of_day
 from tvpatlak.scan.read.decay import Alternative, Decay, Reference, image_decay, scanners_injection

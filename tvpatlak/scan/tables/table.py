@@ -3,12 +3,12 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from tvpatlak.errors import InputError
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.tables import formats
 from tvpatlak.scan.tables.columns import MISSING, Column, decimal_mark
 from tvpatlak.scan.tables.headings import meaning

@@ -25,7 +25,9 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
         with path.open("rb") as file:
             return file.read(limit or size)
     except OSError as error:
-        remedy = "Fetch the file that this link points to." if path.is_symlink() else "Check the path."
+        remedy = "Check the path." if path.is_absolute() else f"Check the path, which counts from {Path.cwd()}."
+        if path.is_symlink():
+            remedy = "Fetch the file that this link points to."
         raise InputError(f"{path} cannot be read: {error.strerror}. {remedy}") from None
 
 

@@ -1,0 +1,114 @@
+"""Nothing that is tried in JupyterLab, and no setting of the user's, changes what a command does."""
+
+import shutil
+
+import jupytext
+import matplotlib as mpl
+import numpy as np
+import pytest
+
+from tvpatlak import InputError
+from tvpatlak.cli import main
+from tvpatlak.report import NOTEBOOKS, build, chapters, lab, page, plots
+from tvpatlak.report.parameter_cells import EXPERIMENT, as_a_command_runs, defaults
+
+HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n# %%\n"
+
+
+@pytest.fixture
+def ours(tmp_path, monkeypatch):
+    """A copy of two notebooks, which stands for the package's."""
+    (folder := tmp_path / "notebooks").mkdir()
+    for name in ("01_phantom.py", "experiment.py"):
+        shutil.copy(NOTEBOOKS / name, folder)
+    for module in (build, lab):
+        monkeypatch.setattr(module, "NOTEBOOKS", folder)
+    return folder
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new, 1))
+
+
+def test_copies_are_renewed_unless_they_were_edited(ours, tmp_path):
+    work = tmp_path / "work"
+    assert lab.copy_notebooks(work) == []
+    edit(work / "experiment.py", "realizations = 20", "realizations = 3")
+    jupytext.write(jupytext.read(work / "01_phantom.py"), work / "01_phantom.ipynb")  # as saving it does
+    assert lab.copy_notebooks(work) == []
+    for path in ours.iterdir():
+        path.write_text(path.read_text() + "\n# %%\nnewer = True\n")
+    (sentence,) = lab.copy_notebooks(work)
+    assert "experiment.py is newer" in sentence
+    assert "newer = True" in (work / "01_phantom.py").read_text()
+    assert "realizations = 3" in (work / "experiment.py").read_text()
+
+
+@pytest.mark.parametrize("name", ["experiment.py", "experiment.ipynb"])
+def test_a_file_of_the_users_with_one_of_our_names_stays(ours, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    assert "is your own" in lab.copy_notebooks(tmp_path)[0]
+    assert [path.read_text() for path in tmp_path.glob("experiment.*")] == ["mine"]
+
+
+def test_without_jupyterlab_the_command_says_how_to_get_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(lab, "find_spec", lambda name: None)
+    assert main(["lab", str(tmp_path / "work"), "--port", "1"]) == 2
+    assert "pip install jupyterlab" in capsys.readouterr().err
+    assert not (tmp_path / "work").exists()
+
+
+@pytest.mark.parametrize("line", ["methods = [my_method]", "rates = {'thalamus': [1, 1, 1, 0]}", "1 / 0", "seed = ("])
+def test_an_edited_parameters_cell_does_not_reach_a_command(ours, line):
+    before = [cell.source for cell in as_a_command_runs(ours / "experiment.py").cells]
+    edit(ours / "experiment.py", "\nseed = 1983", f"\n{line}")
+    assert [cell.source for cell in as_a_command_runs(ours / "experiment.py").cells] == before
+
+
+def test_the_experiments_notebook_shows_the_commands_defaults():
+    assert defaults(jupytext.read(NOTEBOOKS / "experiment.py")) == EXPERIMENT
+
+
+def test_a_notebook_that_has_lost_its_tag_is_refused(ours):
+    edit(ours / "experiment.py", ' tags=["parameters"]', "")
+    with pytest.raises(InputError, match="no cell tagged 'parameters'"):
+        as_a_command_runs(ours / "experiment.py")
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import numpy, helper",
+        "x = 1; import helper",
+        "if 1: from helper import x",
+        "%run x",
+        "f('mine.py:f')",
+        "open(x)",
+    ],
+)
+def test_a_chapter_that_uses_anything_of_the_users_is_never_taken_from_the_cache(ours, code):
+    path = ours / "01_phantom.py"
+    assert chapters._key(path, {})
+    path.write_text(f"{path.read_text()}\n# %%\n{code}\n")
+    assert chapters._key(path, {}) is None
+
+
+@pytest.mark.slow
+def test_a_finished_chapter_is_kept_although_the_run_then_fails(ours, tmp_path, capsys):
+    (ours / "02_broken.py").write_text(f"{HEADER}1 / 0\n")
+    words = ["report", "--jobs", "1", "-p", "phantom_slice", "81", "--out", str(tmp_path / "out")]
+    assert main(words) == main(words) == 1
+    assert "Unchanged since an earlier run: 01_phantom" in capsys.readouterr().err
+    assert [path.name for path in (tmp_path / "out").rglob("*.*")] == ["02_broken.ipynb"]
+
+
+def test_a_figure_is_the_same_whatever_the_users_settings():
+    def drawn():
+        with page.captured() as shown:
+            page.figure(plots.images({"ramp": np.tri(5)}, "Ki", 1), "ramp", "", "")
+        return shown[0]["image/png"]
+
+    plain = drawn()
+    with mpl.rc_context({"image.origin": "lower", "savefig.bbox": "tight", "savefig.transparent": True}):
+        assert drawn() == plain

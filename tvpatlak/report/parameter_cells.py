@@ -1,0 +1,74 @@
+"""The parameters cells of our notebooks. A command writes each anew, so an edit there changes nothing."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import jupytext
+from nbformat import NotebookNode
+
+from tvpatlak.constants import METHODS
+from tvpatlak.errors import InputError
+from tvpatlak.simulation.study import MEANINGS, Study
+
+PHANTOM = ("phantom", "phantom_table", "phantom_slice")
+SCANNER = ("angles", "em_iterations", "count_scale")
+RUN = ("seed", "quick", "jobs", "scheduler")
+SLICE = (*PHANTOM, *SCANNER, *RUN, "t_star")
+STRENGTH = ("alpha", "matching_realizations", "input_noise")
+OF_CHAPTERS = {
+    "01_phantom": PHANTOM,
+    "02_simulation": (*SLICE, *STRENGTH, "realizations", "case"),
+    "03_reconstruction": SLICE,
+    "04_methods": (*SLICE, *STRENGTH),
+    **dict.fromkeys(("05_results", "06_lcurve"), (*SLICE, *STRENGTH, "realizations")),
+    **dict.fromkeys(("07_strength", "08_loss", "09_blur", "12_uncertainty"), (*SLICE, "realizations")),
+    **dict.fromkeys(("10_joint", "11_motion", "13_input", "14_body", "15_advice"), RUN),
+}
+DEFAULTS = json.loads(json.dumps({item.name: item.default for item in fields(Study)})) | {"rates": {}}
+NOT_OF_AN_EXPERIMENT = ("case", "quick", "stream", "slices", "reconstruction")
+EXPERIMENT = {
+    "methods": list(METHODS),
+    "cases": ["00+", "+4+"],
+    "vary": {},
+    **{name: value for name, value in DEFAULTS.items() if name not in NOT_OF_AN_EXPERIMENT},
+    "realizations": 20,
+    "alpha": "auto",
+}
+OURS: Mapping[str, Mapping[str, Any]] = {
+    **{stem: {name: DEFAULTS[name] for name in DEFAULTS if name in names} for stem, names in OF_CHAPTERS.items()},
+    "experiment": EXPERIMENT,
+    "benchmark": {"seed": 0, "side": 160},
+}
+
+
+def as_a_command_runs(path: Path) -> NotebookNode:
+    """The notebook with the package's parameters cell. One that someone has added keeps its own."""
+    notebook = jupytext.read(path)
+    if path.stem not in OURS:
+        return notebook
+    cells = _parameter_cells(notebook)
+    if not cells:
+        raise InputError(f"{path} has no cell tagged 'parameters', so it cannot be given any. Put that tag back.")
+    lines = [
+        f"{name} = {json.dumps(value) if isinstance(value, str) else value}" for name, value in OURS[path.stem].items()
+    ]
+    notes = [f"  # {MEANINGS[name]}" if name in MEANINGS else "" for name in OURS[path.stem]]
+    for cell in cells:
+        cell.source = ""
+    cells[0].source = "\n".join(line + note for line, note in zip(lines, notes, strict=True))
+    return notebook
+
+
+def defaults(notebook: NotebookNode) -> dict[str, Any]:
+    """What its parameters cell sets."""
+    found: dict[str, Any] = {}
+    for cell in _parameter_cells(notebook):
+        exec(cell.source, {}, found)
+    return found
+
+
+def _parameter_cells(notebook: NotebookNode) -> list[NotebookNode]:
+    return [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]

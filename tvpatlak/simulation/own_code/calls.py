@@ -1,0 +1,139 @@
+"""One call of a user's function, in whichever process makes it, and all that can go wrong with it."""
+
+import os
+import pickle
+import random
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvpatlak.simulation.own_code.imports import Home
+from tvpatlak.simulation.own_code.packing import unpacked
+from tvpatlak.simulation.own_code.places import Place, is_library
+
+Code = Place | Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Request:
+    """Call `code`, which may be packed, on the pickled `scan`. With no scan, only load it."""
+
+    code: Code | bytes
+    scan: bytes | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Reply:
+    """The `image`; or a `problem` that completes a sentence about the method, with the user's `lines` that led to it.
+
+    `read` has the files of the user's that were opened for reading.
+    """
+
+    image: np.ndarray | None = None
+    problem: str = ""
+    lines: str = ""
+    read: Sequence[str] = ()
+
+
+class Caller:
+    """It loads each function once, and keeps the modules of each folder apart."""
+
+    def __init__(self) -> None:
+        self._homes: dict[Path, Home] = {}
+        self._unpacked: dict[bytes, Callable] = {}
+
+    def __call__(self, request: Request) -> Reply:
+        code, scan = request.code, pickle.loads(request.scan) if request.scan else None
+        with ExitStack() as stack:
+            if isinstance(code, Place) and code.root:
+                home = self._homes.setdefault(code.root, Home(code.root))
+                home.add(code)
+                stack.enter_context(home.entered())
+            read = stack.enter_context(files_read())
+            stack.enter_context(_random_state_kept())
+            try:
+                function = self._function(code)
+                if scan is None:
+                    return Reply(read=read)
+                random.seed(request.seed)
+                np.random.seed(request.seed)  # noqa: NPY002 (the user's code may draw from it)
+                return _checked(function(scan, **request.settings), read)
+            except (Exception, SystemExit) as error:
+                return _failure(error)
+
+    def _function(self, code: Code | bytes) -> Callable:
+        if isinstance(code, Place):
+            function = getattr(import_module(code.module), code.function)
+            if not callable(function):
+                raise TypeError(f"'{code.function}' of {code.file} is no function")
+            return function
+        if isinstance(code, bytes):
+            if code not in self._unpacked:
+                self._unpacked[code] = unpacked(code, adopt=True)
+            return self._unpacked[code]
+        return code
+
+
+def _checked(result: Any, read: Sequence[str]) -> Reply:
+    image = np.ma.filled(result.astype(float), np.nan) if isinstance(result, np.ma.MaskedArray) else result
+    if not hasattr(image, "__array__") or np.asarray(image).dtype.kind not in "fiu":
+        return Reply(problem=f"returned {getattr(result, 'dtype', type(result).__name__)}")
+    return Reply(np.array(image, dtype=float), read=read)
+
+
+def _failure(error: BaseException) -> Reply:
+    sys.last_type, sys.last_value, sys.last_traceback = type(error), error, error.__traceback__  # for pdb.pm()
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not is_library(frame.filename)]
+    place = ""
+    if own:
+        is_cell = "ipykernel" in own[-1].filename or own[-1].filename.startswith("<")
+        place = f" at line {own[-1].lineno} of {'its cell' if is_cell else Path(own[-1].filename).name}"
+    problem = f"raised {type(error).__name__}{place}: {' '.join(str(error).split()).rstrip('.')}"
+    return Reply(problem=problem, lines="".join(traceback.format_list(own)).rstrip())
+
+
+@contextmanager
+def _random_state_kept() -> Iterator[None]:
+    plain, of_numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        yield
+    finally:
+        random.setstate(plain)
+        np.random.set_state(of_numpy)  # noqa: NPY002
+
+
+_listeners: list[set[str]] = []
+_is_listening = False
+
+
+@contextmanager
+def files_read() -> Iterator[list[str]]:
+    """When the block has ended, the list has every file that Python read in it, other than the libraries' own."""
+    global _is_listening
+    if not _is_listening:  # such a hook cannot be removed
+        sys.addaudithook(_note_opening)
+        _is_listening = True
+    found: list[str] = []
+    opened: set[str] = set()
+    _listeners.append(opened)
+    try:
+        yield found
+    finally:
+        _listeners.pop()
+        found += sorted(file for file in opened if not is_library(file) and not file.endswith(".pyc"))
+
+
+def _note_opening(event: str, arguments: tuple) -> None:
+    if event == "open" and _listeners:
+        file, _, flags = arguments
+        if not isinstance(file, int) and not flags & (os.O_WRONLY | os.O_CREAT):
+            _listeners[-1].add(os.path.abspath(os.fsdecode(file)))  # noqa: PTH100 (it also folds any '..')
