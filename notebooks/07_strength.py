@@ -20,9 +20,9 @@ phantom_slice = "auto"  # the working slice, counted from 0
 realizations = 100  # noise draws for each case
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
-angles = 35  # projection angles over 180°
-em_iterations = 100  # iterations of MLEM
-count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+angles = 128  # projection angles over 180°
+em_iterations = 50  # iterations of MLEM
+count_scale = 0.17  # counts per minute, for each kBq/mL in a pixel along a ray
 quick = False  # coarser searches, for a first look
 jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
@@ -35,8 +35,8 @@ import pandas as pd
 
 import tvpatlak
 from tvpatlak.beyond import figures
-from tvpatlak.beyond.alpha_rules import RULES, score_rules
-from tvpatlak.beyond.slices import paper_cohort
+from tvpatlak.beyond.phantoms.slices import paper_cohort
+from tvpatlak.beyond.rivals.alpha_rules import RULES, score_rules
 from tvpatlak.metrics import abs_error
 from tvpatlak.patlak import measured_weights, pooled_weights
 from tvpatlak.report import page
@@ -47,8 +47,13 @@ from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import choose_alpha, noise_fields
 
 # %%
-study = Study.of(globals()).well_sampled.at_most(4, quick=2)
+study = Study.of(globals()).hastened.at_most(4, quick=2)
 levels = np.clip(study.count_scale * np.geomspace(0.1, 10, 2 if study.quick else 3), 1e-4, 1e6)
+page.say(
+    f"""Part I's scanner has few angles, to match the paper. This chapter and Chapters 8, 9 and 12 have their own
+    defaults, for a scanner that samples the image as well as a clinical one does. Here it has {study.angles} angles and
+    a count scale of {study.count_scale:g}, and MLEM runs for {study.em_iterations} iterations."""
+)
 
 # %% [markdown]
 # ## Weights that do not depend on the noise

@@ -19,9 +19,9 @@ phantom_slice = "auto"  # the working slice, counted from 0
 realizations = 100  # noise draws for each case
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
-angles = 35  # projection angles over 180°
-em_iterations = 100  # iterations of MLEM
-count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+angles = 128  # projection angles over 180°
+em_iterations = 50  # iterations of MLEM
+count_scale = 0.17  # counts per minute, for each kBq/mL in a pixel along a ray
 quick = False  # coarser searches, for a first look
 jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
@@ -31,12 +31,12 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import mimics
-from tvpatlak.beyond.slices import paper_cohort
+from tvpatlak.beyond.phantoms import mimics
+from tvpatlak.beyond.phantoms.slices import paper_cohort
 from tvpatlak.report import page, plots
 from tvpatlak.simulation.study import Study
 
-study = Study.of(globals()).well_sampled.at_most(16, quick=2)
+study = Study.of(globals()).hastened.at_most(16, quick=2)
 
 # %% [markdown]
 # ## A line that leaks

@@ -19,9 +19,9 @@ phantom_slice = "auto"  # the working slice, counted from 0
 realizations = 100  # noise draws for each case
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
-angles = 35  # projection angles over 180°
-em_iterations = 100  # iterations of MLEM
-count_scale = 0.9  # counts per minute, for each kBq/mL in a pixel along a ray
+angles = 128  # projection angles over 180°
+em_iterations = 50  # iterations of MLEM
+count_scale = 0.17  # counts per minute, for each kBq/mL in a pixel along a ray
 quick = False  # coarser searches, for a first look
 jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
@@ -32,12 +32,13 @@ import pandas as pd
 
 import tvpatlak
 from tvpatlak.beyond import figures
-from tvpatlak.beyond.slices import best, harder_cohort, paper_cohort, recovery
+from tvpatlak.beyond.phantoms.slices import harder_cohort, paper_cohort, recovery
 from tvpatlak.metrics import abs_error
 from tvpatlak.report import page, plots
 from tvpatlak.simulation.study import Study
+from tvpatlak.simulation.tuning import best_settings
 
-study = Study.of(globals()).well_sampled.at_most(8, quick=2)
+study = Study.of(globals()).hastened.at_most(8, quick=2)
 tuning = study.tuning.vary(realizations=1 if study.quick else 2)
 scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 
@@ -90,15 +91,15 @@ def rival(name, settings):
 
 tries = 3 if study.quick else 7
 candidates = {
-    "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in np.geomspace(0.001, 0.016, tries)],
-    "Gaussian": rival("gaussian", np.geomspace(1, 11, tries + 1)),
-    "HYPR-LR": rival("hypr_lr", np.geomspace(1.5, 24, tries)),
+    "TV-Patlak": {"kloss": ["auto"], "alpha": scale * np.geomspace(0.001, 0.016, tries)},
+    "Gaussian": {"kloss": ["auto"], "rival": ["gaussian"], "setting": np.geomspace(1, 11, tries + 1)},
+    "HYPR-LR": {"kloss": ["auto"], "rival": ["hypr_lr"], "setting": np.geomspace(1.5, 24, tries)},
 }
 
 
 # %%
 def compare(cohort, trial, ours):
-    recipes = {name: best(trial, settings) for name, settings in candidates.items()} | ours
+    recipes = {name: best_settings(settings, trial.error) for name, settings in candidates.items()} | ours
     maps = {name: cohort.maps(recipe) for name, recipe in recipes.items()}
     relative = {name: ki / cohort.truth - 1 for name, ki in maps.items()}
     table = pd.DataFrame(

@@ -9,8 +9,9 @@
 # %% [markdown]
 # # Post-process the images, or reconstruct Ki?
 #
-# TV sees only the slope map, the noisiest thing in a scan. Can the rest of the scan do better on OSEM images,
-# and how does that compare with Ki from the counts?
+# TV-Patlak sees only the map of slopes, which is the noisiest thing in a scan. This chapter asks two questions. Can a
+# method that uses all the frames do better on the OSEM images that a clinic stores? And how does that compare with
+# reconstructing Ki straight from the counts?
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -19,113 +20,361 @@ jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
-from itertools import chain
+import numpy as np
+import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import figures, scanned_findings, scanned_study
-from tvpatlak.beyond.scanned import as_given
-from tvpatlak.beyond.scanned_measures import summary
 from tvpatlak.report import page
-from tvpatlak.simulation.study import Study
-
-study = Study.of(globals())
-heads = scanned_study.heads(study)  # each at both doses
+from tvpatlak.simulation.intervals import Interval
 
 # %% [markdown]
 # ## A head in a scanner
 #
-# The head's $K_1$ to $k_4$ vary independently, so Ki is proportional to no single image. It has blood, vessels, scalp
-# and 28 lesions of 6 to 20 mm, which *trap more*, *trap less*, are *bright late* but trap little, or differ in *slope
-# alone*. A slab of 40 mm holds them all. It is scanned slice by slice, with 5 mm resolution, attenuation, decay,
-# Poisson noise and a 60% background. The clinic's images are 4 iterations of OSEM with 12 subsets, unfiltered.
+# The head's rate constants $K_1$ to $k_4$ vary independently of each other, so Ki is not proportional to any single
+# image. It has blood, vessels and a scalp. It also has 28 lesions of 6 to 20 mm, of four kinds:
 #
-# The truth is noise-free plain Patlak at that resolution. All heads share one anatomy and keep still. Every method
-# knows the exact input, projector, attenuation and mean background, and none the PSF.
+# | Kind | What differs from the tissue around it |
+# |---|---|
+# | Traps more | $k_3$ is doubled |
+# | Traps less | $k_3$ is 60% lower |
+# | Bright late | It holds much free tracer and traps little, as oedema does |
+# | Slope alone | The Patlak line is tilted, while the sum of the late frames stays the same |
 #
+# We scan a slab of 40 mm that holds all the lesions, slice by slice. The scanner has a resolution of 5 mm, attenuation,
+# decay and Poisson noise, and scatter and randoms add 60% to the true counts. The frames are reconstructed as a clinic
+# would, by 4 iterations of OSEM with 12 subsets, and are not filtered. A dose is given as the true counts that a whole
+# head has from 55 to 60 min.
+#
+# The truth is the map that plain Patlak gives with no noise, at the scanner's resolution. The error of a map is its RMS
+# distance to that truth (RMSE), as a share of the mean Ki. All heads share one anatomy and keep still. Every method
+# knows the exact input, projector, attenuation and mean background, and none knows the resolution.
+
+# %%
+study = tvpatlak.Study(
+    phantom="head", subjects=2 if quick else 4, realizations=1, seed=seed, quick=quick, jobs=jobs, scheduler=scheduler
+)
+doses = [30e6] if quick else [30e6, 4e6]
+at_each_dose = {"true_counts": doses}
+
+# %% [markdown]
 # ## The joint estimate
 #
-# The weighted sum $S$ of the fitted frames, and a few sums $E$ of the frames before t\*, are far cleaner than the slope
-# $\hat K$, and their noise is independent of it. So a regression on them, on their blurs and on up to 20 kinetic
-# classes predicts the noise-free slope. What that prediction $P$ misses is smoothed by TV, and by Gaussians $G_\sigma$:
+# Two kinds of image are far less noisy than the slope $\hat K$, and their noise is independent of it. One is the
+# weighted sum $S$ of the fitted frames. The others are a few sums $E$ of the frames before t\*. We regress the slope on
+# these images, on blurred copies of them, and on up to 20 classes of voxels with similar kinetics. That gives a
+# prediction $P$ of the slope with little noise. What the prediction misses is smoothed by TV, and by Gaussians
+# $G_\sigma$ of several widths:
 #
 # $$ K = P(S, E) + c_0\,\mathrm{TV}_\alpha(\hat K - P) + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P). \tag{10.1} $$
 #
-# Equation 7.1 chooses α, and then all the coefficients (Blu and Luisier 2007), so there is nothing to tune.
+# The scan's own estimate of the error, Equation 7.1, chooses α and then all the coefficients (Blu and Luisier 2007). So
+# there is nothing to tune. `tvpatlak.fit` gives this *joint estimate* in one call.
 
 # %%
-scan = as_given(heads[0].scan())
+scan = study.scan()
 result = tvpatlak.fit(scan.volume, **scan.known, method="joint")
 page.say(f"For the first head it takes α = {result.alpha:.2g}.")
 
 # %% [markdown]
-# ## Its rivals
+# ## The competing methods
 #
-# Direct Patlak fits slope and intercept to the counts, by nested EM (Wang and Qi 2010). Kernel EM writes each voxel as
-# an average of the neighbours most like it in a sum of frames (Wang and Qi 2015). Gong et al. (2018) combine the two;
-# their kernel also uses an MR image, which no method gets here. HYPR-LR and non-local means (Dutta et al. 2013)
-# start from the OSEM frames. Unlike ours, all rivals are tuned with the truth.
+# Three methods start from the OSEM frames, as ours does: a Gaussian filter of the plain map, HYPR-LR (Christian et al.
+# 2010), and non-local means in space and time (Dutta et al. 2013).
+#
+# Three others start from the counts $y_f$ of each frame $f$. With $A_f$ the projector, attenuation and the frame's
+# sensitivity included, and $r_f$ the background, EM updates the frame's image $x_f$. *Kernel EM* (Wang and Qi 2015)
+# writes that image as $x_f = M a_f$. Each row of the matrix $M$ averages the nearby voxels that look most alike in a
+# sum of frames. The update then acts on the coefficients $a_f$, and Patlak's line is fitted afterwards:
+#
+# $$ a_f \leftarrow \frac{a_f}{M^\top A_f^\top 1}\; M^\top A_f^\top \frac{y_f}{A_f M a_f + r_f}. \tag{10.2} $$
+#
+# *Direct Patlak* (Wang and Qi 2010) writes each voxel as $x_f = \sum_k B_{fk}\theta_k$, where $\theta$ holds its slope
+# and intercept, and $B$ the two Patlak regressors. It takes one step of Equation 10.2 with no kernel, which gives
+# frames $\hat x_f$. A few nested steps then fit the line to those, with $g_f$ the frame's sensitivity:
+#
+# $$ \theta_k \leftarrow \frac{\theta_k}{\sum_f g_f B_{fk}} \sum_f g_f B_{fk} \frac{\hat x_f}{(B\theta)_f}. \tag{10.3}
+# $$
+#
+# *Direct Patlak with the kernel* does both (Gong et al. 2018). Their kernel also uses an MR image, which no method gets
+# here.
+#
+# Each competing method ends with a Gaussian filter. Its settings are tuned with the truth on a further head, which is
+# a help that no real scan offers. We give TV-Patlak that help too, in a row of its own.
 
 # %%
-settings = scanned_study.best_settings(study)
-scanned_findings.settings(settings, study.quick)
+widths = [0, 2, 2.5, 3, 3.5, 4, 5, 6, 7]  # mm
+from_frames = {
+    "Patlak": "patlak",
+    "Gaussian": "best_gaussian",
+    "TV-Patlak": "tv",
+    "TV, tuned": {"method": "tv", "tune": {"alpha": [0.002, 0.003, 0.005, 0.008, 0.013, 0.02, 0.032, 0.05]}},
+    "HYPR-LR": {"method": "hypr_lr", "tune": {"fwhm": [4, 6, 8, 11, 16], "post_fwhm": widths}},
+    "Non-local means": {"method": "nonlocal_means", "tune": {"strength": [0.2, 0.3, 0.45, 0.7], "post_fwhm": widths}},
+    "Joint": "joint",
+    "Joint, refitted": {"method": "joint", "refit": True},
+}
+from_counts = {} if quick else {"Direct Patlak": "direct", "Kernel EM": "kernel", "Direct with kernel": "direct_kernel"}
+yours = {}
+
+# %% [markdown] tags=["lab-only"]
+# **Your own method** joins every table and figure below. It is a function from a scan to a map, with any settings to
+# tune. Replace this example, and run the cells that follow. Our methods then come from the cache.
+
+# %% tags=["lab-only"]
+from skimage.restoration import denoise_nl_means
+
+
+def mine(scan, h):
+    return denoise_nl_means(scan.patlak, patch_size=3, patch_distance=2, h=h)
+
+
+yours["Mine"] = {"method": mine, "tune": {"h": [0.001, 0.002, 0.004, 0.008, 0.016]}}
 
 # %% [markdown]
-# A slab packs lesions three times as densely as a head, and gives the joint estimate fewer voxels to learn from.
+# ## Which map is nearest to the truth?
 
 # %%
-comparisons = study.map(scanned_study.compare, [(one, settings[one.trues]) for one in heads], "Comparing")
-each = scanned_study.by_head(heads, [one.table for one in comparisons])
-table = summary(each)
-scanned_findings.ranking(table, settings, comparisons)
+methods = from_frames | from_counts | yours
+comparison = study.comparison(methods, vary=at_each_dose)
+for warning in comparison.warnings:
+    page.warning(warning)
+errors = comparison.errors.pivot(index=["true_counts", "subject"], columns="method", values="rmse")
 
 # %%
-shown = ("Patlak", "Gaussian", "Direct Patlak", "Joint", "Direct with kernel")
+rows = []
+for row in comparison.table.itertuples():
+    ratio = Interval.ratio(errors.loc[row.true_counts, row.method], errors.loc[row.true_counts, "Joint"])
+    rows.append({"over_joint": ratio.mean, "over_joint_low": ratio.low, "over_joint_high": ratio.high})
+table = comparison.table.join(pd.DataFrame(rows)).merge(comparison.settings).drop(columns="case")
+ranked = table.sort_values(["true_counts", "rmse"], ascending=[False, True])
+
+# %%
+ranges = [
+    f"{row.over_joint_low:.2f}–{row.over_joint_high:.2f}" * (row.method != "Joint") for row in ranked.itertuples()
+]
+shown = {"Counts (millions)": ranked.true_counts / 1e6, "Method": ranked.method, "RMSE": ranked.rmse}
+shown |= {"Over the joint's": ranked.over_joint, "95% interval": ranges, "RMSE without lesions": ranked.rmse_no_lesions}
+page.table(
+    pd.DataFrame(shown),
+    "direct",
+    f"The error of each method in {study.subjects} heads, with the best first. Its ratio to that of the joint estimate "
+    "is taken head by head. The CSV file adds the tuned settings and the measures of the lesions.",
+    {"Counts (millions)": "g", "RMSE": ".3f", "Over the joint's": ".2f", "RMSE without lesions": ".3f"},
+    data=ranked,
+)
+
+
+# %%
+def beside(top, bottom):
+    """Two errors over all doses, in words such as '7 to 9% more'."""
+    changes = np.exp(np.log(top / bottom).groupby("true_counts").mean()) - 1
+    low, high = round(100 * changes.min()), round(100 * changes.max())
+    if low < 0 < high:
+        return f"between {-low}% less and {high}% more"
+    return " to ".join(map(str, sorted({abs(low), abs(high)}))) + ("% less" if low < 0 else "% more")
+
+
+def is_surely_less(top, bottom):
+    return all(Interval.ratio(top[dose], bottom[dose]).high < 1 for dose in doses)
+
+
+# %%
+nearest = errors[["Gaussian", "TV-Patlak", "TV, tuned", "HYPR-LR", "Non-local means"]].mean().idxmin()
+page.say(
+    f"""The joint estimate has {beside(errors.Joint, errors.Gaussian)} error than the best Gaussian filter. Among the
+    other methods that start from the frames, {nearest} comes nearest, and the joint estimate has
+    {beside(errors.Joint, errors[nearest])} error than that."""
+)
+page.say(
+    f"""TV-Patlak has {beside(errors["TV-Patlak"], errors.Gaussian)} error than the Gaussian filter. With its α tuned,
+    it has {beside(errors["TV, tuned"], errors.Gaussian)}. TV takes the spikes that OSEM leaves for edges, and it
+    flattens a cortex that the scanner has blurred."""
+)
+
+# %%
+if from_counts:
+    direct, kernel, both = (beside(errors[name], errors.Joint) for name in from_counts)
+    of_counts = f"""Direct Patlak has {direct} error than the joint estimate, and kernel EM has {kernel}. The two
+    together have {both}."""
+    searched = """Their settings were searched for one at a time, until a step gained under 1%, so each may have a
+    percent or two more to gain."""
+else:
+    of_counts, searched = (
+        "A quick run leaves out the methods from the counts, because it could not tune them fairly.",
+        "",
+    )
+page.say(f"{of_counts} {searched}")
+
+# %%
+pictured = [name for name in ("Patlak", "Gaussian", "Direct Patlak", "Joint", "Direct with kernel") if name in methods]
 page.figure(
-    figures.scanned_maps(heads[0], {name: comparisons[0].maps[name] for name in shown}),
+    tvpatlak.plot.maps(comparison, [*pictured, *yours]),
     "joint",
-    f"One head at {figures.counts(heads[0].trues)}, interpolated from {heads[0].head.voxel:g} mm voxels.",
-    "Six maps of Ki above their errors, which fade from left to right.",
+    f"One slice of one head at {doses[0] / 1e6:g} million counts: Ki, above its error.",
+    "Maps of Ki above their errors, which fade from left to right.",
+)
+
+# %% [markdown]
+# A slab packs lesions three times as densely as a whole head would, and it gives the joint estimate fewer voxels to
+# learn from. Next we scan the first head twice. The error that both scans share is bias, and the rest is noise.
+
+# %%
+traced = {name: one for name, one in methods.items() if name not in ("Patlak", "TV-Patlak", "Joint, refitted")}
+twice = study.vary(subjects=1, realizations=2)
+page.figure(
+    tvpatlak.plot.curves(twice.comparison(traced, vary=at_each_dose, contrast=False)),
+    "bias_noise",
+    "Bias against noise, as each method's last Gaussian filter widens, or for TV as α falls. A marker shows the "
+    "setting "
+    "of [Table](#tab-direct). Lower left is better.",
+    "For each method, a curve of bias that falls as noise rises.",
 )
 
 # %%
-repeats = scanned_study.repeats(study, heads, settings, comparisons)
-page.figure(
-    figures.bias_by_noise({dose: one.curves for dose, one in repeats.items()}),
-    "bias_noise",
-    "Bias against noise, from two draws of the first head, as a Gaussian filter widens, or for TV as α falls. Dots "
-    "mark the settings of [Table](#tab-direct).",
-    "Falling curves of bias against noise. Direct Patlak with the kernel reaches the least bias.",
-)
+seconds = comparison.times.groupby("method", sort=False).seconds.median()
+caption = "The time for one map on one core. A method that starts from the frames needs their OSEM first."
+page.table(seconds.reset_index().set_axis(["Method", "Time (s)"], axis=1), "times", caption, ".2f")
 
 # %% [markdown]
 # ## What happens to lesions?
 #
-# Contrast recovery is the change that lesions make in a map under the same noise, over that in the truth. Detectability
-# $d'$ is that change, in 12 mm lesions, over the error that a region of their size has anyway.
+# We scan each head again without its lesions, under the same noise. *Contrast recovery* is the change that the lesions
+# make in a map, over the change that they make in the truth. *Detectability*, $d'$, is the change that a lesion of
+# 12 mm makes, over the error that a region of that size has anyway. The settings are still those that serve the RMSE.
 
 # %%
 page.figure(
-    figures.lesions(table, list(table.method.unique())),
+    tvpatlak.plot.lesions(comparison),
     "scanned_lesions",
     "Each kind of lesion, with 95% intervals over the heads.",
     "Eight panels of dots with intervals. Every method that lowers noise loses contrast.",
 )
-scanned_findings.lesions(each)
+
+# %%
+each = comparison.errors.set_index(["method", "true_counts", "subject"]).sort_index()
+kept = each.loc["Joint"].filter(like="contrast_").groupby("true_counts").mean()
+hardest = kept.mean().idxmin().removeprefix("contrast_").replace("_", " ")
+page.say(
+    f"""The joint estimate keeps {kept.min(axis=None):.0%} to {kept.max(axis=None):.0%} of a lesion's contrast,
+    depending on its kind and on the dose. It keeps least of the kind that we call *{hardest}*."""
+)
+
+# %%
+detected = each.filter(regex="^d_")
+tests = [(dose, kind) for dose in doses for kind in detected]
+page.say(f"We tested four kinds of lesion at {page.counted(len(doses), 'dose')}, which makes {len(tests)} tests.")
+for name in ("Patlak", *list(from_counts)[-1:]):
+    lead = detected.loc[name] - detected.loc["Joint"]
+    wins = sum(Interval.of(lead.loc[dose, kind]).low > 0 for dose, kind in tests)
+    page.say(f"In {wins or 'none'} of them, *{name}* detected the lesion significantly better than the joint estimate.")
 
 # %% [markdown]
 # ## Which images should a clinic give?
+#
+# We reconstruct the same counts with fewer and with more iterations, and with a Gaussian post-filter of 5 mm.
 
 # %%
-others = scanned_study.on_reconstructions(study)
-scanned_findings.reconstructions(others)
+few = study.vary(subjects=1 if quick else 2)
+simple = {name: from_frames[name] for name in ("Patlak", "Gaussian", "TV-Patlak", "Joint")}
+iterated = few.comparison(
+    simple, vary={"osem_iterations": [4, 8] if quick else [2, 4, 8, 16]} | at_each_dose, contrast=False
+)
+filtered = few.vary(filter_fwhm=5).comparison(simple, vary=at_each_dose, contrast=False)
+
+# %%
+images = pd.concat(
+    [
+        iterated.errors.assign(OSEM=lambda rows: rows.osem_iterations.map("{} iterations".format)),
+        filtered.errors.assign(OSEM="4, filtered"),
+    ]
+)
+means = images.pivot_table("rmse", ["true_counts", "OSEM"], "method", sort=False).loc[doses].reset_index()
+page.table(
+    means.assign(true_counts=means.true_counts / 1e6).rename(columns={"true_counts": "Counts (millions)"}),
+    "osem",
+    f"The RMSE of each method in {page.counted(few.subjects, 'head')}, by the reconstruction of the frames.",
+    dict.fromkeys(simple, ".3f") | {"Counts (millions)": "g"},
+)
+
+# %%
+joint = images[images.method == "Joint"].pivot(index=["true_counts", "subject"], columns="OSEM", values="rmse")
+page.say(
+    f"""From 8 iterations, the joint estimate has {beside(joint["8 iterations"], joint["4 iterations"])} error than from
+    4. From filtered frames it has {beside(joint["4, filtered"], joint["4 iterations"])}."""
+)
+if from_counts:
+    page.say(
+        f"""From 8 iterations it has {beside(joint["8 iterations"], errors["Kernel EM"])} error than kernel EM, and
+        {beside(joint["8 iterations"], errors["Direct with kernel"])} than direct Patlak with the kernel."""
+    )
 
 # %% [markdown]
 # ## Do the checks hold on OSEM?
+#
+# `tvpatlak fit` offers three checks that need no truth: a [bootstrap](12_uncertainty.py) of the noise, a score of each
+# method on frames that it was not given, and warnings. Here the truth can judge them.
 
 # %%
-whole = study.map(scanned_study.whole_head_alarms, [(one,) for one in scanned_study.heads(study, 1, 0)], "Whole heads")
-alarms = [*chain(*(one.alarms for one in comparisons), *others.alarms, *whole)]
-scanned_findings.checks(alarms, comparisons, repeats)
+pair = {name: from_frames[name] for name in ("TV-Patlak", "Joint")}
+drawn = {name: {"method": one, "bootstrap": 8, "held_out": name == "Joint"} for name, one in pair.items()}
+checked = study.vary(subjects=1).comparison(drawn, vary=at_each_dose, contrast=False).details
+between_scans = twice.comparison(pair, vary=at_each_dose, contrast=False).table.noise * study.truth.mean()
+ratios = (
+    (checked.bootstrap_sd / between_scans)
+    .groupby(checked.method)
+    .agg(lambda own: page.listing(own.map("{:.2f}".format)))
+)
+page.say(
+    f"""For the joint estimate, the bootstrap gives {ratios["Joint"]} times the standard deviation between two scans,
+    with the higher dose first. For TV-Patlak it gives {ratios["TV-Patlak"]} times."""
+)
 
 # %%
-scanned_findings.answers(each, others, study.quick)
+defaults = {"TV-Patlak": {"method": "tv", "motion": "check"}, "Joint": {"method": "joint", "held_out": True}}
+whole_heads = study.vary(subjects=1, slab=0, voxel=5 if quick else study.voxel)
+whole = whole_heads.comparison(defaults, vary=at_each_dose, contrast=False)
+winners = [min(scores, key=scores.get) for scores in pd.concat([checked.scores, whole.details.scores]).dropna()]
+page.say(f"The held-out score ranks the joint estimate first in {winners.count('joint')} of {len(winners)} scans.")
+
+# %%
+fits = pd.concat([one.details for one in (comparison, iterated, filtered, whole)]).dropna(subset="warnings")
+warned = fits[fits.warnings.map(bool)].explode("warnings").groupby(["method", "warnings"]).size()
+topics = {"foci": "that smoothing had dimmed a hot focus", "flattened": "that smoothing had flattened much of the map"}
+page.say(f"Of {len(fits)} fits of these scans, {fits.warnings.map(bool).sum() or 'none'} gave a warning.")
+for (name, topic), count in warned.items():
+    page.say(f"{page.counted(count, 'fit').capitalize()} by *{name}* warned {topics.get(topic, f'about the {topic}')}.")
+
+# %%
+is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if not name.startswith("Joint"))
+standing = "is the most accurate" if is_best else "is not clearly the most accurate"
+page.say(
+    f"""**What should one use on a clinic's images?** In a realistic head reconstructed by OSEM, our *joint estimate*
+    {standing} of the methods that start from the images. It uses the early frames too, and it has nothing to tune.
+    TV-Patlak alone does {"worse" if (errors["TV-Patlak"] > errors.Gaussian).all() else "about as well or better"}
+    there than a well-chosen Gaussian filter. Any smoothing can hide a lesion, so look at the plain map too.""",
+    front=True,
+)
+
+# %%
+if from_counts:
+    is_better = is_surely_less(errors["Direct with kernel"], errors.Joint)
+    page.say(
+        f"""**Why not reconstruct Ki from the counts?** Direct Patlak with a kernel
+        {"does" if is_better else "may not do"} better than the joint estimate, if one has the sinograms and can tune
+        it. The case for post-processing is that it needs only the images ([Chapter 10](10_joint.py)).""",
+        front=True,
+    )
+
+# %%
+key = ranked.pivot(index="method", columns="true_counts", values="rmse")[doses].sort_values(doses[0])
+key_rows = [name for name in key.index if name not in ("TV, tuned", "Joint, refitted", "Non-local means")]
+headed = key.loc[key_rows].rename(columns=lambda dose: f"At {dose / 1e6:g} million counts")
+headed.insert(0, "Starts from", ["the counts" if name in from_counts else "the images" for name in key_rows])
+caption = "The RMS error of Ki in the realistic head, as a share of its mean. [Table](#tab-direct) has more."
+page.table(headed.reset_index(names="Method"), "key", caption, ".1%", front=True)
+
+# %%
+page.answer(
+    f"""Of the methods that start from OSEM images, the joint estimate {standing}, with
+    {beside(errors.Joint, errors.Gaussian)} error than the best Gaussian filter. {of_counts}"""
+)

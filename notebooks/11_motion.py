@@ -26,21 +26,17 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import figures, head_study
-from tvpatlak.beyond.head import FRAMES, drift, jump, random_pose
+from tvpatlak.beyond.phantoms.head import drift, jump, random_pose
+from tvpatlak.beyond.phantoms.subjects import ImagedHead
 from tvpatlak.report import page
+from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.quality.sections import poses
-from tvpatlak.simulation.study import Study
 
 # %%
-study = Study.of(globals())
-stills = [head_study.visits(study, 1, noise)[0] for noise in head_study.NOISE_LEVELS[: 1 if study.quick else None]]
-direction = stills[0].seed
-motions = {
-    "Still": {},
-    "Drift of 3 mm and 2°": {"poses": drift(3, 2, direction)},
-    "Sudden 5 mm": {"poses": jump(5, 35, direction)},
-}
+study = tvpatlak.Study(seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)
+levels = [0.1] if quick else [0.1, 0.25]  # the noise of a voxel in the last frame
+stills = {f"{level:.0%}": ImagedHead(seed, voxel=5.0 if quick else 2.5, noise=level) for level in levels}
+motions = {"Still": None, "Drift of 3 mm and 2°": drift(3, 2, seed), "Sudden 5 mm": jump(5, 35, seed)}
 
 # %% [markdown]
 # ## Finding the motion
@@ -55,49 +51,56 @@ motions = {
 # `--motion correct` then reads each frame once more, with one cubic interpolation.
 
 # %%
-drifting = replace(stills[0], **motions["Drift of 3 mm and 2°"])
-scan = drifting.scan()
+drifting = replace(stills["10%"], poses=motions["Drift of 3 mm and 2°"])
+(scan,) = drifting.scans()
 result = tvpatlak.fit(scan.volume, **scan.known, motion="correct")
 page.figure(
-    poses(FRAMES.middle, result.motion.poses, true=drifting.poses),
+    poses(scan.frames.middle, result.motion.poses, true=drifting.poses),
     "poses",
-    f"The drifting head at {drifting.noise:.0%} noise: poses as found (dots) and as they were (lines).",
+    f"The drifting head at {drifting.noise:.0%} noise: its position as found (dots) and as it was (lines).",
     "Shifts and turns that grow evenly with time, with dots lying on the lines.",
 )
 
 # %% [markdown]
 # ## What it does to Ki
+#
+# We fit a still head, a drifting one and one that moves suddenly, without and with the correction.
 
 # %%
-recipes = {
-    "Checked": {"motion": "check"},
-    "Corrected": {"motion": "correct"},
-    "Joint, corrected": {"motion": "correct", "method": "joint"},
-}
-keys = [(still.noise, name) for still in stills for name in motions]
-scans = [replace(still, **motion) for still in stills for motion in motions.values()]
-results = dict(zip(keys, head_study.outcomes(study, scans, recipes), strict=True))
+tv = {"TV": {"method": "tv", "motion": "check"}, "TV, corrected": {"method": "tv", "motion": "correct"}}
+methods = tv | {"Joint, corrected": {"method": "joint", "motion": "correct"}}
+keys = pd.MultiIndex.from_product([stills, motions], names=["Noise", "Head"])
+heads = {f"{head}, {noise}": replace(stills[noise], poses=motions[head]) for noise, head in keys}
+moved = study.comparison_on(heads, methods, contrast=False)
+still_joint = study.comparison_on(stills, ["joint"], contrast=False).table.set_index("case").rmse
 
 # %%
-sudden = results[keys[2]]
-maps = {"Still": results[keys[0]]["Checked"].ki, "Moved": sudden["Checked"].ki, "Corrected": sudden["Corrected"].ki}
+truth, named = drifting.reference(), {"Still": ("TV", "Still"), "Moved": ("TV", "Sudden 5 mm")}
+named["Corrected"] = ("TV, corrected", "Sudden 5 mm")
+maps = {name: moved.maps[method, f"{head}, 10%"][0][scan.mask] for name, (method, head) in named.items()}
 page.figure(
-    figures.head_maps(stills[0].head, maps),
+    tvpatlak.plot.beside_the_truth(truth, maps),
     "moved",
     "TV-Patlak of a head that moves by 5 mm at 35 min, beside a still one.",
     "The moved head has bright and dark rims, which the correction removes.",
 )
 
+
 # %%
-joint = head_study.outcomes(study, stills, {"Joint": {"method": "joint"}})
-still_joint = {still.noise: found["Joint"].error for still, found in zip(stills, joint, strict=True)}
-rows = []
-for (noise, name), found in results.items():
-    still_tv = results[noise, "Still"]["Checked"].error
-    ratios = np.array([outcome.error for outcome in found.values()]) / [still_tv, still_tv, still_joint[noise]]
-    rows.append((f"{noise:.0%}", name, found["Checked"].warned, *ratios))
-harm = pd.DataFrame(rows, columns=["Noise", "Head", "Warned", "TV", "TV, corrected", "Joint, corrected"])
-page.table(harm, "motion", "RMSE, over that of the same method on the still head without correction.", ".2f")
+def errors_of(comparison):
+    """Whether the first method warned, and the RMSE of each."""
+    errors = comparison.table.pivot_table("rmse", "case", "method", sort=False)
+    warnings = comparison.details.groupby("case", sort=False).warnings.first()
+    return errors.assign(Warned=["yes" if "motion" in topics else "no" for topics in warnings])[["Warned", *errors]]
+
+
+# %%
+harm = errors_of(moved).set_index(keys)
+still_tv = harm.TV.xs("Still", level="Head")
+harm[list(tv)] = harm[list(tv)].div(still_tv, axis=0, level="Noise")
+harm["Joint, corrected"] = harm["Joint, corrected"].div(still_joint, level="Noise")
+caption = "The RMSE of each map, over that which the same method has on the still head without correction."
+page.table(harm.reset_index(), "motion", caption, ".2f")
 
 # %% [markdown]
 # ## When does it warn, and what is left?
@@ -107,20 +110,14 @@ page.table(harm, "motion", "RMSE, over that of the same method on the still head
 # the attenuation map, which this phantom does not have; that takes a new reconstruction.
 
 # %%
-sizes = (2,) if study.quick else (0.5, 1, 2)
-others = {f"Drift of {size:g} mm": {"poses": drift(size, 0, direction)} for size in sizes}
-others["Sudden 5 mm, in mid-frame"] = {"poses": jump(5, 35, direction), "halfway": True}
-scans = [replace(stills[0], **motion) for motion in others.values()]
-still_tv = results[keys[0]]["Checked"].error
-found = head_study.outcomes(study, scans, {name: recipes[name] for name in ("Checked", "Corrected")})
-
-# %%
-rows = [
-    (name, one["Checked"].warned, one["Checked"].error / still_tv, one["Corrected"].error / still_tv)
-    for name, one in zip(others, found, strict=True)
-]
-table = pd.DataFrame(rows, columns=["Head", "Warned", "TV", "TV, corrected"])
-page.table(table, "limits", f"The same for slight motion and for a hard case, at {stills[0].noise:.0%} noise.", ".2f")
+sizes = (2,) if quick else (0.5, 1, 2)
+others = {f"Drift of {size:g} mm": replace(stills["10%"], poses=drift(size, 0, seed)) for size in sizes}
+others["Sudden 5 mm, in mid-frame"] = replace(stills["10%"], poses=motions["Sudden 5 mm"], halfway=True)
+limits = errors_of(study.comparison_on(others, tv, contrast=False))
+limits[list(tv)] /= still_tv["10%"]
+page.table(
+    limits.reset_index(names="Head"), "limits", "The same for slight motion and for a hard case, at 10% noise.", ".2f"
+)
 
 # %% [markdown]
 # ## A guide in the wrong place
@@ -129,23 +126,27 @@ page.table(table, "limits", f"The same for slight motion and for a hard case, at
 # turns it into a PET image, and then matches that by Equation 11.1. Without the flag, the same match gives a warning.
 
 # %%
-off = random_pose(5, 5, direction)
+off = random_pose(5, 5, seed)
+guided = {"method": "joint", "guide": "mr"}
 guides = {
-    "Aligned": {"guide": np.zeros(6)},
-    "Off by 5 mm and 5°": {"guide": off},
-    "The same, registered": {"guide": off, "register": True},
+    "Aligned": (np.zeros(6), guided),
+    "Off by 5 mm and 5°": (off, guided),
+    "The same, registered": (off, guided | {"register": True}),
 }
-found = head_study.outcomes(study, stills, {name: {"method": "joint"} | guide for name, guide in guides.items()})
+brain = drifting.voxel * np.argwhere(scan.mask)
 
 # %%
-rows = [
-    (f"{still.noise:.0%}", name, one.warned, one.misplaced, one.error / still_joint[still.noise])
-    for still, outcomes in zip(stills, found, strict=True)
-    for name, one in outcomes.items()
-]
-table = pd.DataFrame(rows, columns=["Noise", "Guide", "Warned", "Out of place (mm RMS)", "RMSE, over no guide's"])
-page.table(table, "registration", "The joint estimate with a T1 image as its guide.", ".2f")
-
+guide_rows = []
+for name, (pose, method) in guides.items():
+    with_guide = {noise: replace(still, mr_pose=pose) for noise, still in stills.items()}
+    fitted = study.comparison_on(with_guide, {"Joint": method}, contrast=False)
+    for fit, error in zip(fitted.details.to_dict("records"), fitted.table.rmse, strict=True):
+        placed = fit.get("guide_to_pet", np.eye(4)) @ rigid.matrix(pose, drifting.head.centre)
+        has_warned, left = "yes" if fit["warnings"] else "no", rigid.displacement(placed, brain)
+        guide_rows.append((fit["case"], name, has_warned, left, error / still_joint[fit["case"]]))
+columns = ["Noise", "Guide", "Warned", "Out of place (mm RMS)", "RMSE, over no guide's"]
+registration = pd.DataFrame(guide_rows, columns=columns).sort_values("Noise", kind="stable")
+page.table(registration, "registration", "The joint estimate with a T1 image as its anatomical prior.", ".2f")
 
 # %%
 page.answer(

@@ -23,7 +23,8 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import figures, pools
+from tvpatlak.beyond import figures
+from tvpatlak.beyond.phantoms import pools
 from tvpatlak.report import page
 from tvpatlak.simulation.study import Study
 

@@ -22,16 +22,14 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import warnings
 
 import numpy as np
-import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import body, figures
-from tvpatlak.report import page
+from tvpatlak.beyond import figures
+from tvpatlak.report import page, plots
 from tvpatlak.scan.quality import sections
-from tvpatlak.simulation.study import Study
 
-study = Study.of(globals())
-subjects = body.bodies(study, 8)
+size = {"subjects": 1, "voxel": 5.5} if quick else {"subjects": 8}
+study = tvpatlak.Study(phantom="body", realizations=1, **size, seed=seed, jobs=jobs, scheduler=scheduler)
 
 # %% [markdown]
 # ## One body
@@ -41,7 +39,7 @@ subjects = body.bodies(study, 8)
 # [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise.
 
 # %%
-scan = subjects[0].scan(body.NOISE)
+scan = study.scan()
 with warnings.catch_warnings(action="ignore"):  # the result keeps them
     joint = tvpatlak.fit(scan.volume, **scan.known, method="joint")
 sections.doubts(joint, "foci")
@@ -59,20 +57,23 @@ sections.foci_table(joint)
 # smoothed and with its sum kept. Frick et al. (2012) constrain a smoother by the same statistic.
 
 # %%
-recipes = {
-    "Patlak": {"method": "patlak"},
-    "TV-Patlak": {},
-    "Joint": {"method": "joint"},
+methods = {
+    "Patlak": "patlak",
+    "TV-Patlak": "tv",
+    "Joint": "joint",
     "Joint, refitted": {"method": "joint", "refit": True},
 }
-found = body.outcomes(study, subjects, body.NOISE, recipes)
+comparison = study.comparison(methods, contrast=False)
 
 # %%
-maps = {name: found[0][name].ki for name in ("Patlak", "Joint", "Joint, refitted")}
+titles = {"truth": "Truth", "Patlak": "Patlak", "Joint": "Joint", "Joint, refitted": "Joint, refitted"}
+inside = {title: np.where(scan.mask, comparison.maps[name][0], np.nan) for name, title in titles.items()}
 page.figure(
-    figures.body_maps(subjects[0], maps),
+    plots.images(
+        {title: np.fmax.reduce(ki, axis=1).T for title, ki in inside.items()}, plots.KI, 0.036, origin="lower"
+    ),
     "body",
-    f"The highest Ki from back to front, with {body.NOISE:.0%} noise in a voxel of the liver in the last frame. The "
+    f"The highest Ki from back to front, with {study.noise:.0%} noise in a voxel of the liver in the last frame. The "
     "bladder and the brightest tumours lie above the scale.",
     "Four projections of a body, with nine small bright tumours.",
 )
@@ -81,19 +82,21 @@ page.figure(
 # ## Many bodies
 
 # %%
-biases = pd.concat(pd.DataFrame({name: one[name].biases for name in recipes}) for one in found)
+biases = comparison.lesions.pivot_table("bias", ["subject", "kind", "diameter"], "method", sort=False)
 page.figure(
     figures.by_tumour(biases),
     "tumours",
-    f"The {len(biases)} tumours of {page.counted(len(subjects), 'subject')}. Plain Patlak's scatter is the noise.",
+    f"The {len(biases)} tumours of {page.counted(study.subjects, 'subject')}. Plain Patlak's scatter is the noise.",
     "Errors by size of tumour: below zero for both smoothers, and near zero after the refit.",
 )
 
 # %%
 by_size = biases.groupby("diameter").mean().T
 summary = by_size.rename(columns="Bias, {} mm".format)
-summary["Warned"] = [np.mean([one[name].warned for one in found]) for name in recipes]
-summary["RMSE"] = [np.mean([one[name].error for one in found]) for name in recipes]
+summary["Warned"] = comparison.details.groupby("method").warnings.agg(
+    lambda own: np.mean(["foci" in one for one in own])
+)
+summary["RMSE"] = comparison.table.set_index("method").rmse
 
 # %%
 page.table(
@@ -108,10 +111,10 @@ page.table(
 # A faint tumour stays dimmed, like the lesions of [Chapter 10](10_joint.py).
 
 # %%
-smallest = by_size[min(body.DIAMETERS)]
+smallest = by_size[10]
 cost = summary.loc["Joint, refitted"] / summary.loc["Joint"] - 1
 page.answer(
-    f"""In tumours of {min(body.DIAMETERS)} mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint
+    f"""In tumours of 10 mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint
     estimate by {smallest["Joint"]:+.0%}. With `--refit` that becomes {smallest["Joint, refitted"]:+z.0%}, while the RMS
     error changes by {cost.RMSE:+.1%}."""
 )

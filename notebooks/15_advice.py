@@ -9,7 +9,8 @@
 # %% [markdown]
 # # What should I use?
 #
-# Each option is measured against what it sets out to recover, on the phantoms of the chapters before.
+# This chapter gathers what each option of `tvpatlak fit` gains, and what it cannot do. Every figure is measured on the
+# phantoms of the chapters before, against what that option sets out to recover.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -18,94 +19,144 @@ jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
-import numpy as np
-import pandas as pd
+from dataclasses import replace
 
 import tvpatlak
-from tvpatlak.beyond import body, head_study, pools, scanned_study
-from tvpatlak.beyond.head import FITTED, drift, patlak_slopes
+from tvpatlak.beyond.phantoms import pools
+from tvpatlak.beyond.phantoms.head import drift
+from tvpatlak.beyond.phantoms.protocol import FITTED, patlak_slopes
+from tvpatlak.beyond.phantoms.subjects import ImagedHead
 from tvpatlak.metrics import rmse
 from tvpatlak.report import page
-from tvpatlak.simulation.study import Study
 
-study = Study.of(globals())
-(still,) = head_study.visits(study, 1, head_study.NOISE_LEVELS[0])
+shared = {"realizations": 1, "seed": seed, "quick": quick, "jobs": jobs, "scheduler": scheduler}
+heads = tvpatlak.Study(phantom="head", subjects=1 if quick else 2, **shared)
 
-# %%
-scan = still.scan()
-result = tvpatlak.fit(scan.volume, **scan.known, method="joint", motion="correct")
-page.figure(result.plot(), "recommended", "The fit that we recommend for a brain.", "Ki, noisy and smoothed.")
-
-# %%
-joint = {"method": "joint"}
-recipes = {
-    "patlak": {"method": "patlak"},
-    "joint": joint,
-    "guide": joint | {"guide": np.zeros(6), "register": True},
-}
-recipes |= {"psf": joint | {"psf_fwhm": 5}, "loss": {"method": "patlak", "kloss": "auto"}}
-(found,) = head_study.outcomes(study, [still], recipes)
-drifting = head_study.Visit(still.seed, still.voxel, still.noise, poses=drift(3, 2, still.seed))
-(moved,) = head_study.outcomes(study, [drifting], {"off": joint, "on": {"motion": "correct"} | joint})
+# %% [markdown]
+# ## A brain
+#
+# Start with the joint estimate, and let it correct for motion:
+#
+# ```sh
+# tvpatlak fit sub-01_pet.nii.gz --out maps --method joint --motion correct
+# ```
 
 # %%
-head = still.head
-sharp = patlak_slopes(head.sharp[FITTED][:, head.mask])
-guide = f"RMSE {found['joint'].error:.3f} to {found['guide'].error:.3f}"
-motion = f"RMSE {moved['off'].error:.3f} to {moved['on'].error:.3f}, after a drift of 3 mm and 2°"
-before, after = (rmse(found[name].ki, sharp) for name in ("joint", "psf"))
-blur = f"RMSE {before:.3f} to {after:.3f}, against the map without blur"
-before, after = (found[name].ki.mean() / head.true_mean - 1 for name in ("patlak", "loss"))
-loss = f"Bias {before:+.1%} to {after:+.1%}, against K₁k₃/(k₂ + k₃)"
-
-# %%
-osem = scanned_study.on_reconstructions(study).drop(columns="alarms").loc[scanned_study.DOSES[0]]
-usual, longer = (osem.xs(f"{count} iterations", level="reconstruction").mean() for count in (4, 8))
-smoothing = {name: f"On OSEM: RMSE {usual.Patlak:.3f} to {usual[name]:.3f}" for name in ("TV-Patlak", "Joint")}
-converged = f"On OSEM: RMSE {usual.Joint:.3f} to {longer.Joint:.3f}, from 4 iterations to 8"
-
-# %%
-fits = body.outcomes(study, body.bodies(study, 1), body.NOISE, {"off": joint, "on": joint | {"refit": True}})[0]
-before, after = (one.biases.xs(10, level="diameter").mean() for one in fits.values())
-tumours = f"On one body: bias in 10 mm tumours {before:+.0%} to {after:+.0%}"
-
-# %%
-bias = {given: error for _, given, error, _ in pools.errors("Carotid", still.seed)}
-carotid = f"On one carotid: {bias['Pool alone']:+.0%} alone, {bias['Pool and four samples']:+.1%} with four samples"
-
-# %%
-rows = [
-    ("A map of Ki", "--method joint", smoothing["Joint"], "Lesions that are small, or show in the slope alone"),
-    ("You can reconstruct again", "More iterations, no filter", converged, "No gain at low counts"),
-    ("You have the sinograms", "Direct Patlak with a kernel", "In Chapter 10", "It needs tuning, and is not in fit"),
-    ("The head may have moved", "--motion correct", motion, "Motion within a frame remains"),
-    ("A body, or hot foci", "--method joint --refit", tumours, "A focus within the noise stays dimmed"),
-    ("You have an MR image", "--guide, --register", guide, "Out of place, it does not help"),
-    ("You have measured the resolution", "--psf-fwhm", blur, "Bright rims, if the image is sharper or was masked"),
-    ("Ki with k₄ allowed for", "--kloss auto", loss, "Mixed tissues and a poor input pass for loss"),
-    ("No arterial line", "--blood-mask, --blood", carotid, "The first sample must come by 5 min"),
-    ("TV alone", "--method tv", smoothing["TV-Patlak"], "On unfiltered OSEM, worse than a Gaussian filter"),
-    ("A region's mean", "--labels", "Not smoothed", "It keeps the scanner's blur"),
-    (
-        "Where the map is noisy",
-        "--bootstrap 20",
-        "Changes no map",
-        "Not the distance to the truth; for TV on OSEM, too low",
-    ),
-]
-
-# %%
-page.table(
-    pd.DataFrame(rows, columns=["For", "Use", "Measured", "Beware"]),
-    "advice",
-    f"What to use when. OSEM is at {scanned_study.DOSES[0] / 1e6:g} million counts. Motion, the guide and the PSF are "
-    f"added to the joint estimate, in one head at {still.noise:.0%} noise.",
+still = ImagedHead(seed, voxel=5.0 if quick else 2.5, noise=0.1)
+(scan,) = still.scans()
+result = tvpatlak.fit(
+    scan.volume, **scan.known | {"mask": still.head.anatomy.cranium}, method="joint", motion="correct"
+)
+page.figure(
+    result.plot(), "recommended", "That fit of a simulated head, below plain Patlak.", "Ki, noisy and smoothed."
 )
 
+# %%
+osem = heads.comparison(["patlak", "tv", "joint"], vary={"osem_iterations": [4, 8]}, contrast=False).table
+usual, longer = (rows.set_index("method").rmse for _, rows in osem.groupby("osem_iterations"))
+page.say(
+    f"""On a clinic's OSEM frames at {heads.true_counts / 1e6:g} million counts, plain Patlak has an RMSE of
+    {usual.patlak:.1%} of the mean Ki. TV-Patlak, which `fit` uses unless it is told otherwise, has {usual.tv:.1%}. The
+    joint estimate has {usual.joint:.1%}. It dims small lesions, most of all those that show in the slope alone, so look
+    for lesions in the plain map too."""
+)
+
+# %%
+drifting = {"drifting": replace(still, poses=drift(3, 2, seed))}
+corrections = {"off": "joint", "on": {"method": "joint", "motion": "correct"}}
+moved = heads.comparison_on(drifting, corrections, contrast=False).table.set_index("method").rmse
+page.say(
+    f"""When a head drifts by 3 mm and 2°, the joint estimate has an RMSE of {moved.off:.1%}. With `--motion correct` it
+    has {moved.on:.1%}. Motion within a frame remains, and so does any mismatch with the attenuation map."""
+)
+
+# %% [markdown]
+# ## If you can reconstruct again
+#
+# Give the joint estimate frames with no post-filter, since it does its own smoothing.
+
+# %%
+page.say(
+    f"""With 8 iterations of OSEM in place of 4, its RMSE goes from {usual.joint:.1%} to {longer.joint:.1%} at this
+    dose. [Chapter 10](10_joint.py) shows what happens at fewer counts. It also compares direct Patlak with a kernel,
+    which needs the sinograms and some tuning, and which `fit` does not offer."""
+)
+
+# %% [markdown]
+# ## A body, or hot foci
+#
+# Add `--refit`, which puts back what smoothing has removed wherever that is more than noise.
+
+# %%
+bodies = tvpatlak.Study(phantom="body", voxel=5.5 if quick else None, **shared)
+tumours = bodies.comparison({"off": "joint", "on": {"method": "joint", "refit": True}}, contrast=False).lesions
+small = tumours[tumours.diameter == 10].groupby("method").bias.mean()
+page.say(
+    f"""In one body, the joint estimate changes the Ki of 10 mm tumours by {small.off:+.0%}. With `--refit` that becomes
+    {small.on:+z.0%}. A focus that is within the noise stays dimmed."""
+)
+
+# %% [markdown]
+# ## Without an arterial line
+#
+# Give a blood pool in the image with `--blood-mask`, and a few samples with `--blood`. The image-derived input function
+# (IDIF) then supplies only the peak. The first sample must be drawn by 5 min.
+
+# %%
+off_by = {given: error for _, given, error, _ in pools.errors("Carotid", seed)}
+page.say(
+    f"""In one subject, an IDIF from the carotid alone puts Ki off by {off_by["Pool alone"]:+.0%}. With four samples it
+    is off by {off_by["Pool and four samples"]:+.1%}."""
+)
+
+# %% [markdown]
+# ## Options that need something more
+#
+# These figures are from one still head with 10% noise in a voxel of the last frame.
+
+# %%
+options = {
+    "patlak": "patlak",
+    "joint": "joint",
+    "guide": {"method": "joint", "guide": "mr", "register": True},
+    "psf": {"method": "joint", "psf_fwhm": 5},
+    "loss": {"method": "patlak", "kloss": "auto"},
+}
+tried = heads.comparison_on({"still": still}, options, contrast=False)
+error, ki = tried.table.set_index("method").rmse, {name: tried.maps[name][0][scan.mask] for name in options}
+
+# %%
+page.say(
+    f"""**If you have an MR image,** give it as an anatomical prior with `--guide` and `--register`. The RMSE goes from
+    {error.joint:.1%} to {error.guide:.1%}. A prior that is out of place does not help."""
+)
+
+# %%
+sharp = patlak_slopes(still.head.sharp[FITTED][:, scan.mask])
+page.say(
+    f"""**If you have measured the resolution,** `--psf-fwhm` corrects for partial volume. Against the map without any
+    blur, the RMSE goes from {rmse(ki["joint"], sharp):.1%} to {rmse(ki["psf"], sharp):.1%}. Bright rims appear if the
+    image is sharper than you say, or if it was masked."""
+)
+
+# %%
+plain, general = (ki[name].mean() / still.head.true_mean - 1 for name in ("patlak", "loss"))
+page.say(
+    f"""**If trapped tracer escapes,** `--kloss auto` allows for it. Against K₁k₃/(k₂ + k₃), the bias of the mean Ki
+    goes from {plain:+.1%} to {general:+.1%}. Mixed tissues and a poor input can pass for such a loss, so report Ki
+    without the correction too."""
+)
+
+# %% [markdown]
+# **For the mean of a region,** give `--labels` and use the regional table. That is not smoothed, though it keeps the
+# scanner's blur.
+#
+# **To see where the map is noisy,** add `--bootstrap 20`. It shows how much the map would vary between scans, and not
+# how far it lies from the truth. [Chapter 10](10_joint.py) tests it on OSEM frames.
 
 # %%
 page.answer(
-    f"""For a brain, use `--method joint --motion correct`, which on OSEM frames leaves
-    {usual.Joint / usual.Patlak:.0%} of plain Patlak's error. For a body, use `--method joint
-    --refit`. Add the others only when you have what they need, and read the quality report before you use a map."""
+    f"""For a brain, use `--method joint --motion correct`, which on OSEM frames leaves {usual.joint / usual.patlak:.0%}
+    of plain Patlak's error. For a body, use `--method joint --refit`. Add the other options only when you have what
+    they need, and read the quality report before you use a map."""
 )

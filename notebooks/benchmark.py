@@ -45,8 +45,9 @@ from skimage.restoration import denoise_tv_chambolle
 # %%
 import tvpatlak
 from tvpatlak import denoise
-from tvpatlak.beyond import head, recipes
 from tvpatlak.beyond.figures import race as race_plot
+from tvpatlak.beyond.phantoms import head
+from tvpatlak.beyond.rivals import filters
 from tvpatlak.frames import Frames
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
@@ -362,7 +363,7 @@ given |= {"t_star": head.T_STAR, "spacing": 2, "mask": subject.mask}
 def hypr_lr(width):
     curves = still[subject.mask].T[head.FITTED]
     composite = head.FRAMES.duration[head.FITTED] @ curves
-    return recipes.hypr_lr(head.patlak_slopes(curves), composite, Grid(subject.mask, (2, 2, 2)), width)
+    return filters.hypr_lr(head.patlak_slopes(curves), composite, Grid(subject.mask, (2, 2, 2)), width)
 
 
 width = min((6, 9, 12, 16, 22, 30), key=lambda width: rmse(hypr_lr(width), subject.truth))

@@ -15,7 +15,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from tvpatlak.beyond import head
+from tvpatlak.beyond.phantoms import head
 from tvpatlak.frames import Frames
 from tvpatlak.scan.read.image import open_image
 from tvpatlak.simulation.protocol import DATA, PAPER, PLASMA

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.beyond.body import Body
+from tvpatlak.beyond.phantoms.body import Body
 
 pytestmark = pytest.mark.slow
 

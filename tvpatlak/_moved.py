@@ -1,4 +1,4 @@
-"""Names that released notebooks import, and where they now are. Each loads only when it is asked for."""
+"""The hook that answers for a name that has moved since a release. Each loads only when it is asked for."""
 
 import sys
 from collections.abc import Callable
@@ -8,42 +8,8 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# Within the package. A colon stands between a module and a name in it.
-MOVED = {
-    "io.images": "scan.read.image",
-    "methods:tv_patlak": "scan.estimators.maps:tv_patlak",
-    "report.figures_beyond": "beyond.figures",
-    "report.page:viewer": "scan.quality.viewer:show_viewer",
-    "report.plots:comparison": "report.figures:comparison",
-    "report.plots:histogram": "report.figures:histogram",
-    "report.plots:poses": "scan.quality.sections:poses",
-    "report.plots:race": "beyond.figures:race",
-    "report.plots:three_views": "scan.quality.sections:three_views",
-    "report.prose": "scan.quality.methods_section",
-    "report.quality": "scan.quality.sections",
-    "report.viewer": "scan.quality.viewer",
-    "rigid": "scan.motion.rigid",
-    "scan.read.images.image": "scan.read.image",
-    "scan.result": "scan.fitting",
-    "simulation.beyond": "beyond.slices",
-    "simulation.example": "beyond.example",
-    "simulation.head": "beyond.head",
-    "simulation.head_study": "beyond.head_study",
-    "simulation.protocol:noisy_design": "simulation.protocol:PAPER.noisy_design",
-    "simulation.protocol:region_curves": "simulation.protocol:PAPER.region_curves",
-    "simulation.realistic": "beyond.slices",
-    "simulation.rivals": "beyond.recipes",
-    "simulation.rules": "beyond.alpha_rules",
-    "tv.smoother": "scan.estimators.smoother",
-    "beyond.recipes:nonlocal_means": "beyond.released:nonlocal_means",
-    "beyond.recipes:reweighted_tv": "beyond.released:reweighted_tv",
-    "beyond.recipes:second_order_tv": "beyond.released:second_order_tv",
-}
-_RETIRED = {
-    "figures": ("by_lesion", "head_frames", "held_out"),
-    "head_study": ("in_lesions", "lesions", "regional_noise", "with_and_without_lesions"),
-}
-MOVED |= {f"beyond.{home}:{name}": f"beyond.released:{name}" for home, names in _RETIRED.items() for name in names}
+from tvpatlak._released.names import MOVED
+
 _HOMES = {f"tvpatlak.{old}": f"tvpatlak.{new}" for old, new in MOVED.items()}
 
 

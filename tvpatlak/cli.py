@@ -46,6 +46,7 @@ def parser() -> argparse.ArgumentParser:
     experiment = command(_experiment, "compare methods, yours too, on your own protocol, as an HTML page")
     experiment.add_argument("--out", type=Path, required=True, metavar="DIR")
 
+    experiment.add_argument("--keep-scans", action="store_true", help="save them in DIR/scans, as a PET-BIDS dataset")
     lab = command(_lab, "open JupyterLab on copies of the notebooks")
     lab.usage = "tvpatlak lab [DIR] [OPTION OF JUPYTERLAB]..."
     lab.add_argument("folder", type=Path, nargs="?", default=Path("work"), metavar="DIR", help="default: work")
@@ -87,7 +88,7 @@ def _experiment(args: argparse.Namespace) -> None:
     from tvpatlak.report.build import build_experiment
 
     folder = args.f[-1].absolute().parent if args.f else Path.cwd()
-    print(build_experiment(args.out, _parameters(args), folder, args.keep_notebooks))
+    print(build_experiment(args.out, _parameters(args), folder, args.keep_notebooks, args.keep_scans))
 
 
 def _parameters(args: argparse.Namespace) -> dict[str, object]:

@@ -41,6 +41,10 @@ class Frames:
         decays = np.log(2) * self.duration / self.half_life
         return decays / -np.expm1(-decays)
 
+    def until(self, t_end: float | None) -> "Frames":
+        """Those that end by this minute; all, if it is None."""
+        return self if t_end is None else self[: int(np.searchsorted(self.end, t_end + ROUNDING))]
+
     def after(self, t_star: float) -> slice:
         """The frames that start at or after t*."""
         return slice(int(np.searchsorted(self.start, t_star - ROUNDING)), len(self))

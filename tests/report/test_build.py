@@ -19,11 +19,11 @@ import pytest
 
 from tvpatlak.cli import main
 from tvpatlak.report import build, chapters
-from tvpatlak.report.parameter_cells import OURS
+from tvpatlak.report.parameter_cells import ON_A_WELL_SAMPLED_SCANNER, OURS
 from tvpatlak.report.parameter_cells import defaults as defaults_of
 from tvpatlak.simulation import claims
 from tvpatlak.simulation.protocol import published
-from tvpatlak.simulation.study import MEANINGS, Parameters, Study
+from tvpatlak.simulation.study import MEANINGS, WELL_SAMPLED, Parameters, Study
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n"
 
@@ -59,8 +59,9 @@ def test_notebooks_declare_every_parameter_with_the_packages_default():
     for path in build.chapters().values():
         declared = defaults_of(jupytext.read(path))
         assert declared == OURS[path.stem]
-        assert declared.items() <= defaults.items()
-        seen |= declared
+        own = WELL_SAMPLED if path.stem in ON_A_WELL_SAMPLED_SCANNER else {}
+        assert declared.items() <= (defaults | own).items()
+        seen = declared | seen
     assert seen == defaults
 
 

@@ -67,7 +67,7 @@ def test_an_edited_parameters_cell_does_not_reach_a_command(ours, line):
 
 
 def test_the_experiments_notebook_shows_the_commands_defaults():
-    assert defaults(jupytext.read(NOTEBOOKS / "experiment.py")) == EXPERIMENT
+    assert defaults(jupytext.read(NOTEBOOKS / "experiment.py")) == EXPERIMENT | {"keep_scans": ""}
 
 
 def test_a_notebook_that_has_lost_its_tag_is_refused(ours):

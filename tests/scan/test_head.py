@@ -11,9 +11,9 @@ import pytest
 from scipy import ndimage
 
 import tvpatlak
-from tvpatlak.beyond import head as phantom
-from tvpatlak.beyond.head import FITTED, FRAMES, Head, curves
-from tvpatlak.beyond.head_study import Visit
+from tvpatlak._released.head_study import Visit
+from tvpatlak.beyond.phantoms import head as phantom
+from tvpatlak.beyond.phantoms.head import FITTED, FRAMES, Head, curves
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import rmse
 from tvpatlak.scan.motion import rigid

@@ -30,7 +30,7 @@ ELSEWHERE = {
     "--refit": "estimators/test_foci.py",
 }
 NEVER_ADVISED = {"--bootstrap", "--composite", "--glucose", "--labels", "--psf-fwhm", "--no-report", "--out", "--space"}
-NEVER_ADVISED |= {"--jobs", "--participant-label", "--participant"}
+NEVER_ADVISED |= {"--method-settings", "--jobs", "--participant-label", "--participant"}
 
 
 def scenario(*options):

@@ -31,7 +31,8 @@ def copy(scan):
 
 def test_the_papers_methods_give_the_chapters_numbers(study):
     table = study.compare(cases=["000", "040", "+4+"])
-    assert list(table.columns) == ["case", "method", *MEASURES, *(f"{name}_se" for name in MEASURES)]
+    added = [f"{name}{ending}" for name in ("rmse", "noise", "rms_bias") for ending in ("", "_se")]
+    assert list(table.columns) == ["case", "method", *MEASURES, *(f"{name}_se" for name in MEASURES), *added]
     assert len(table) == 12
     for _, row in table.iterrows():
         expected = measures(study.maps(row.case)[row.method], study.truth, study.grid)

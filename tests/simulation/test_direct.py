@@ -9,8 +9,8 @@ from scipy import optimize, sparse
 from scipy.special import kl_div
 
 from tvpatlak import SimulatedScan, Study
-from tvpatlak.beyond import direct, from_counts
-from tvpatlak.beyond.kernel import composite_images, kernel_matrix
+from tvpatlak.beyond.rivals import direct, from_counts
+from tvpatlak.beyond.rivals.kernel import composite_images, kernel_matrix
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design
 from tvpatlak.simulation import products, scanner

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tvpatlak.beyond import rivals, scanned_study
-from tvpatlak.beyond.head import FRAMES, KINDS, Head
-from tvpatlak.beyond.scanned import Scanned, reconstructed
-from tvpatlak.beyond.scanned_measures import Interval, bias_and_noise, column, measures
+from tvpatlak._released import scanned_study
+from tvpatlak._released.scanned import Scanned, reconstructed
+from tvpatlak._released.scanned_measures import Interval, bias_and_noise, column, measures
+from tvpatlak.beyond.phantoms.head import FRAMES, KINDS, Head
+from tvpatlak.beyond.rivals import by_name as rivals
 from tvpatlak.metrics import rmse
 from tvpatlak.simulation import scanner
 

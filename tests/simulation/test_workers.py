@@ -34,7 +34,7 @@ def test_a_cluster_gives_the_local_maps_though_a_worker_is_killed(cluster, tmp_p
         with Client(cluster, set_as_default=False) as client:
             while not killed and not finished.wait(0.02):
                 busy = [address for address, tasks in client.processing().items() if tasks]
-                if busy and list(tmp_path.glob("*/reconstruct-*")):
+                if busy and list(tmp_path.glob("*/curves-*")):
                     (nanny,) = (n for n in cluster.workers.values() if n.worker_address == busy[0])
                     os.kill(nanny.pid, signal.SIGKILL)
                     killed.append(busy[0])

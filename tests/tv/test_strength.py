@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from tvpatlak import InputError
-from tvpatlak.beyond.alpha_rules import score_rules
+from tvpatlak.beyond.rivals.alpha_rules import score_rules
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
 from tvpatlak.scan.estimators.maps import tv_patlak
 from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA

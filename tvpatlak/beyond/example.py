@@ -12,10 +12,11 @@ import pandas as pd
 from scipy import ndimage
 
 from tvpatlak.atomic import check_folder
-from tvpatlak.beyond.head import FRAMES, Head, drift, t1_image
+from tvpatlak.beyond.export import put
+from tvpatlak.beyond.phantoms.head import FRAMES, Head, drift, t1_image
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
-from tvpatlak.scan.derivatives import as_json, describe_dataset, tsv
+from tvpatlak.scan.derivatives import describe_dataset
 from tvpatlak.scan.read.grids import resample
 from tvpatlak.scan.read.image import Image, open_image
 from tvpatlak.simulation import scanner
@@ -65,9 +66,9 @@ def _write(root: Path) -> None:
     _write_moving(root, template)
     glucose = {subject: level for subject, (_, level) in SUBJECTS.items()} | {MOVING: MOVING_GLUCOSE}
     describe_dataset(root / "derivatives" / "truth", "True maps of the simulation")
-    _put(root / "participants.tsv", pd.DataFrame({"participant_id": [*glucose], "glucose": [*glucose.values()]}))
-    _put(root / "participants.json", {"glucose": {"Description": "Plasma glucose", "Units": "mmol/L"}})
-    _put(root / "dataset_description.json", {"Name": "tvpatlak example", "BIDSVersion": "1.10.0", "DatasetType": "raw"})
+    put(root / "participants.tsv", pd.DataFrame({"participant_id": [*glucose], "glucose": [*glucose.values()]}))
+    put(root / "participants.json", {"glucose": {"Description": "Plasma glucose", "Units": "mmol/L"}})
+    put(root / "dataset_description.json", {"Name": "tvpatlak example", "BIDSVersion": "1.10.0", "DatasetType": "raw"})
     notice = (DATA / "NOTICE").read_text(encoding="utf-8").split("\n\n")[1]
     (root / "README").write_text(f"{README}The anatomy is derived from the ICBM152 2009a template:\n\n{notice}\n")
 
@@ -86,15 +87,15 @@ class _Subject:
     def write(self, root: Path, name: str) -> None:
         pet, truth = root / name / "pet" / name, root / "derivatives" / "truth" / name / "pet" / name
         samples = {"time": SAMPLE_TIMES, "plasma_radioactivity": plasma_activity(SAMPLE_TIMES / 60)}
-        _put(f"{pet}_pet.nii.gz", np.rint(1000 * self.pet).astype(np.float32), self.affine)
-        _put(f"{pet}_pet.json", self.sidecar)
-        _put(f"{pet}_recording-manual_blood.tsv", pd.DataFrame(samples))
-        _put(f"{pet}_recording-manual_blood.json", BLOOD_SIDECAR)
-        _put(root / name / "anat" / f"{name}_T1w.nii.gz", self.t1.astype(np.uint8), self.affine)
-        _put(f"{truth}_meas-Ki_desc-true_mimap.nii.gz", self.ki.astype(np.float32), self.affine)
-        _put(f"{truth}_desc-brain_mask.nii.gz", (self.labels > 0).astype(np.uint8), self.affine)
-        _put(f"{truth}_dseg.nii.gz", self.labels.astype(np.uint8), self.affine)
-        _put(f"{truth}_dseg.tsv", pd.DataFrame({"index": range(1, len(NAMES)), "name": NAMES[1:]}))
+        put(f"{pet}_pet.nii.gz", np.rint(1000 * self.pet).astype(np.float32), self.affine)
+        put(f"{pet}_pet.json", self.sidecar)
+        put(f"{pet}_recording-manual_blood.tsv", pd.DataFrame(samples))
+        put(f"{pet}_recording-manual_blood.json", BLOOD_SIDECAR)
+        put(root / name / "anat" / f"{name}_T1w.nii.gz", self.t1.astype(np.uint8), self.affine)
+        put(f"{truth}_meas-Ki_desc-true_mimap.nii.gz", self.ki.astype(np.float32), self.affine)
+        put(f"{truth}_desc-brain_mask.nii.gz", (self.labels > 0).astype(np.uint8), self.affine)
+        put(f"{truth}_dseg.nii.gz", self.labels.astype(np.uint8), self.affine)
+        put(f"{truth}_dseg.tsv", pd.DataFrame({"index": range(1, len(NAMES)), "name": NAMES[1:]}))
 
 
 def _write_uniform(root: Path, template: Image) -> None:
@@ -137,14 +138,3 @@ def _write_moving(root: Path, template: Image) -> None:
         affine=template.affine @ np.linalg.solve(mr.affine, head.affine),
         sidecar=sidecar,
     ).write(root, MOVING)
-
-
-def _put(name: str | Path, content: np.ndarray | dict | pd.DataFrame, affine: np.ndarray | None = None) -> None:
-    (path := Path(name)).parent.mkdir(parents=True, exist_ok=True)
-    if not isinstance(content, np.ndarray):
-        path.write_bytes(as_json(content) if isinstance(content, dict) else tsv(content))
-        return
-    image = nib.Nifti1Image(content, affine)
-    image.set_qform(affine, "aligned")
-    image.header.set_xyzt_units("mm", "sec")
-    image.to_filename(path)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import sys
+import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import chdir
 from dataclasses import fields
@@ -15,22 +16,24 @@ import nbformat
 from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
-from tvpatlak.errors import InputError, suggest
+from tvpatlak.errors import InputError, from_above, suggest
 from tvpatlak.fileset import digest
 from tvpatlak.pages import check_page, publish
 from tvpatlak.report import NOTEBOOKS, inputs, page
 from tvpatlak.report.chapters import executed_chapters
 from tvpatlak.report.kernels import execute, is_untouched_failure
-from tvpatlak.report.parameter_cells import EXPERIMENT, as_a_command_runs, defaults
+from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT, SCANNER, as_a_command_runs, defaults
 from tvpatlak.report.parameter_file import anchored, relative
 from tvpatlak.report.render import CHAPTER_LINK, PARTS, Document, part_of
+from tvpatlak.simulation import kinds
+from tvpatlak.simulation.comparison import Comparison
 from tvpatlak.simulation.own_code.calls import files_read
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import cases_of, combinations
 
 QUICK_REALIZATIONS = 4
-OF_AN_EXPERIMENT = ("frame_seconds", "plasma", "rates", "methods", "cases", "vary")
+OF_AN_EXPERIMENT = EXPERIMENT.keys() - {item.name for item in fields(Parameters)}
 WHERE_IT_RAN = ("jobs", "scheduler")  # which changes no result
 
 
@@ -39,7 +42,7 @@ def chapters() -> dict[str, Path]:
 
 
 def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), keep_notebooks: bool = False) -> Path:
-    for name in given.keys() & OF_AN_EXPERIMENT:
+    for name in sorted(given.keys() & OF_AN_EXPERIMENT):
         raise InputError(f"The report follows the paper, and has no '{name}'. Give it to 'tvpatlak experiment'.")
     names = [item.name for item in fields(Parameters)]
     check_names(given, names)
@@ -48,6 +51,8 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
         if name not in paths and name not in PARTS:
             raise InputError(f"There is no chapter '{name}'. {suggest(name, [*paths, *PARTS])}")
     study = Study(**anchored(given, Path.cwd()))
+    if study.kind is not kinds.LABELS:
+        raise InputError(f"The report's phantom is a label phantom. Give '{study.phantom}' to 'tvpatlak experiment'.")
     if study.quick and "realizations" not in given:
         study = study.vary(realizations=QUICK_REALIZATIONS)
     check_page(out / "index.html", "report")
@@ -55,43 +60,61 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
 
     values = {name: getattr(study, name) for name in names}
     selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
-    executed = executed_chapters(selected, values, keep_failed=out / "notebooks")
+    for_all = {name: value for name, value in values.items() if name in given or name not in SCANNER}
+    executed = executed_chapters(selected, for_all, keep_failed=out / "notebooks")
     recorded = _recorded(values)
-    document = _document(dict(sorted(executed.items())), recorded, keep_notebooks)
+    document = _document(dict(sorted(executed.items())), _recorded(for_all), keep_notebooks)
     html = document.html(recorded, paper=True, complete=not only)
     return _publish(out / "index.html", "report", html, document.files, prune=not only)
 
 
-def build_experiment(out: Path, given: Mapping[str, Any], folder: Path, keep_notebooks: bool = False) -> Path:
+def build_experiment(
+    out: Path, given: Mapping[str, Any], folder: Path, keep_notebooks: bool = False, keep_scans: bool = False
+) -> Path:
     """The user's methods work in `folder`."""
-    check_names(given, EXPERIMENT)
     folder = Path(os.path.normpath(folder))
-    values = EXPERIMENT | anchored(given, Path.cwd())
-    asked = {name: values.pop(name) for name in ("methods", "cases", "vary")}
+    check_page(out / "index.html", "experiment")
+    given = anchored(given, Path.cwd())
+    with files_read() as read, chdir(folder):
+        values, comparison = _checked_experiment(given)
+    if keep_scans:
+        from_above("export:check_count", "--keep-scans")(comparison)
+
+    with tempfile.TemporaryDirectory(prefix="tvpatlak-") as scratch:
+        scans = {"keep_scans": str(Path(scratch, "scans"))} if keep_scans else {}
+        executed = _execute(NOTEBOOKS / "experiment.py", values | scans, out, folder)
+        recorded = _recorded(values, folder)
+        document = _document(executed, recorded, keep_notebooks)
+        for warning in document.blocks("warning"):
+            print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)
+
+        shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN and value is not None}
+        shown["methods"] = inputs.by_file(shown["methods"], folder)
+        opened = [file for block in document.blocks("files read") for file in block["files"]]
+        kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.methods, read), opened)
+        document.add_prose(_how_to_repeat(kept))
+        dataset = {path.relative_to(scratch).as_posix(): path for path in Path(scratch).rglob("*") if path.is_file()}
+        files = {**document.files, **kept.files, **dataset}
+        return _publish(out / "index.html", "experiment", document.html(recorded), files)
+
+
+def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Comparison]:
+    """The values of all the parameters that the phantom has, as papermill takes them; and what they describe."""
+    check_names(given, EXPERIMENT)
+    values = {**EXPERIMENT, **given}
+    asked = {name: values.pop(name) for name in ASKED}
     first = combinations(asked["vary"], values)[0]
     values |= {name: first[name] for name in first.keys() - given.keys() - {"rates"}}  # in place of idle defaults
-    check_page(out / "index.html", "experiment")
-    with files_read() as read, chdir(folder):
-        study = Study(**values)
-        methods = study.comparison(**asked).methods  # which refuses what it could not run
+    kind = kinds.kind_of(values["phantom"])
+    kinds.refuse_foreign(kind, list(given))
+    study = Study.of({}, **values)
+    comparison = study.comparison(**asked)  # which refuses what it could not run
     study.check()
-    if "alpha" in given and not any(method.takes_alpha for method in methods):
-        print("tvpatlak: warning: alpha is not used, since it belongs to the method tv.", file=sys.stderr)
-
-    values = asked | {"cases": cases_of(asked["cases"])} | {name: getattr(study, name) for name in values}
-    values = json.loads(json.dumps(values))  # papermill takes lists, but no tuples
-    executed = _execute(NOTEBOOKS / "experiment.py", values, out, folder)
-    recorded = _recorded(values, folder)
-    document = _document(executed, recorded, keep_notebooks)
-    for warning in document.blocks("warning"):
-        print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)
-
-    shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN}
-    shown["methods"] = inputs.by_file(shown["methods"], folder)
-    opened = [file for block in document.blocks("files read") for file in block["files"]]
-    kept = inputs.gathered(shown, folder, inputs.needed(shown, methods, read), opened)
-    document.add_prose(_how_to_repeat(kept))
-    return _publish(out / "index.html", "experiment", document.html(recorded), {**document.files, **kept.files})
+    if "alpha" in given and not any(method.takes_alpha for method in comparison.methods):
+        print("tvpatlak: warning: alpha is not used, since no method here takes it.", file=sys.stderr)
+    asked["cases"] = cases_of(asked["cases"]) if kind is kinds.LABELS else "auto"
+    values = asked | {name: getattr(study, name) for name in values if not kinds.lacks(kind, name)}
+    return json.loads(json.dumps(values)), comparison  # papermill takes lists, but no tuples
 
 
 def _how_to_repeat(kept: inputs.Inputs) -> str:
@@ -117,7 +140,7 @@ def _execute(path: Path, values: Mapping[str, Any], out: Path, folder: Path | No
 
 def _recorded(values: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
     """What a page says of its parameters."""
-    shown = {name: value for name, value in values.items() if value != "" and name not in WHERE_IT_RAN}
+    shown = {name: value for name, value in values.items() if value not in ("", None) and name not in WHERE_IT_RAN}
     return relative(shown, folder)
 
 

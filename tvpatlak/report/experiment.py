@@ -1,64 +1,91 @@
 """The figures and tables of a researcher's own experiment. Their names for things stay text throughout."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
+from functools import partial
 from importlib.metadata import packages_distributions, version
 from itertools import cycle
-from textwrap import fill
+from types import FunctionType
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.figure import Figure
 
+from tvpatlak.errors import from_above
+from tvpatlak.kinetics import Rates
 from tvpatlak.progress import is_batch
-from tvpatlak.report import page, plots
-from tvpatlak.simulation.comparison import Comparison, Outcome
+from tvpatlak.report import answers, page, plots
+from tvpatlak.report import comparison_plots as plot
+from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT
+from tvpatlak.simulation.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
+from tvpatlak.simulation.kinds import LABELS
+from tvpatlak.simulation.outcomes import Outcome
 from tvpatlak.simulation.own_code.places import Place
 from tvpatlak.simulation.own_code.pool import last_lines
 from tvpatlak.simulation.regions import TISSUE_OF
+from tvpatlak.simulation.simulator import Simulator
 from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import as_text, label
 
-SHOWN = {"bias": ("Bias", 4), "abs_error": ("Error", 4), "tv_mean": ("Total variation", 2)}  # heading and digits
-SHOWN |= {"over_10": ("Voxels over 10%", 0), "over_15": ("Over 15%", 0)}
+SHOWN = {"bias": ("Bias", 4), "abs_error": ("Absolute error", 4), "rmse": ("RMSE", 4)}  # heading and digits
+SHOWN |= {"noise": ("Noise", 4), "rms_bias": ("RMS bias", 4)}
+STARTS = {
+    "paper": "a fit with the paper's weights",
+    "pooled": "a fit with pooled weights",
+    "the scan's own": "a fit with the weights that are varied",
+    "counts": "the counts",
+}
+MOST_MAPS = 12  # settings whose maps are all shown
 MAPS_IN_A_ROW = 5
 LOG = "methods.log"
 
 
 def protocol(study: Study) -> None:
-    own, frames = study.protocol, study.protocol.frames
-    tissues: dict = {}  # regions of the slice, by their rates
-    for region, rates in own.rates.items():
-        if study.voxels_of(region).any():
-            tissues.setdefault(rates, []).append(region)
-    page.figure(
+    own, frames = study.protocol, study.protocol.frames.until(study.t_end)
+    tissues: dict = {}  # the phantom's regions, by their rates
+    for region, rates in _rates(study).items():
+        tissues.setdefault(rates, []).append(region)
+    _figure(
         _curves(study, {_name_of(names): rates for rates, names in tissues.items()}),
         "protocol",
         f"The input and the noise-free tissue curves, with k₄. {page.literal(own.about_input)} There are {len(frames)} "
-        f"frames over {frames.end[-1]:.4g} min ({label(study.frame_seconds)} s), and the last {len(study.frames)} are "
-        "fitted.",
+        f"frames over {frames.end[-1]:.4g} min ({label(study.frame_seconds[: len(frames)])} s), and the last "
+        f"{len(study.frames)} are fitted.",
         "The plasma curve with its frame means, and the rising curves of each tissue.",
     )
     rows = [(", ".join(names), *astuple(rates), rates.ki) for rates, names in tissues.items()]
-    caption = "Rate constants, and the true Ki that follows from them. K₁ is in mL/min/g, the others in 1/min."
+    caption = "Rate constants, and the Ki that follows from them. K₁ is in mL/min/g, the others in 1/min."
     page.table(pd.DataFrame(rows, columns=["Regions", "K₁", "k₂", "k₃", "k₄", "Ki"]), "rates", caption, ".4f")
+    if study.kind is not LABELS:
+        page.say(from_above("phantoms.described:in_words", "This phantom")(study))
+        return
     page.say(
-        f"""The slice of {page.literal(study.anatomy.name)} has {study.grid.size:,} voxels. The scanner has
-        {study.angles} angles and a count scale of {study.count_scale:g}, and MLEM runs for {study.em_iterations}
-        iterations. As in the paper, there is no attenuation, scatter or decay."""
+        f"""The slice of {page.literal(study.anatomy.name)} has {study.grid.size:,} voxels. Its truth is the Ki of this
+        table. The scanner has {study.angles} angles and a count scale of {study.count_scale:g}, and MLEM runs for
+        {study.em_iterations} iterations. As in the paper, there is no attenuation, scatter or decay. Three characters
+        name a case. The first is + if trapped tracer escapes (k₄ > 0), which Patlak's line ignores. The second is the
+        noise of the input, in steps of 5%. The third is + if the counts have Poisson noise."""
     )
+
+
+def _rates(study: Study) -> dict[str, Rates]:
+    if study.kind is not LABELS:
+        return from_above("phantoms.described:rates_of", "This phantom")(study)
+    return {region: rates for region, rates in study.protocol.rates.items() if study.voxels_of(region).any()}
 
 
 def _name_of(regions: list[str]) -> str:
     """Several regions go by their tissue."""
-    return regions[0] if len(regions) == 1 else page.listing(dict.fromkeys(map(TISSUE_OF.get, regions)))
+    return (
+        regions[0] if len(regions) == 1 else page.listing(dict.fromkeys(TISSUE_OF.get(name, name) for name in regions))
+    )
 
 
 @plots.styled()
 def _curves(study: Study, tissues: dict) -> Figure:
-    plasma, frames = study.protocol.plasma, study.protocol.frames
+    plasma, frames = study.protocol.plasma, study.protocol.frames.until(study.t_end)
     fig, (early, whole) = plots.panels(1, 2, 3.3, width_ratios=[1, 1.8])
     for ax in (early, whole):
         ax.plot(plasma.time, plasma.activity, color="black", label="input")
@@ -74,83 +101,181 @@ def _curves(study: Study, tissues: dict) -> Figure:
     return fig
 
 
+def comparison_of(cell: Mapping[str, Any]) -> tuple[Study, Comparison]:
+    """What a notebook's variables describe now: pass `globals()`. A function that was redefined counts as it is now."""
+    study = Study.of({}, **{name: cell[name] for name in EXPERIMENT if name not in ASKED})
+
+    def latest(given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return {key: latest(value) for key, value in given.items()}
+        if isinstance(given, list | tuple):
+            return type(given)(map(latest, given))
+        if isinstance(given, partial):
+            return partial(latest(given.func), *given.args, **given.keywords)
+        is_own = isinstance(given, FunctionType) and given.__globals__ is cell and given.__name__ == given.__qualname__
+        is_outdated = is_own and not any(value is given for name, value in cell.items() if not name.startswith("_"))
+        return cell.get(given.__name__, given) if is_outdated else given
+
+    return study, study.comparison(latest(cell["methods"]), cell["cases"], cell["vary"])
+
+
+def answer(comparison: Comparison) -> None:
+    """The sentences with which the page opens."""
+    for sentence in answers.rankings(comparison):
+        page.say(sentence, front=True)
+    if effects := " ".join(answers.effects(comparison)):
+        page.say(effects, front=True)
+    page.say(answers.floor(comparison), front=True)
+
+
 def errors(comparison: Comparison) -> None:
-    """The table, after any warnings, and what it says of the methods."""
+    """The table, after any warnings; and what a reader must know to compare its rows."""
     for warning in comparison.warnings:
         page.warning(warning)
     table = comparison.table
-    shown = _keys(comparison, table)
-    for measure, (heading, digits) in SHOWN.items():
-        shown[heading] = list(map(_with_error, table[measure], table[f"{measure}_se"], cycle([digits])))
-    counts = sorted({len(trial.simulator.seeds) for trial in comparison.trials if trial.simulator.case.random})
-    draws = f"Cases with noise have {page.listing(counts)} realizations. " if counts else ""
-    caption = f"{draws}After ± stands the Monte Carlo standard error, if there is a spread to take it from."
-    caption = f"Relative errors of Ki. {caption} The CSV file has all eight measures."
-    page.table(shown, "experiment", caption, data=table)
-    if len(comparison.methods) > 1:
-        best = pd.Series([min(trial, key=lambda one: one.errors.mean()).method.name for trial in comparison.outcomes])
-        wins = page.listing(f"{count} for **{page.literal(name)}**" for name, count in best.value_counts().items())
-        page.say(f"Settings in which a method has the lowest error: {wins}.")
+    trials = [trial for trial in comparison.trials if trial.simulator.is_random]
+    counts = page.listing(sorted({len(trial.simulator.draws) for trial in trials}))
+    subjects = sorted({len(trial.subjects) for trial in trials} - {1})
+    draws = f"Realizations of the noise: {counts}" if trials else "There is no noise"
+    draws += f", for each of {page.listing(subjects)} subjects." if subjects else "."
+    caption = f"Errors of Ki. {draws} After ± stands the standard error. The CSV file has further measures."
+    page.table(_shown(comparison, table, SHOWN), "experiment", caption, data=table)
+    _starts(comparison)
+
+
+def _starts(comparison: Comparison) -> None:
+    starts: dict[str, list[str]] = {}
+    weights = {trial.weights for trial in comparison.trials}
+    for method in comparison.methods:
+        own = "the scan's own" if len(weights) > 1 else min(weights)
+        starts.setdefault(own if method.starts_from == "fit" else method.starts_from, []).append(method.name)
+    if len(starts) > 1:
+        parts = [f"{STARTS[start]} ({page.listing(map(page.literal, names))})" for start, names in starts.items()]
+        advice = " The paper's weights bias Ki at low counts. Set `weights` to `pooled` to give all the same start."
+        page.say(
+            f"The methods do not all start from the same fit, but from "
+            f"{page.listing(parts)}.{advice * ('paper' in starts)}"
+        )
+
+
+def noise_free(comparison: Comparison) -> None:
+    table = comparison.noise_free
+    shown = _keys(comparison, table.assign(method="patlak")).join(table[["bias", "abs_error", "rmse"]])
+    headings = {name: heading for name, (heading, _) in SHOWN.items()}
+    caption = "The errors of plain Patlak with no noise at all. They come from blur, k₄ and the reconstruction."
+    page.table(shown.rename(columns=headings), "noise_free", caption, ".4f", data=table)
 
 
 def differences(comparison: Comparison) -> None:
+    name, column = answers.NAMES[comparison.criterion], PAIRED[comparison.criterion]
     if len(comparison.methods) == 1:
-        page.say("There is only one method, so there is nothing to subtract.")
+        page.say("There is only one method, so there is none to subtract.")
+    else:
+        pairs = comparison.differences
+        cells = list(map(_with_error, pairs[column], pairs[f"{column}_se"], cycle([4]), cycle("+")))
+        rows = _keys(comparison, pairs).assign(other="minus " + pairs.minus, cell=cells)
+        keys = list(rows.columns[:-2])
+        shown = rows.pivot_table("cell", keys, "other", aggfunc="first", sort=False).reset_index()
+        order = rows[keys].drop_duplicates().merge(shown)  # pivoting groups the rows otherwise
+        caption = (
+            f"Each method's {name} minus another's, with its standard error. Below zero, the row's method is better."
+        )
+        page.table(order, "differences", caption, data=pairs)
+    if not (changes := comparison.changes).empty:
+        firsts = changes[changes.minus == changes.parameter.map(comparison.trials[0].varied)].reset_index(drop=True)
+        shown = _keys(comparison, firsts).assign(Minus=firsts.parameter + " " + firsts.minus.map(as_text))
+        for measure in (comparison.criterion, "noise"):
+            pair = firsts[PAIRED[measure]], firsts[f"{PAIRED[measure]}_se"]
+            shown[SHOWN[measure][0]] = list(map(_with_error, *pair, cycle([4]), cycle("+")))
+        caption = "The same method in two settings: its measures minus those at the first value of one parameter."
+        page.table(shown, "changes", f"{caption} The CSV file has every pair of values.", data=changes)
+
+
+def regions(comparison: Comparison) -> None:
+    caption = f"The error of each tissue's mean Ki, with its standard error.{_first_panels(comparison)}"
+    _figure(plot.regions(comparison), "regions", caption, "A marker for each method in each tissue.")
+    table = comparison.regions
+    cells = table.assign(cell=list(map(_with_error, table.rmse, table.rmse_se, cycle([3]))))
+    count = table.region.nunique()
+    shown = _keys(comparison, table[::count].reset_index(drop=True))
+    shown[list(table.region[:count].str.capitalize())] = cells.cell.to_numpy().reshape(-1, count)
+    caption = "The RMSE of each tissue's voxels, over its own mean Ki. The CSV file has the errors of the means too."
+    page.table(shown, "regions", caption, data=table)
+
+
+def lesions(comparison: Comparison) -> None:
+    if not comparison.table.columns.str.startswith("contrast_").any():
+        page.say("This phantom has no lesions. The phantoms `head` and `body` do.")
         return
-    pairs = comparison.differences
-    cells = list(map(_with_error, pairs.difference, pairs.difference_se, cycle([4]), cycle("+")))
-    rows = _keys(comparison, pairs).assign(other="minus " + pairs.minus, cell=cells)
-    keys = list(rows.columns[:-2])
-    shown = rows.pivot_table("cell", keys, "other", aggfunc="first", sort=False).reset_index()
-    order = rows[keys].drop_duplicates().merge(shown)  # pivoting groups the rows otherwise
-    caption = "Each method's error minus another's, with its standard error. Below zero, the row's method is better."
-    page.table(order, "differences", caption, data=pairs)
+    page.say(
+        """Each scan is repeated without the lesions, under the same noise. Contrast recovery is the change that the
+        lesions make in a map, over the change that they make in the truth. Detectability, d′, is that change in the
+        lesions nearest to 12 mm, over the error that a region of their size has anyway."""
+    )
+    which = " It shows the first four settings; the table's CSV file has all." * (len(comparison.trials) > 4)
+    caption = f"Each kind of lesion, with 95% intervals.{which}"
+    _figure(plot.lesions(comparison), "lesions", caption, "Contrast recovery and detectability of each method.")
+
+
+def curves(comparison: Comparison) -> None:
+    if comparison.curves.empty:
+        page.say("Bias and noise can be told apart only between two or more realizations of the noise.")
+        return
+    traced = {method.name: traced_setting(method) for method in comparison.methods}
+    own = [f"{page.literal(name)} varies its {page.literal(setting)}" for name, setting in traced.items() if setting]
+    if not all(traced.values()):
+        own.append(f"{'the other methods get' if own else 'each method gets'} a Gaussian filter of growing width")
+    caption = (
+        f"Bias against noise, on up to {CURVE_DRAWS} draws of the first subject. Along its curve, {page.listing(own)}. "
+        f"A marker shows the setting of the table. Lower left is better.{_first_panels(comparison)}"
+    )
+    _figure(
+        plot.curves(comparison), "bias_noise", caption, "For each method, a curve of bias that falls as noise rises."
+    )
+    page.attachment("tables/bias_noise.csv", page.as_csv(comparison.curves))
 
 
 def maps(comparison: Comparison) -> None:
-    """For each case, under the first combination of what is varied."""
-    first = [outcomes for outcomes in comparison.outcomes if outcomes[0].trial.varied == comparison.trials[0].varied]
-    per_row = math.ceil(len(comparison.methods) / math.ceil(len(comparison.methods) / MAPS_IN_A_ROW))
-    rows = [outcomes[start : start + per_row] for outcomes in first for start in range(0, len(outcomes), per_row)]
-    for number, row in enumerate(rows, 1):
-        trial = row[0].trial
-        named = {_plain(one.method.name, 16): one.first for one in row}
-        page.figure(
-            plots.maps_and_errors(trial.simulator.grid, named, trial.simulator.truth),
-            f"maps_{number}",
-            f"The first realization of {page.literal(trial)}: Ki, above its relative error.",
-            "True and estimated maps of Ki above maps of their errors.",
-        )
+    """For each case and each combination of what is varied, unless those are very many."""
+    names, trials = [method.name for method in comparison.methods], comparison.trials
+    shown = [n for n, trial in enumerate(trials) if len(trials) <= MOST_MAPS or trial.varied == trials[0].varied]
+    per_row = math.ceil(len(names) / math.ceil(len(names) / MAPS_IN_A_ROW))
+    rows = [(setting, names[start : start + per_row]) for setting in shown for start in range(0, len(names), per_row)]
+    for number, (setting, own) in enumerate(rows, 1):
+        caption = f"The first realization of {page.literal(trials[setting])}: Ki, above its error."
+        alt = "True and estimated maps of Ki above maps of their errors."
+        _figure(plot.maps(comparison, own, setting), f"maps_{number}", caption, alt)
+    if len(shown) < len(trials):
+        page.say("Only the first combination of the varied parameters is shown. `--keep-scans` saves every map.")
 
 
 def sweeps(comparison: Comparison) -> None:
     if not comparison.varied:
         page.say("Nothing is varied. Set `vary` to get a plot for each parameter.")
+    has_noise = (comparison.table.noise > 0).any()
     for name in comparison.varied:
-        others = page.listing((f"`{other}`" for other in comparison.varied if other != name), "")
-        pooled = f" Each point is the mean over the values of {others}." if others else ""
-        caption = f"Error against `{name}`. Bars reach one standard error either way.{pooled}"
-        page.figure(_sweep(comparison, name), f"vary_{name}", caption, f"Each method's error at each value of {name}.")
+        for measure, suffix in [(comparison.criterion, ""), ("noise", "_noise")][: 1 + has_noise]:
+            caption = f"The {answers.NAMES[measure]} against `{name}`. Bars reach one standard error either way."
+            caption += _first_panels(comparison, comparison.table[name].nunique())
+            alt = f"Each method's {answers.NAMES[measure]} at each value of {name}."
+            _figure(plot.sweep(comparison, name, measure), f"vary_{name}{suffix}", caption, alt)
 
 
-@plots.styled()
-def _sweep(comparison: Comparison, name: str) -> Figure:
-    each = comparison.errors.groupby(["case", "method", name, "realization"], sort=False).abs_error.mean().reset_index()
-    each["method"], each[name] = each.method.map(_plain), each[name].map(lambda value: _plain(as_text(value), 18))
-    cases, spare = each.case.unique(), cycle(plots.OTHERS[4:] + plots.OTHERS[1:4])  # unlike ours first
-    colours = {_plain(one.name): plots.COLOURS.get(one.name) or next(spare) for one in comparison.methods}
-    columns = min(len(cases), 3 if each[name].str.len().sum() < 8 * len(each) else 2)
-    rows = math.ceil(len(cases) / columns)
-    fig, axes = plots.panels(rows, columns, 0.7 + 2.6 * rows, sharey=True, squeeze=False)
-    style = {"palette": colours, "errorbar": "se", "linewidth": 1.2, "markersize": 4, "capsize": 0.06}
-    for ax, case in zip(axes.flat, cases, strict=False):
-        sns.pointplot(each[each.case == case], x=name, y="abs_error", hue="method", ax=ax, **style)
-        ax.set(title=f"Case {case}", ylabel="Mean absolute relative error")
-        ax.tick_params("x", labelrotation=90 * (each[name].nunique() > 6))
-    for ax in axes.flat[len(cases) :]:
-        ax.remove()
-    plots.legend_below(fig, 5 if len(cases) > 1 else 3)
-    return fig
+def _first_panels(comparison: Comparison, settings_in_a_panel: int = 1) -> str:
+    is_cut = len(comparison.trials) / settings_in_a_panel > plot.MOST_PANELS
+    return f" Only the first {plot.MOST_PANELS} panels are drawn." if is_cut else ""
+
+
+def _figure(fig: Figure, name: str, caption: str, alt: str) -> None:
+    """A command saves it as a PDF file too."""
+    pdf: dict = {"pdf": page.as_pdf(fig)} if is_batch() else {}
+    page.figure(fig, name, caption, alt, **pdf)
+
+
+def times(comparison: Comparison) -> None:
+    table = comparison.times
+    shown = table.groupby("method", sort=False).seconds.median().reset_index().set_axis(["Method", "Time (s)"], axis=1)
+    page.table(shown, "times", "The median time for one map, apart from the reconstruction of the frames.", data=table)
 
 
 def methods(comparison: Comparison) -> None:
@@ -163,13 +288,13 @@ def methods(comparison: Comparison) -> None:
     _libraries(comparison)
     _printed(comparison)
     page.files_read(comparison.files_read)
-    simulators = [trial.simulator for trial in comparison.trials]
+    simulators = [trial.simulator for trial in comparison.trials if isinstance(trial.simulator, Simulator)]
     is_per_voxel = any(one.case.input_cv and one.input_noise == "per_voxel" for one in simulators)
-    if is_per_voxel and any(method.source for method in comparison.methods):
+    if is_per_voxel and any(method.source or method.uses_plasma for method in comparison.methods):
         page.say(
             """Input noise is drawn for each voxel, as we infer that the paper did. A method that fits its own line
-            meets that noise in `scan.design`. If it needs `scan.plasma`, set `input_noise` to `per_scan`, so that all
-            methods get the same input."""
+            meets that noise in `scan.design`. If it needs `scan.plasma`, as one with options of `fit` does, set
+            `input_noise` to `per_scan`, so that all methods get the same input."""
         )
 
 
@@ -192,15 +317,24 @@ def _printed(comparison: Comparison) -> None:
 
 
 def _settings(outcomes: Sequence[Outcome]) -> str:
-    sentences = []
+    method = outcomes[0].method
+    sentences = [f"Its {page.literal(name)} is {page.literal(as_text(value))}." for name, value in method.fixed.items()]
     for name in outcomes[0].settings:
-        values = dict.fromkeys(as_text(one.settings[name]) for one in outcomes)
+        values = dict.fromkeys(page.literal(as_text(one.settings[name])) for one in outcomes)
         text = page.listing("chosen by each scan, from its residuals" if one == "auto" else one for one in values)
-        if tried := outcomes[0].method.candidates.get(name):
-            among = f"of {page.listing(tried)}" if isinstance(tried[0], str) else f"from {tried[0]:g} to {tried[-1]:g}"
+        if tried := method.candidates.get(name):
+            shown = [page.literal(as_text(value)) for value in tried]
+            among = f"of {page.listing(shown)}" if len(shown) < 7 else f"from {shown[0]} to {shown[-1]}"
             text += f": in each setting, the best {among} on separate noise"
-        sentences.append(f"Its `{name}` is {text}.")
+        sentences.append(f"Its {page.literal(name)} is {text}.")
     return " ".join(sentences)
+
+
+def _shown(comparison: Comparison, table: pd.DataFrame, measures: Mapping[str, tuple[str, int]]) -> pd.DataFrame:
+    shown = _keys(comparison, table)
+    for measure, (heading, digits) in measures.items():
+        shown[heading] = list(map(_with_error, table[measure], table[f"{measure}_se"], cycle([digits])))
+    return shown
 
 
 def _keys(comparison: Comparison, table: pd.DataFrame) -> pd.DataFrame:
@@ -208,13 +342,10 @@ def _keys(comparison: Comparison, table: pd.DataFrame) -> pd.DataFrame:
     setting = table.case
     for name in comparison.varied:
         setting = setting + f", {name} " + table[name].map(as_text)
-    return pd.DataFrame({"Case": setting, "Method": table.method})
+    return pd.DataFrame({"Setting": setting.str.replace(r"^(head|body), ", "", regex=True), "Method": table.method})
 
 
 def _with_error(value: float, error: float, digits: int, sign: str = "") -> str:
-    return f"{value:{sign}z.{digits}f}" + (f" ± {error:.{digits}f}" if error else "")
-
-
-def _plain(name: str, width: int = 40) -> str:
-    """For Matplotlib, which would read $…$ as maths, and leave a name with a leading _ out of a legend."""
-    return "\u200b" + fill(name, width).replace("$", r"\$")
+    if math.isnan(value):
+        return "–"
+    return f"{value:{sign}z.{digits}f}" + (f" ± {error:.{digits}f}" if error > 0 else "")

@@ -36,7 +36,9 @@ def strengths(study: Study, steps: pd.Series) -> None:
         "matched": "It leaves the published share of total variation in the noisiest case.",
     }
     made = f"{noisy:g} with Poisson noise and {quiet:g} without, for activity in kBq/mL and time in minutes."
-    page.choice("Strength α", made, bases.get(str(study.alpha), "Set by the `alpha` parameter."))
+    page.choice(
+        "Strength α", made, bases.get(str(study.alpha).replace("shared", "auto"), "Set by the `alpha` parameter.")
+    )
 
 
 def without_noise(evidence: pd.DataFrame, errors: pd.Series) -> None:

@@ -112,10 +112,21 @@ def table(
 ) -> None:
     """`formats` are format specifications for floats, by column or for all. The CSV file holds `data`, or `shown`."""
     html = _html(shown, formats)
-    stored = (shown if data is None else data).map(lambda value: inert(value) if isinstance(value, str) else value)
-    csv = stored.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    csv = as_csv(shown if data is None else data)
     _emit({"text/markdown": f"**Table** `{name}`. {_minus(caption)}"}, kind="repeat")
     _emit({"text/html": html}, kind="table", name=name, caption=_minus(caption), html=html, csv=csv, front=front)
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    safe = table.map(lambda value: inert(value) if isinstance(value, str) else value)
+    return safe.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+
+
+def as_pdf(fig: Figure) -> str:
+    """In base64, and without a date, so that it repeats."""
+    buffer = io.BytesIO()
+    fig.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None, "Creator": None, "Producer": None})
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def widget(html: str, instead: str) -> None:

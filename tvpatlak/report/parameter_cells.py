@@ -1,7 +1,6 @@
 """The parameters cells of our notebooks. A command writes each anew, so an edit there changes nothing."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from nbformat import NotebookNode
 
 from tvpatlak.constants import METHODS
 from tvpatlak.errors import InputError
-from tvpatlak.simulation.study import MEANINGS, Study
+from tvpatlak.simulation.study import MEANINGS, WELL_SAMPLED, Study
 
 PHANTOM = ("phantom", "phantom_table", "phantom_slice")
 SCANNER = ("angles", "em_iterations", "count_scale")
@@ -29,19 +28,22 @@ OF_CHAPTERS = {
 }
 DEFAULTS = json.loads(json.dumps({item.name: item.default for item in fields(Study)})) | {"rates": {}}
 NOT_OF_AN_EXPERIMENT = ("case", "quick", "stream", "slices", "reconstruction")
+ASKED = ("methods", "cases", "vary")  # of the comparison, and not of the study
 EXPERIMENT = {
     "methods": list(METHODS),
-    "cases": ["00+", "+4+"],
+    "cases": "auto",
     "vary": {},
     **{name: value for name, value in DEFAULTS.items() if name not in NOT_OF_AN_EXPERIMENT},
     "realizations": 20,
     "alpha": "auto",
 }
-OURS: Mapping[str, Mapping[str, Any]] = {
+OURS: dict[str, dict[str, Any]] = {
     **{stem: {name: DEFAULTS[name] for name in DEFAULTS if name in names} for stem, names in OF_CHAPTERS.items()},
-    "experiment": EXPERIMENT,
+    "experiment": EXPERIMENT | {"keep_scans": ""},
     "benchmark": {"seed": 0, "side": 160},
 }
+ON_A_WELL_SAMPLED_SCANNER = ("07_strength", "08_loss", "09_blur", "12_uncertainty")
+OURS |= {stem: OURS[stem] | WELL_SAMPLED for stem in ON_A_WELL_SAMPLED_SCANNER}
 
 
 def as_a_command_runs(path: Path) -> NotebookNode:

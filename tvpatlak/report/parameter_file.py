@@ -17,11 +17,14 @@ MOST_BYTES = 1_000_000
 MOST_VALUES = 100_000  # with each alias counted as all that it stands for
 DEEPEST = 10  # lists and dictionaries within each other
 LONGEST_TEXT = 4096  # characters of one value, as many as a path can have
-NO_FILE = {"phantom": "icbm152", "phantom_table": "", "plasma": "paper"}  # these are paths, unless they have this value
+NO_FILE = {"phantom": ("icbm152", "head", "body"), "phantom_table": (), "plasma": ("paper",)}  # else these are paths
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML would read the case 040 as 32, and 1e-3 as text. Here numbers are as in JSON, and the rest is text."""
+    """YAML would read the case 040 as 32, and 1e-3 as text.
+
+    Here numbers and truth values are as in JSON, and the rest is text.
+    """
 
     yaml_implicit_resolvers: dict = {}
 
@@ -40,6 +43,7 @@ class _Loader(yaml.SafeLoader):
 for _kind, _form in {
     "null": r"~|null|",
     "merge": r"<<",
+    "bool": r"true|True|false|False",
     "int": r"0|-?[1-9]\d*",
     "float": r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?",
 }.items():
@@ -140,7 +144,7 @@ def with_paths(given: Mapping[str, Any], change: Callable[[str], str]) -> dict[s
             return {key: changed(key if name == "vary" else name, item) for key, item in value.items()}
         if name == "methods" and (named := in_file(value)):
             return f"{change(named[0])}:{named[1]}"
-        is_path = name in NO_FILE and isinstance(value, str) and value.lower() not in ("", NO_FILE[name])
+        is_path = name in NO_FILE and isinstance(value, str) and value.lower() not in ("", *NO_FILE[name])
         return change(value) if is_path else value
 
     return {name: changed(name, value) for name, value in given.items()}

@@ -27,6 +27,10 @@ NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median
 COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73", "joint": "#332288"}
 PALETTE = {name: COLOURS[method] for method, name in NAMES.items()}
 OTHERS = ["#332288", "#cc6677", "#44aa99", "#b8a132", "#882255", "#6699cc", "#117733"]  # for what is not a method
+RIVALS = PALETTE | {"Gaussian": COLOURS["gaussian"], "Joint": COLOURS["joint"], "Joint, refitted": "#88aadd"}
+RIVALS |= {"HYPR-LR": "#b8a132", "Non-local means": "#aa4499", "Direct Patlak": "#cc6677", "Kernel EM": "#44aa99"}
+RIVALS |= {"Direct with kernel": "#117733", "best_gaussian": "#56b4e9"}
+SPARE = ["#882255", "#b8a132", "#117733", "#cc6677", "#6699cc", "#44aa99", "#aa4499", "#000000"]  # for other methods
 REGIONS = ["white", "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf"]
 REGIONS += ["#8f9499", "#4d5157", "#dcdcdc", "#9edae5", "#bcbd22", "tan"]
 

@@ -204,6 +204,8 @@ class Document:
                 png = base64.b64decode(data["image/png"])
                 image = Image.open(io.BytesIO(png))
                 block |= self._file(block, "fig", f"figures/{block['name']}.png", png) | {"format": "png"}
+                if "pdf" in block:
+                    self.files[f"figures/{block['name']}.pdf"] = base64.b64decode(block.pop("pdf"))
                 block["height"] = round(block["width"] * image.height / image.width)
             elif block.get("kind") == "table":
                 csv = block["csv"].encode()

@@ -70,7 +70,7 @@ def _fit(args: argparse.Namespace) -> None:
 
         with progress.step("Opening the image"):
             images = open_parts(args.pet)
-        result = fit_scan(images, settings)
+        result = fit_scan(images, settings, for_a_command=True)
         for warning in result.notes.warnings:
             _warn(warning)
         print(result, file=sys.stderr)

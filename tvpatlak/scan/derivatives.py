@@ -20,6 +20,7 @@ from tvpatlak.errors import InputError, ReportError
 from tvpatlak.fileset import Earlier, FileSet, digest, kept_message
 from tvpatlak.frames import ROUNDING
 from tvpatlak.scan.fit.result import FittedScan
+from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.prepare.anatomy import label_names
 from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
@@ -28,7 +29,7 @@ from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.ahead import ahead
 from tvpatlak.scan.read.grids import in_order
 from tvpatlak.scan.read.image import Image, folder_files, open_image
-from tvpatlak.scan.read.options import ReadOptions
+from tvpatlak.simulation.own_code.places import names_a_function, place_of
 from tvpatlak.text import inert
 
 # For each map: the entities of its file, its unit and its description.
@@ -86,8 +87,8 @@ def file_name(source: str, entities: str) -> str:
     return "_".join([*parts, *added])
 
 
-def sources(pets: Sequence[Path], options: ReadOptions) -> dict[str, str]:
-    """The SHA-256 of every file that a fit reads: the images, those among the options, blood, and their sidecars."""
+def sources(pets: Sequence[Path], options: Settings) -> dict[str, str]:
+    """The SHA-256 of every file that a fit reads: the images, those among the options, blood, their sidecars, and code."""
     found, inherited = [], []
     for pet in pets:
         lineage = layout.Lineage.of(pet)
@@ -99,7 +100,9 @@ def sources(pets: Sequence[Path], options: ReadOptions) -> dict[str, str]:
     pairs = [path.with_suffix(end) for path in found if path.suffix in (".hdr", ".img") for end in (".hdr", ".img")]
     tables_and_images = [path for path in found if not any(pet in path.parents for pet in pets)]
     sidecars = [sidecar for path in tables_and_images for sidecar in layout.sidecars(path)]
-    return digests([*found, *pairs, *inherited, *sidecars])
+    place = place_of(options.method) if names_a_function(options.method) else None
+    code = [place.root / name for name in place.sources] if place and place.root else []
+    return digests([*found, *pairs, *inherited, *sidecars, *code])
 
 
 def identity(images: Sequence[Image], sources: Mapping[str, str]) -> list[str]:
@@ -283,6 +286,8 @@ def save(
         if result.motion:
             outputs.stage(name("desc-motion_timeseries.tsv")).write_bytes(tsv(_motion_table(result)))
             outputs.json(name("desc-motion_timeseries.json"), MOTION_COLUMNS | {"Corrected": result.motion.corrected})
+        if result.own_method and result.own_method.printed:
+            outputs.stage(name("method.log")).write_text(result.own_method.printed, encoding="utf-8")
         if reporter and not failures:
             with _noting(failures), progress.step("Drawing the quality report"):
                 reporter.send(result.scores)  # found here, while it draws
@@ -354,5 +359,6 @@ def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame) -
         "Foci": [{key.title(): value for key, value in asdict(focus).items()} for focus in result.foci],
         "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),
         "ArraySums": [one for one in result.identity if one not in sums],
+        **({"OwnMethod": {"Name": own.name, "SourceSHA256": own.checksum}} if (own := result.own_method) else {}),
         **result.provenance,
     }

@@ -63,7 +63,9 @@ class ScanResult(FittedScan):
             )
 
 
-def fit_scan(images: Sequence[Image], settings: Settings, notes: Notes | None = None) -> ScanResult:
+def fit_scan(
+    images: Sequence[Image], settings: Settings, notes: Notes | None = None, for_a_command: bool = False
+) -> ScanResult:
     notes = notes or Notes()
     needs = Needs(settings.kloss, settings.psf_fwhm, settings.needs_three, early_frames=settings.method == "joint")
     paths = sorted({image.path for image in images if image.on_disk})
@@ -77,7 +79,7 @@ def fit_scan(images: Sequence[Image], settings: Settings, notes: Notes | None = 
         with progress.step("Checking the scan"):
             notes.include([], check_scan(scan))
         with progress.step("Fitting"):
-            estimated = estimate(scan, settings, notes)
+            estimated = estimate(scan, settings, notes, for_a_command)
     sources = sums.result()
     return ScanResult(
         **vars(estimated),
@@ -115,7 +117,8 @@ def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = N
 
     The others are the command's flags, and are listed below. In place of a file, `frames` takes
     (starts, durations), and `blood` and `population` take (times, plasma), in minutes; masks and labels take arrays on
-    the image's grid. Image and blood arrays share one unit unless `units` and `blood_units` say so.
+    the image's grid. Image and blood arrays share one unit unless `units` and `blood_units` say so. `method` may be a
+    function of your own, as in `Study.compare`, and `method_settings` a dictionary of its keywords.
 
     Returns:
         The maps as `ki`, `intercept`, `unregularised` and more, a table of `regions`, and `notes`. It can `plot` and

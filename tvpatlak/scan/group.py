@@ -179,7 +179,9 @@ def _changed_inputs(pet: Path, root: Path, record: Record) -> tuple[list[str], l
                 return new / Path(path).relative_to(old)
         return Path(path)
 
-    options = dict(record["Settings"])
+    options = dict(record["Settings"]) | (
+        {"method": "patlak", "method_settings": None} if "OwnMethod" in record else {}
+    )
     for name, value in options.items():
         if ABOUT[name].value_name == FILE and value:
             options[name] = [moved(item) for item in value] if isinstance(value, list) else moved(value)

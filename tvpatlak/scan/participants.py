@@ -154,7 +154,7 @@ def _fit_one(pet: Path, job: Job) -> str:
         failure_log(pet, job.out).unlink(missing_ok=True)
         return "\n    warning: ".join(["up to date, skipped", *record["Warnings"]])
     with Reporter() if job.report else nullcontext() as reporter:
-        result = fit_scan(open_parts(layout.runs(pet)), settings, notes)
+        result = fit_scan(open_parts(layout.runs(pet)), settings, notes, for_a_command=True)
         result.provenance["GlucoseLookup"] = lookup
         failure_log(pet, job.out).unlink(missing_ok=True)
         warnings = result.notes.warnings

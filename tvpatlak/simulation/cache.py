@@ -22,7 +22,6 @@ from platformdirs import user_cache_path
 from tvpatlak import progress
 from tvpatlak.atomic import writing
 from tvpatlak.simulation.own_code.places import Place
-from tvpatlak.simulation.own_code.pool import Pool
 from tvpatlak.simulation.workers import run, source_hash
 
 T = TypeVar("T")
@@ -79,22 +78,27 @@ def cached_map(
             results[index] = _load(path)
     missing = {index: task for index, task in enumerate(tasks) if index not in results}
     if missing:
-        _make_room(store)
+        make_room()
         arriving = run(function, missing, jobs, scheduler, prefer)
         for index, result in progress.counted(arriving, label, len(tasks), len(results)):
             results[index] = _keep(paths[index], result)
     return [results[index] for index in range(len(tasks))]
 
 
-def _path(store: Path, function: Callable, task: tuple) -> Path | None:
+def key_of(value: object) -> str | None:
+    """A sum of its content. None if it involves code that the cache does not cover."""
     described = io.BytesIO()
     hasher = _Hasher(described)
     hasher.fast = True  # equal values give one key, whether or not they are one object
     with suppress(pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError):
-        hasher.dump((function, task))
-        key = hashlib.sha256(described.getvalue()).hexdigest()[:32]
-        return store / f"{getattr(function, '__name__', '')}-{key}.pickle"
+        hasher.dump(value)
+        return hashlib.sha256(described.getvalue()).hexdigest()[:32]
     return None
+
+
+def _path(store: Path, function: Callable, task: tuple) -> Path | None:
+    key = key_of((function, task))
+    return store / f"{getattr(function, '__name__', '')}-{key}.pickle" if key else None
 
 
 def _load(path: Path | None) -> Any:
@@ -110,9 +114,9 @@ def _keep(path: Path | None, result: T) -> T:
     return result
 
 
-def _make_room(store: Path) -> None:
+def make_room() -> None:
     with suppress(OSError):
-        files = {entry.path: entry.stat() for entry in os.scandir(store) if entry.name.endswith(".pickle")}
+        files = {entry.path: entry.stat() for entry in os.scandir(folder()) if entry.name.endswith(".pickle")}
         total = 0
         for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
             total += files[path].st_size
@@ -125,7 +129,7 @@ class _Hasher(pickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         module = getattr(value, "__module__", None) or type(value).__module__
-        if module.partition(".")[0] not in KNOWN or isinstance(value, Place | Pool):
+        if module.partition(".")[0] not in KNOWN or isinstance(value, Place):
             raise pickle.PicklingError
         if type(value) is np.ndarray and not value.dtype.hasobject:  # by its values, however they lie in memory
             return tuple, ((str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()),)

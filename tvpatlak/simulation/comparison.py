@@ -1,66 +1,53 @@
-"""Methods side by side on the same scans: their errors, and the differences between them."""
+"""Methods side by side: each is tuned on separate noise, all run on the same scans, and their maps are measured."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import combinations, product
+from itertools import combinations
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tvpatlak.errors import from_above
 from tvpatlak.lazy import cached_property
-from tvpatlak.metrics import abs_error, measures, paired_difference, relative_errors
-from tvpatlak.simulation.cache import cached, cached_map
+from tvpatlak.simulation import measuring, tuning
+from tvpatlak.simulation.intervals import standard_error
+from tvpatlak.simulation.outcomes import Maps, Outcome, Trial
 from tvpatlak.simulation.own_code.places import Place
 from tvpatlak.simulation.own_code.pool import Pool
-from tvpatlak.simulation.own_methods import Method
-from tvpatlak.simulation.scans import Simulator
-from tvpatlak.simulation.sweep import as_text
+from tvpatlak.simulation.own_methods import PLAIN, WIDTHS, Method, Settings
+from tvpatlak.simulation.runner import Job, Runner
+from tvpatlak.simulation.subjects import Subject, Truth
+from tvpatlak.text import user_path
 
-Settings = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Trial:
-    """One case, under one combination of the `varied` parameters. `tuning` is the same with other noise."""
-
-    case: str
-    varied: Mapping[str, Any]
-    simulator: Simulator
-    tuning: Simulator
-    alpha: Callable[[], float | str]
-
-    def __str__(self) -> str:
-        return ", ".join([f"case {self.case}", *(f"{name} {as_text(value)}" for name, value in self.varied.items())])
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Of one method in one trial. `errors` has each realization's mean absolute error, and `first` is its first map."""
-
-    trial: Trial
-    method: Method
-    settings: Settings
-    measures: Mapping[str, float]
-    errors: np.ndarray
-    first: np.ndarray
-
-    @property
-    def key(self) -> dict[str, Any]:
-        return {"case": self.trial.case, "method": self.method.name, **self.trial.varied}
+CURVE_DRAWS = 4  # of the first subject, on which the curves of bias against noise are measured
+PAIRED = {"abs_error": "difference", "rmse": "rmse_difference", "noise": "noise_difference"}  # and their columns
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `Study.comparison` gives. It runs when a result is first asked for."""
+    """What `Study.comparison` gives. It runs when a result is first asked for. `tvpatlak.plot` draws it.
+
+    Each table begins with the case, the method and the varied parameters. A column that ends in `_se` is a standard
+    error: between subjects if there are several, and else between draws.
+    """
 
     methods: Sequence[Method]
     trials: Sequence[Trial]
     cautions: Sequence[str]
     jobs: int
     scheduler: str
+    contrast: bool = True
+    quick: bool = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Comparison of {', '.join(one.name for one in self.methods)} in {len(self.trials)} settings. See its "
+            f"table."
+        )
 
     @property
     def varied(self) -> list[str]:
@@ -72,6 +59,118 @@ class Comparison:
         return self._finished[0]
 
     @property
+    def criterion(self) -> str:
+        """The measure by which methods are tuned and ranked."""
+        return self.outcomes[0][0].truths[0].criterion
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The measures and their standard errors, as `Study.compare` returns them."""
+        return pd.DataFrame([{**one.key, **one.measures} for one in self._all])
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The measures of every single map."""
+        return pd.DataFrame([{**one.key, **row} for one in self._all for row in one.each.to_dict("records")])
+
+    @property
+    def regions(self) -> pd.DataFrame:
+        """For each tissue, the `bias` of its mean and the `rmse` of its voxels, as shares of its own true mean."""
+        return pd.DataFrame(
+            [{**one.key, **row} for one in self._all for row in measuring.by_region(one.maps, one.truths)]
+        )
+
+    @property
+    def lesions(self) -> pd.DataFrame:
+        """For each lesion in each map, the `bias` of its mean as a share of the truth."""
+        rows = []
+        for one in self._all:
+            for subject, (maps, truth) in enumerate(zip(one.maps, one.truths, strict=True)):
+                for lesion in truth.lesions:
+                    about = {**one.key, "subject": subject, "kind": lesion.kind, "diameter": lesion.diameter}
+                    biases = maps[:, lesion.voxels].mean(axis=1) / truth.ki[lesion.voxels].mean() - 1
+                    rows += [{**about, "realization": draw, "bias": bias} for draw, bias in enumerate(biases)]
+        return pd.DataFrame(rows)
+
+    @property
+    def maps(self) -> Maps:
+        """`maps["joint"]` has that method's images. With several settings, add their values to the key."""
+        return Maps(self.outcomes)
+
+    @property
+    def settings(self) -> pd.DataFrame:
+        """What each method was given or was tuned to, with a column for each setting."""
+        rows = [{**one.method.fixed, **one.settings} for one in self._all]
+        named = [{f"setting_{name}": value for name, value in row.items()} for row in rows]
+        return pd.DataFrame([{**one.key, **row} for one, row in zip(self._all, named, strict=True)])
+
+    @property
+    def details(self) -> pd.DataFrame:
+        """For every map, with its lesions or without, the `seconds` taken and what else `tvpatlak.fit` found."""
+        return pd.DataFrame([{**one.key, **row} for one in self._all for row in one.details])
+
+    @property
+    def times(self) -> pd.DataFrame:
+        """The median `seconds` for one map, apart from the reconstruction of the frames."""
+        medians = [np.median([row["seconds"] for row in one.details]) for one in self._all]
+        return pd.DataFrame([{**one.key, "seconds": median} for one, median in zip(self._all, medians, strict=True)])
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """Each method's errors `minus` each earlier one's. Both saw the same scans, so they are paired.
+
+        `difference` is that of the mean absolute error. Those of the RMSE and the noise follow it.
+        """
+        pairs = [(one, other) for row in self.outcomes for other, one in combinations(row, 2)]
+        return pd.DataFrame([{**one.key, "minus": other.method.name, **_paired(one, other)} for one, other in pairs])
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """The same between settings: a method's errors `minus` those at each earlier value of one `parameter`."""
+        rows = []
+        for name, earlier, later in self.neighbours():
+            for other, one in zip(earlier, later, strict=True):
+                rows.append({**one.key, "parameter": name, "minus": other.trial.varied[name], **_paired(one, other)})
+        return pd.DataFrame(rows)
+
+    def neighbours(self) -> Iterator[tuple[str, list[Outcome], list[Outcome]]]:
+        """Each pair of trials that differ in one varied parameter alone, after the name of that."""
+        for earlier, later in combinations(self.outcomes, 2):
+            one, other = earlier[0].trial, later[0].trial
+            differing = [name for name, value in one.key.items() if other.key[name] != value]
+            if len(differing) == 1 and differing != ["case"]:
+                yield differing[0], earlier, later
+
+    @cached_property
+    def noise_free(self) -> pd.DataFrame:
+        """The errors that plain Patlak has with no noise at all, from blur, k₄ and the reconstruction."""
+        jobs = [Job(one.without_noise(), PLAIN, {}, str(trial)) for trial in self.trials for one in trial.subjects]
+        with self._runner() as runner:
+            results = iter(runner.run(jobs, "Scanning without noise"))
+        rows = []
+        for trial, row in zip(self.trials, self.outcomes, strict=True):
+            outcome = Outcome.of(trial, PLAIN, {}, row[0].truths, [next(results) for _ in trial.subjects], [])
+            rows.append(trial.key | {name: outcome.measures[name] for name in ("bias", "abs_error", "rmse")})
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """`rms_bias` against `noise`, on a few draws of the first subject. It takes two draws, or is empty.
+
+        The `setting` that takes each `value` is a method's own Gaussian filter, or else its first tuned number, or else
+        a Gaussian filter that is added to its map. `chosen` marks the point that the table has.
+        """
+        plans = [(one, _curve_jobs(one)) for one in self._all if len(one.maps[0]) > 1]
+        with self._runner() as runner:
+            jobs = [job for _, points in plans for point in points.values() for job in point]
+            results = iter(runner.run(jobs, "Tracing bias against noise"))
+        rows = []
+        for one, points in plans:
+            maps = {value: np.array([m.ki for _ in point for m in next(results)]) for value, point in points.items()}
+            rows += [{**one.key, **row} for row in _curve(one, maps)]
+        return pd.DataFrame(rows)
+
+    @property
     def printed(self) -> dict[str, str]:
         """What each of the user's methods printed, by its name."""
         return {name: text.decode(errors="replace") for name, text in self._finished[1].printed.items() if text}
@@ -81,87 +180,118 @@ class Comparison:
         """The user's files that their methods imported or opened."""
         return sorted(self._finished[1].read)
 
-    @cached_property
-    def _finished(self) -> tuple[list[list[Outcome]], Pool]:
-        with Pool(self.jobs) as pool:
-            for method in self.methods if not self.scheduler else ():
-                pool.load(method.function, method.name)
-            return [self._run(trial, pool) for trial in self.trials], pool
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The measures and their standard errors, as `Study.compare` returns them."""
-        return pd.DataFrame([{**one.key, **one.measures} for trial in self.outcomes for one in trial])
-
-    @property
-    def errors(self) -> pd.DataFrame:
-        """The mean absolute error of every single map."""
-        outcomes = [one for trial in self.outcomes for one in trial]
-        rows = [{**one.key, "realization": n, "abs_error": e} for one in outcomes for n, e in enumerate(one.errors)]
-        return pd.DataFrame(rows)
-
-    @property
-    def differences(self) -> pd.DataFrame:
-        """Each method's mean absolute error `minus` each earlier one's. Both saw the same scans, so they are paired."""
-        rows = []
-        for trial in self.outcomes:
-            for other, one in combinations(trial, 2):
-                mean, error = paired_difference(one.errors, other.errors)
-                rows.append({**one.key, "minus": other.method.name, "difference": mean, "difference_se": error})
-        return pd.DataFrame(rows)
-
     @property
     def warnings(self) -> list[str]:
-        """Those of the protocol, and one for each varied parameter that changed nothing."""
-        table, idle = self.table, []
-        for name in self.varied:
-            others = ["case", "method", *(other for other in self.varied if other != name)]
-            if table[name].nunique() > 1 and (table.groupby(others, sort=False).abs_error.nunique() == 1).all():
-                idle.append(f"Varying {name} changes no result, since these methods and cases do not use it.")
+        """Those of the protocol and of the user's files, and any of a tuned setting or of a varied parameter."""
         places = [method.function for method in self.methods if isinstance(method.function, Place)]
         hidden = [
             f"{place.file} gets an installed library in place of {name}, which has the same name. Rename that file."
             for place in places
             for name in place.hidden
         ]
-        return [*self.cautions, *hidden, *idle]
+        return [*self.cautions, *hidden, *self._edges(), *self._idle()]
 
-    def _run(self, trial: Trial, pool: Pool) -> list[Outcome]:
-        calls = [(method, self._settings(method, trial, pool)) for method in self.methods]
-        truth, outcomes = trial.simulator.truth, []
-        for (method, settings), maps in zip(calls, self._maps(trial.simulator, calls, str(trial), pool), strict=True):
-            found = measures(maps, truth, trial.simulator.grid)
-            errors = np.abs(relative_errors(maps, truth)).mean(axis=1)
-            outcomes.append(Outcome(trial, method, settings, found, errors, maps[0].copy()))
-        return outcomes
+    def save_scans(self, folder: str | Path) -> Path:
+        """Write the scans as a PET-BIDS dataset, with the truth and each method's maps as its derivatives."""
+        return from_above("export:write_scans", "Keeping the scans")(self, user_path(folder))
 
-    def _settings(self, method: Method, trial: Trial, pool: Pool) -> Settings:
-        """TV gets the study's α. A method with candidates gets those that are best on separate noise."""
-        if method.takes_alpha:
-            return {"alpha": trial.alpha()}
-        if method.search:
-            return cached(_searched, method.search, trial.tuning)
-        if not method.candidates:
-            return {}
-        tried = [dict(zip(method.candidates, values, strict=True)) for values in product(*method.candidates.values())]
-        maps = self._maps(trial.tuning, [(method, settings) for settings in tried], str(trial), pool)
-        return tried[np.argmin([abs_error(ki, trial.tuning.truth) for ki in maps])]
+    @property
+    def _all(self) -> list[Outcome]:
+        return [one for row in self.outcomes for one in row]
 
-    def _maps(self, simulator: Simulator, calls: list[tuple[Method, Settings]], where: str, pool: Pool) -> np.ndarray:
-        """Ki of shape (calls, realizations, voxels)."""
-        seeds, size = simulator.seeds, simulator.batch
-        batches = [replace(simulator, seeds=seeds[first : first + size]) for first in range(0, len(seeds), size)]
-        needs_pool = any(method.source for method, _ in calls) and not self.scheduler
-        tasks = [(batch, calls, where, pool if needs_pool else None) for batch in batches]
-        return np.concatenate(cached_map(_apply, tasks, f"Running {where}", self.jobs, self.scheduler), axis=1)
+    @contextmanager
+    def _runner(self) -> Iterator[Runner]:
+        with Pool(self.jobs) as pool:
+            yield Runner(self.jobs, self.scheduler, pool)
+
+    @cached_property
+    def _finished(self) -> tuple[list[list[Outcome]], Pool]:
+        pairs = [(trial, method) for trial in self.trials for method in trial.methods]
+        with self._runner() as runner:
+            for method in () if self.scheduler else self.methods:
+                runner.pool.load(method.function, method.name)
+            chosen = tuning.tuned([(method, trial.tuning, str(trial)) for trial, method in pairs], runner, self.quick)
+            plans, jobs = [], []
+            for (trial, method), tuned in zip(pairs, chosen, strict=True):
+                settings = {"alpha": trial.alpha(), **tuned} if method.takes_alpha else tuned
+                subjects = [*trial.subjects, *self._twins(trial)]
+                plans.append((trial, method, settings, len(subjects)))
+                jobs += [Job(subject, method, settings, str(trial)) for subject in subjects]
+            results = runner.run(jobs, "Running the methods")[::-1]
+
+        truths = {trial: list(map(self._truth, trial.subjects)) for trial in self.trials}
+        outcomes: dict[Trial, list[Outcome]] = {trial: [] for trial in self.trials}
+        for trial, method, settings, count in plans:
+            own, sick = [results.pop() for _ in range(count)], len(trial.subjects)
+            outcomes[trial].append(Outcome.of(trial, method, settings, truths[trial], own[:sick], own[sick:]))
+        return list(outcomes.values()), runner.pool
+
+    def _truth(self, subject: Subject) -> Truth:
+        twin = subject.without_lesions() if self.contrast else None
+        return replace(subject.reference(), healthy=twin.reference().ki if twin else None)
+
+    def _twins(self, trial: Trial) -> list[Subject]:
+        """The subjects without their lesions, against which contrast is measured."""
+        return [twin for subject in trial.subjects if self.contrast and (twin := subject.without_lesions())]
+
+    def _edges(self) -> Iterator[str]:
+        """Without noise, the least smoothing is always best, and that deserves no warning."""
+        for number, method in enumerate(self.methods):
+            noisy = [row[number] for row in self.outcomes if row[number].trial.tuning.is_random or method.source]
+            edges = [(edge, one.trial) for one in noisy for edge in tuning.at_an_edge(one.method, one.settings)]
+            if edges:
+                more = f" and {len(edges) - 1} more" if len(edges) > 1 else ""
+                yield (
+                    f"Method '{method.name}' was tuned to {edges[0][0]} of its list, in {edges[0][1]}{more}. It may do "
+                    "better beyond that edge: give more values under its 'tune'."
+                )
+
+    def _idle(self) -> Iterator[str]:
+        table = self.table
+        for name in self.varied:
+            others = ["case", "method", *(other for other in self.varied if other != name)]
+            if table[name].nunique() > 1 and (table.groupby(others, sort=False).abs_error.nunique() == 1).all():
+                yield f"Varying {name} changes no result, since these methods and cases do not use it."
 
 
-def _searched(search: Callable[..., Settings], tuning: Simulator) -> Settings:
-    return search(tuning.scans(), partial(abs_error, truth=tuning.truth))
+def _paired(one: Outcome, other: Outcome) -> dict[str, float]:
+    """Trials with different numbers of draws have no pairs, and there the two standard errors are combined."""
+    found: dict[str, float] = {}
+    for measure, name in PAIRED.items():
+        mine, theirs = one.rows[measure].to_numpy(), other.rows[measure].to_numpy()
+        error = np.hypot(one.measures[f"{measure}_se"], other.measures[f"{measure}_se"])
+        if len(mine) == len(theirs) and np.isfinite(error):
+            error = standard_error(mine - theirs)
+        found |= {name: mine.mean() - theirs.mean(), f"{name}_se": error}
+    return found
 
 
-def _apply(simulator: Simulator, calls: list[tuple[Method, Settings]], where: str, pool: Pool | None) -> np.ndarray:
-    """A task on a cluster has no `pool` of ours to share, and starts its own."""
-    scans = simulator.scans()
-    with nullcontext(pool) if pool else Pool(0, is_remote=True) as own:
-        return np.array([[method(scan, where, own, **settings) for scan in scans] for method, settings in calls])
+def traced_setting(method: Method) -> str:
+    """The setting along which its curve of bias against noise runs; empty for an added filter."""
+    numbers = [name for name, values in method.candidates.items() if all(isinstance(one, Real) for one in values)]
+    return method.last_filter if method.last_filter in numbers else next(iter(numbers), "")
+
+
+def _curve_jobs(one: Outcome) -> dict[Any, list[Job]]:
+    """For each value of the traced setting, the runs that it needs. An added filter needs none."""
+    method, name, batches = one.method, traced_setting(one.method), one.trial.simulator.batches()
+    few = batches[: max(CURVE_DRAWS // len(batches[0].draws), 1)]
+    values: Sequence = [] if not name else [0] if name == method.last_filter else sorted(set(method.candidates[name]))
+    tried: dict[Any, Settings] = {value: {**one.settings, name: value} for value in values}
+    return {value: [Job(batch, method, own, str(one.trial)) for batch in few] for value, own in tried.items()}
+
+
+def _curve(one: Outcome, maps: dict[Any, np.ndarray]) -> Iterator[dict[str, Any]]:
+    method, name, truth = one.method, traced_setting(one.method), one.truths[0]
+    grid = truth.grid_in_mm
+    if not name:
+        own = one.maps[0][:CURVE_DRAWS].astype(float)
+        maps = {fwhm: np.array(list(map(method.make_filter(grid, fwhm), own))) if fwhm else own for fwhm in WIDTHS}
+    elif name == method.last_filter:
+        maps = {fwhm: method.filtered(maps[0], grid, {name: fwhm}) for fwhm in sorted(set(method.candidates[name]))}
+    else:
+        maps = {value: method.filtered(ki, grid, one.settings) for value, ki in maps.items()}
+    for value, ki in maps.items():
+        noise, bias = measuring.noise_and_bias(ki, truth.ki)
+        chosen = value == one.settings.get(name, 0)
+        yield {"setting": name or "added_fwhm", "value": value, "noise": noise, "rms_bias": bias, "chosen": chosen}

@@ -51,14 +51,16 @@ def checked_plasma(given: Any) -> str | tuple[tuple[float, ...], ...]:
         ) from None
 
 
-def checked_rates(given: Any) -> dict[str, tuple[float, ...]]:
+def checked_rates(given: Any, known: Sequence[str] = (*TISSUES, *REGIONS)) -> dict[str, tuple[float, ...]]:
     if not (isinstance(given, Mapping) or given is None or (isinstance(given, tuple) and not given)):
         raise InputError("rates must give tissues or regions by name, as in {thalamus: [0.08, 0.1, 0.06, 0.007]}.")
-    checked, known = {}, list(TISSUES | REGIONS)
+    checked = {}
     for key, values in dict(given or {}).items():
-        name = str(key).lower().replace("gray", "grey").replace("_", " ")
+        name = str(key).lower().replace("gray", "grey").replace("_", " ").replace("tumor", "tumour")
         if name not in known:
-            raise InputError(f"rates names '{key}', which is no tissue or region. {suggest(name, known)}")
+            raise InputError(
+                f"rates names '{key}', which is no tissue or region of this phantom. {suggest(name, known)}"
+            )
         if name in checked:
             raise InputError(f"rates names '{name}' twice. Leave out one.")
         values = astuple(values) if isinstance(values, Rates) else values
@@ -120,9 +122,16 @@ def _covering(samples: InputFunction, end: float, source: str) -> InputFunction:
     return InputFunction(times, np.maximum(samples(times), 0))
 
 
-def check_fitted(protocol: Protocol, t_star: float, needs_three: str = "") -> None:
+def check_fitted(protocol: Protocol, t_star: float, needs_three: str = "", t_end: float | None = None) -> None:
     """`needs_three` names whatever measures the noise by the residuals, if anything does."""
-    frames, needed = protocol.frames, 3 if needs_three else 2
+    frames, needed = protocol.frames.until(t_end), 3 if needs_three else 2
+    if t_end is not None and len(frames[frames.after(t_star)]) < needed:
+        raise InputError(
+            f"Between t_star at {t_star:g} min and t_end at {t_end:g} min lie {len(frames[frames.after(t_star)])} "
+            f"whole "
+            f"frames, but {needs_three or 'a line'} needs {needed}. Give a later t_end, an earlier t_star, or other "
+            "frame_seconds."
+        )
     fitted = frames[frames.after(t_star)]
     if len(fitted) < needed:
         remedy = f"a t_star from 0 to {frames.start[-needed]:g}, or " if len(frames) >= needed else ""

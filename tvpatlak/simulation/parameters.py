@@ -28,8 +28,8 @@ class Parameters:
     t_star: float = parameter(10.0, "frames that start at or after this minute are fitted", Range(0, LONGEST_SCAN))
     alpha: float | str = parameter(
         "two",
-        "TV's data weight for kBq/mL and min (smaller smooths more), or auto, matched or two",
-        Range(1e-6, 1e6, ("two", "matched", "auto")),
+        "TV's data weight for kBq/mL and min (smaller smooths more), or auto, shared, matched or two",
+        Range(1e-6, 1e6, ("two", "matched", "auto", "shared")),
     )
     matching_realizations: int = parameter(12, "noise draws on which α is matched", Range(1, 2000, whole=True))
     angles: int = parameter(35, "projection angles over 180°", Range(16, 256, whole=True))
@@ -47,7 +47,9 @@ class Parameters:
         Case.of(self.case)
         for item in fields(self):
             value, accepts = getattr(self, item.name), item.metadata["accepts"]
-            if isinstance(accepts, Range):
+            if item.default is None and str(value).lower() in ("none", ""):
+                value = None
+            elif isinstance(accepts, Range):
                 value = accepts.parse(item.name, value)
             elif accepts:
                 word = str(value).lower()

@@ -76,8 +76,9 @@ def mlem_iterates(
     subsets: int = 1,
     survival: np.ndarray | None = None,
     background: np.ndarray | float = 0.0,
+    start: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
-    """x ← x · Pᵀ(y / Px) / Pᵀ1, without end, from a uniform image. With subsets of the angles this is OSEM.
+    """x ← x · Pᵀ(y / Px) / Pᵀ1, without end, from `start` or a uniform image. With subsets of the angles, it is OSEM.
 
     With attenuation, given as each ray's `survival`, the counts are modelled as survival·Px + background.
     """
@@ -89,7 +90,7 @@ def mlem_iterates(
         system, own = projector(size, sinograms.shape[-2], n, subsets), np.s_[..., n::subsets, :]
         sensitivity = np.float32(len(system.angles)) if survival is None else system.back(survival[own])
         parts.append((system, _interleave(sinograms[own]), _interleave(unrelated[own]), sensitivity))
-    images = _interleave(np.ones((*sinograms.shape[:-2], size, size)))
+    images = _interleave(np.ones((*sinograms.shape[:-2], size, size)) if start is None else start)
     while True:
         for system, counts, extra, sensitivity in parts:
             factors = system.back_ratio(images, counts, extra)

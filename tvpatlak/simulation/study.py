@@ -5,38 +5,43 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache, partial
-from itertools import product
+from itertools import cycle, product
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from tvpatlak import progress
 from tvpatlak.constants import METHODS
-from tvpatlak.errors import InputError, Range
+from tvpatlak.errors import InputError, Range, from_above
 from tvpatlak.frames import Frames
 from tvpatlak.lazy import cached_property
 from tvpatlak.methods import paper_estimate
 from tvpatlak.patlak import PatlakFit, fit_patlak, measured_weights
-from tvpatlak.simulation import own_protocol, scanner, sweep
+from tvpatlak.simulation import kinds, own_protocol, scanner, sweep, tuning
 from tvpatlak.simulation.cache import cached_map
-from tvpatlak.simulation.comparison import Comparison, Trial
+from tvpatlak.simulation.comparison import Comparison
+from tvpatlak.simulation.outcomes import Trial
 from tvpatlak.simulation.own_code.pool import last_lines
-from tvpatlak.simulation.own_methods import methods_of
+from tvpatlak.simulation.own_methods import Method, methods_of
 from tvpatlak.simulation.parameters import Parameters, parameter
 from tvpatlak.simulation.phantom import PIXEL, Phantom, load_phantom
-from tvpatlak.simulation.protocol import FRAME_SECONDS, Case, Protocol, published
+from tvpatlak.simulation.protocol import LONGEST_SCAN, Case, Protocol, published
 from tvpatlak.simulation.regions import NAMES, coarsen
-from tvpatlak.simulation.scans import Simulator, counted
+from tvpatlak.simulation.scans import SimulatedScan
+from tvpatlak.simulation.simulator import Simulator, counted
+from tvpatlak.simulation.subjects import Subject
 from tvpatlak.simulation.workers import connect
 from tvpatlak.tv.grid import Grid
-from tvpatlak.tv.simd import LANES
 from tvpatlak.tv.strength import choose_alpha
 
 T = TypeVar("T")
 Weights = Callable[[np.ndarray, Frames], np.ndarray]
 TUNING_REALIZATIONS = 4
-PAPERS_FITTED = 4  # frames
+CELL_WITHOUT_ANGLES = {"phantom", "seed", "em_iterations", "count_scale", "jobs", "scheduler"}
+FIXED_WITHOUT_ANGLES = {"angles": scanner.ANGLES, "matching_realizations": TUNING_REALIZATIONS}
+RUN_OF_A_METHOD, RUNS_OF_A_MATCH = 0.1, 10  # the work of a run, in scans; and the runs of TV that matching α takes
 WELL_SAMPLED = {"angles": scanner.ANGLES, "em_iterations": 50, "count_scale": 0.17}
 SINOGRAM_NOISE, INPUT_NOISE = range(2)
 
@@ -44,6 +49,8 @@ SINOGRAM_NOISE, INPUT_NOISE = range(2)
 @dataclass(frozen=True, repr=False)
 class Study(Parameters):
     """A simulated experiment: the paper's, or yours if you change its parameters. `compare` runs it.
+
+    `phantom` may also be 'head', a realistic head in a clinical scanner, or 'body', a body with tumours.
 
         study = tvpatlak.Study(realizations=20, alpha="auto", rates={"white matter": (0.04, 0.11, 0.03, 0.006)})
         table = study.compare(["patlak", "tv", my_function], cases=["00+", "+4+"], vary={"t_star": [10, 15]})
@@ -57,29 +64,57 @@ class Study(Parameters):
     stream: int = parameter(0, "another number gives other noise from the same seed", Range(0, 2**31, whole=True))
     slices: int = parameter(1, "more than one make the study 3D, around the working slice", Range(1, 1000, whole=True))
     reconstruction: scanner.Reconstruction | None = parameter(None, "replaces MLEM")
-    frame_seconds: Sequence[float] = parameter(FRAME_SECONDS, "duration of each frame, from the injection on, in s")
+    frame_seconds: Any = parameter(
+        None, "duration of each frame from the injection on, in s; None for the phantom's own"
+    )
     plasma: Any = parameter("paper", "the input: paper, the path of a blood table, or (minutes, kBq/mL)")
     rates: Any = parameter((), "K1 in mL/min/g and k2, k3, k4 in 1/min, by tissue or region, in place of the paper's")
+    t_end: float | None = parameter(None, "frames that end after this minute are left out", Range(0, LONGEST_SCAN))
+    weights: Any = parameter(None, "of scan.patlak: paper or pooled; None for the phantom's own", ("paper", "pooled"))
+    subjects: int = parameter(1, "heads or bodies, each of which gets all the realizations", Range(1, 200, whole=True))
+    voxel: Any = parameter(None, "of a head or a body, in mm; None for 2.5 or 4", Range(1.5, 6))
+    true_counts: float = parameter(3e7, "a whole head's true counts from 55 to 60 min", Range(1e4, 1e11))
+    osem_iterations: int = parameter(4, "of 12 subsets, for the head", Range(1, 200, whole=True))
+    filter_fwhm: float = parameter(0.0, "of a Gaussian post-filter on the head's frames, in mm", Range(0, 30))
+    slab: float = parameter(40.0, "how many mm of the head are scanned; 0 for all of it", Range(0, 140))
+    noise: float = parameter(0.15, "of a voxel of the body's liver in the last frame, as a share", Range(1e-4, 5))
+
+    def __new__(cls, *positional: Any, **given: Any) -> "Study":
+        """A parameter of another phantom is refused even at its default, unless all are given, as by `replace`."""
+        if len(given) < len(fields(cls)):
+            kind = kinds.kind_of(given.get("phantom", next(iter(positional), "")))
+            kinds.refuse_foreign(kind, [name for name, value in given.items() if value is not None])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        kind, settle = self.kind, partial(object.__setattr__, self)
+        kinds.refuse_foreign(kind, [item.name for item in fields(self) if getattr(self, item.name) != item.default])
+        for name, default in kind.defaults.items():
+            if getattr(self, name) is None:
+                settle(name, default)
         if not (self.reconstruction is None or callable(self.reconstruction)):
             raise InputError(f"reconstruction is {self.reconstruction!r}. Give a simulation.scanner.Reconstruction.")
-        object.__setattr__(self, "frame_seconds", own_protocol.checked_frames(self.frame_seconds))
-        object.__setattr__(self, "plasma", own_protocol.checked_plasma(self.plasma))
-        object.__setattr__(self, "rates", own_protocol.checked_rates(self.rates))
-        own_protocol.check_fitted(self.protocol, self.t_star, "alpha 'auto'" if self.alpha == "auto" else "")
+        if kind is not kinds.LABELS:
+            settle("phantom", self.phantom.lower())
+            if self.alpha in ("matched", "shared"):
+                raise InputError(f"alpha '{self.alpha}' belongs to a label phantom. Give auto or a number.")
+        settle("frame_seconds", own_protocol.checked_frames(self.frame_seconds))
+        settle("plasma", own_protocol.checked_plasma(self.plasma))
+        settle("rates", own_protocol.checked_rates(self.rates, kind.tissues))
+        self._check_fitted(f"alpha '{self.alpha}'" if self.alpha in ("auto", "shared") else "")
 
     def __hash__(self) -> int:
         return hash(repr(self))
 
     def __repr__(self) -> str:
-        defaults = Study().parameters
+        defaults = Study(self.phantom).parameters | {"phantom": Parameters.phantom}
         changed = [f"{name}={value!r}" for name, value in self.parameters.items() if value != defaults[name]]
         return f"Study({', '.join(changed)})"
 
     def _repr_html_(self) -> str:
         rows = [(name, sweep.label(value), MEANINGS[name]) for name, value in self.parameters.items()]
+        rows = [row for row in rows if not kinds.lacks(self.kind, row[0])]
         return pd.DataFrame(rows, columns=["Parameter", "Value", "Meaning"]).to_html(index=False)
 
     @property
@@ -92,18 +127,21 @@ class Study(Parameters):
         """Run methods on the same simulated scans, and measure their errors as the paper's Table 3 does.
 
         Args:
-            methods: names of ours (patlak, tv, gaussian, median, joint, hypr_lr, nonlocal_means, direct, kernel,
-                direct_kernel), functions, or 'file.py:function'. A dictionary gives each a name. A function takes a
-                scan, which `help(tvpatlak.SimulatedScan)` describes, and returns Ki in 1/min as an image like
-                `scan.patlak`. Functions are run afresh every time.
+            methods: names of ours (patlak, tv, gaussian, median, best_gaussian, joint, hypr_lr, nonlocal_means,
+                direct, kernel, direct_kernel), functions, or 'file.py:function'. A dictionary gives each a name. A
+                function takes a scan, which `help(tvpatlak.SimulatedScan)` describes, and returns Ki in 1/min as an
+                image like `scan.patlak`. A method may have settings, as in
+                {"method": mine, "patch": 3, "tune": {"h": [1, 2, 4]}}. Those under `tune` are chosen on separate noise.
             cases: codes such as '+4+', or 'paper' for the seven of its table. By default, the study's `case`.
             vary: parameters of the study, each with a list of values. All combinations run.
 
         Returns:
             A row for each case, combination and method. `bias` and `abs_error` are the means of the relative error and
             of its size, and `deviation` and `abs_deviation` their mean deviations. `tv_mean` and `tv_std` are of a
-            map's total variation. `over_10` and `over_15` count a map's voxels that are off by over 10% and 15%. Each
-            has its Monte Carlo standard error, as `<measure>_se`.
+            map's total variation. `over_10` and `over_15` count a map's voxels that are off by over 10% and 15%.
+            `rmse`, `noise` and `rms_bias` are shares of the mean true Ki. A head or a body adds the `contrast` and the
+            detectability `d` of each kind of lesion. Each measure has its Monte Carlo standard error, as
+            `<measure>_se`.
         """
         comparison = self.comparison(methods, cases, vary)
         for warning in comparison.warnings:
@@ -114,32 +152,70 @@ class Study(Parameters):
         return comparison.table
 
     def comparison(
-        self, methods: Any = METHODS, cases: Sequence[str] | None = None, vary: Mapping[str, Sequence] | None = None
+        self,
+        methods: Any = METHODS,
+        cases: Sequence[str] | None = None,
+        vary: Mapping[str, Sequence] | None = None,
+        *,
+        contrast: bool = True,
     ) -> Comparison:
-        """As `compare`, with the maps and the paired differences too. It checks all now, and runs when first asked."""
-        codes = sweep.cases_of(self.case if cases is None else cases)
+        """As `compare`, with the maps, the regions and the paired differences too. It runs when first asked.
+
+        Contrast is measured against a second scan without the lesions. `contrast=False` saves that half of the work.
+        """
         changes = sweep.combinations(vary, MEANINGS)
         for change in changes:
             if "rates" in change:  # on top of the study's own
-                change["rates"] = self.rates | own_protocol.checked_rates(change["rates"])
+                change["rates"] = self.rates | own_protocol.checked_rates(change["rates"], self.kind.tissues)
         studies = [self.vary(**change) for change in changes]
-        sweep.check_size(len(codes) * sum(study.realizations * study._cost() for study in studies))
         labels = sweep.labelled([{name: getattr(study, name) for name in changes[0]} for study in studies])
-        chosen = methods_of(methods)
+        if len({study.kind.name for study in studies}) > 1:
+            raise InputError("vary mixes kinds of phantom, whose errors cannot be compared. Run each by itself.")
+        chosen = methods_of(methods, as_fit_does=studies[0].kind is not kinds.LABELS)
         for study, method in product(studies, chosen):
-            own_protocol.check_fitted(study.protocol, study.t_star, method.name if method.needs_three else "")
-        trials = [
-            Trial(code, varied, study.simulator(code), study.tuning.simulator(code), partial(study._alpha, code))
-            for code, (varied, study) in product(codes, zip(labels, studies, strict=True))
-        ]
-        cautions = list(dict.fromkeys(warning for study in studies for warning in study._warnings()))
-        return Comparison(chosen, trials, cautions, self.jobs, self.scheduler)
+            study._check_method(method)
+        settings = list(product(studies[0]._cases(cases), zip(labels, studies, strict=True)))
+        sweep.check_size(sum(study._work(code, chosen, contrast) for code, (_, study) in settings))
+        trials = [study._trial(code, varied, chosen) for code, (varied, study) in settings]
+        cautions = list(dict.fromkeys(warning for study in studies for warning in study._warnings(chosen)))
+        return Comparison(chosen, trials, cautions, self.jobs, self.scheduler, contrast, self.quick)
 
-    def simulator(self, code: str) -> Simulator:
-        """What makes the scans of one case. Its first is `simulator(code).scans()[0]`."""
+    def comparison_on(self, subjects: Mapping[str, Subject], methods: Any, *, contrast: bool = True) -> Comparison:
+        """The same on subjects that you describe yourself, such as heads that move. Their names stand as the cases."""
+        chosen = methods_of(methods, as_fit_does=True)
+        if tuned := [method.name for method in chosen if method.candidates]:
+            raise InputError(
+                f"Method '{tuned[0]}' is tuned, and these subjects have no separate noise. Fix its settings."
+            )
+        trials = [Trial(name, {}, [one], one, lambda: "auto", chosen, "pooled") for name, one in subjects.items()]
+        return Comparison(chosen, trials, [], self.jobs, self.scheduler, contrast, self.quick)
+
+    def scan(self, case: str | None = None) -> SimulatedScan:
+        """The first scan that a method would be given, to try one out."""
+        return self.simulator(case).batches()[0].scans()[0]
+
+    def simulator(self, code: str | None = None) -> Any:
+        """What makes the scans of one case, or of the first head or body: `simulator().scans()` has them all."""
+        (code,) = self._cases(code)
+        return self._subjects(code)[0]
+
+    @property
+    def kind(self) -> kinds.Kind:
+        return kinds.kind_of(self.phantom)
+
+    def _cases(self, given: Any) -> list[str]:
+        if self.kind is kinds.LABELS:
+            return sweep.cases_of(self.case if given is None else given)
+        if given is not None and list(np.atleast_1d(given)) not in (["auto"], [self.phantom]):
+            raise InputError(f"cases belongs to a label phantom, and the phantom is {self.kind.name}. Leave it out.")
+        return [self.phantom]
+
+    def _subjects(self, code: str) -> list[Subject]:
+        if self.kind is not kinds.LABELS:
+            return from_above("phantoms.subjects:subjects_of", f"The phantom '{self.phantom}'")(self)
         case = Case.of(code)
         seeds = zip(self.seeds(SINOGRAM_NOISE, case.reversible), self.seeds(INPUT_NOISE), strict=True)
-        return Simulator(
+        simulator = Simulator(
             protocol=self.protocol,
             case=case,
             labels=self.labels,
@@ -150,36 +226,80 @@ class Study(Parameters):
             reconstruction=self.reconstruction or scanner.Reconstruction(self.em_iterations),
             input_noise=self.input_noise,
             seeds=list(seeds)[: None if case.random else 1],
+            t_end=self.t_end,
+            weights=self.weights,
         )
+        return [simulator]
 
-    def _cost(self) -> int:
-        """Of a scan, in scans like the paper's."""
-        work = self.slices * len(self.frames) * self.angles * self.em_iterations
-        return max(round(work / (PAPERS_FITTED * Parameters.angles * Parameters.em_iterations)), 1)
+    def _trial(self, code: str, varied: Mapping[str, Any], methods: Sequence[Method]) -> Trial:
+        alpha = partial(self._alpha, code)
+        return Trial(code, varied, self._subjects(code), self.tuning.simulator(code), alpha, methods, self.weights)
+
+    def _check_fitted(self, needs_three: str) -> None:
+        own_protocol.check_fitted(self.protocol, self.t_star, needs_three, self.t_end)
+
+    def _check_method(self, method: Method) -> None:
+        is_automatic = method.takes_alpha and self.kind is not kinds.LABELS and isinstance(self.alpha, str)
+        self._check_fitted(method.name if method.needs_three or is_automatic else "")
+        if method.starts_from == "counts" and self.kind is kinds.BODY:
+            raise InputError(f"Method '{method.name}' starts from sinograms, and the body has none. Leave it out.")
+        if method.fixed.get("guide") and self.kind is not kinds.HEAD:
+            raise InputError(f"Method '{method.name}' has a guide, and only the head has an MR image. Leave it out.")
+
+    def _work(self, code: str, methods: Sequence[Method], contrast: bool) -> float:
+        """Of one trial, in scans like the paper's."""
+        one = self.vary(realizations=1).simulator(code)
+        scans: float = self.subjects * self.realizations if one.is_random else 1
+        if contrast and one.without_lesions():
+            scans *= 2
+        if runs := sum(map(tuning.runs_needed, methods)):  # they are repeated for the curves of bias against noise
+            scans += self.tuning.realizations * (1 + 2 * RUN_OF_A_METHOD * runs)
+        is_matched = self.kind is kinds.LABELS and self.alpha in ("two", "matched", "shared")
+        if is_matched and any(method.takes_alpha for method in methods):
+            scans += self.matching_realizations * (1 + RUN_OF_A_METHOD * RUNS_OF_A_MATCH)
+        return scans * one.cost
 
     def _alpha(self, code: str) -> float | str:
-        """In a comparison, 'auto' lets each scan choose, as a real one does."""
-        return "auto" if self.alpha == "auto" else self.strength_of(code)
+        """In a comparison, 'auto' lets each scan choose, as a real one does.
 
-    def _warnings(self) -> list[str]:
-        absent = [name for name in self.rates if not self.voxels_of(name).any()]
+        So does the default, in a head or a body.
+        """
+        is_automatic = self.alpha == "auto" or (self.alpha == "two" and self.kind is not kinds.LABELS)
+        return "auto" if is_automatic else self.strength_of(code)
+
+    def _warnings(self, methods: Sequence[Method]) -> list[str]:
+        absent = [name for name in self.rates if self.kind is kinds.LABELS and not self.voxels_of(name).any()]
         unused = [f"The rates of '{name}' are not used, since the phantom's slice has none of it." for name in absent]
+        if self.t_end is not None and self.t_end > self.protocol.frames.end[-1] + 1:
+            unused.append(f"t_end is {self.t_end:g} min, after the last frame. For a longer scan, give frame_seconds.")
         return [*self.protocol.warnings, *unused]
 
     @classmethod
     def of(cls, namespace: Mapping[str, Any], **more: Any) -> "Study":
-        """The study that a notebook's parameters cell describes: pass `globals()`."""
-        given = {item.name: namespace[item.name] for item in fields(Parameters) if item.name in namespace}
-        if "em_iterations" in given and "angles" not in given:  # the cell was written when these two were fixed
-            given |= {"angles": scanner.ANGLES, "matching_realizations": TUNING_REALIZATIONS}
-        return cls(**given, **more)
+        """The study that a notebook's parameters cell describes: pass `globals()`, and any further parameters.
+
+        A cell may list the parameters of every kind of phantom. Those that this one lacks must be at their defaults.
+        """
+        given = {item.name: namespace[item.name] for item in fields(Parameters) if item.name in namespace} | more
+        if given.keys() >= CELL_WITHOUT_ANGLES and not given.keys() & FIXED_WITHOUT_ANGLES.keys():
+            warnings.warn(
+                "The parameters have em_iterations but no angles, as in notebooks whose scanner had 128 angles. So 128 "
+                "are used, and 4 matching_realizations. Set angles to choose.",
+                stacklevel=2,
+            )
+            given |= FIXED_WITHOUT_ANGLES
+        defaults: dict[str, Any] = {item.name: item.default for item in fields(cls)}
+        return cls(**defaults | given)
 
     @cached_property
     def protocol(self) -> Protocol:
-        return own_protocol.protocol_of(self.frame_seconds, self.plasma, self.rates)
+        rates = self.rates if self.kind is kinds.LABELS else {}
+        return own_protocol.protocol_of(self.frame_seconds, self.plasma, rates)
 
     @cached_property
     def anatomy(self) -> Phantom:
+        if self.kind is not kinds.LABELS:
+            raise InputError(f"That needs a label phantom, and this is {self.kind.name}. Use comparison() or scan().")
         return load_phantom(self.phantom, self.phantom_table, self.phantom_slice)
 
     @cached_property
@@ -193,10 +313,15 @@ class Study(Parameters):
 
     @cached_property
     def grid(self) -> Grid:
+        if self.kind is not kinds.LABELS:
+            return self.simulator().reference().grid
         return Grid(self.labels > 0, None if self.slices == 1 else (self.anatomy.thickness / (2 * PIXEL), 1, 1))
 
     @property
     def truth(self) -> np.ndarray:
+        """Ki in the mask; of the first subject, if there are several."""
+        if self.kind is not kinds.LABELS:
+            return self.simulator().reference().ki
         return self.protocol.true_ki[self.labels[self.grid.mask]]
 
     def voxels_of(self, name: str) -> np.ndarray:
@@ -206,7 +331,7 @@ class Study(Parameters):
     @property
     def fitted(self) -> slice:
         """Which of the protocol's frames are fitted."""
-        return self.protocol.frames.after(self.t_star)
+        return self.protocol.frames.until(self.t_end).after(self.t_star)
 
     @property
     def frames(self) -> Frames:
@@ -216,19 +341,24 @@ class Study(Parameters):
     @cached_property
     def tuning(self) -> "Study":
         """The same study on other random numbers: settings are chosen there and reported here."""
-        return self.vary(stream=self.stream + 1, realizations=TUNING_REALIZATIONS)
+        count = TUNING_REALIZATIONS if self.kind is kinds.LABELS else 1  # a volume has voxels enough
+        return self.vary(stream=self.stream + 1, realizations=count)
 
     def check(self) -> None:
         """Refuse now what would otherwise fail in the middle of the work."""
-        _ = self.anatomy
+        self.vary(realizations=1).simulator()
         if self.scheduler:
             with connect(self.scheduler):
                 pass
 
     def vary(self, **changes: Any) -> "Study":
         """The same study, with these parameters changed."""
+        kind = kinds.kind_of(changes.get("phantom", self.phantom))
+        kinds.refuse_foreign(kind, [name for name, value in changes.items() if value is not None])
+        if kind is not self.kind:  # what was the old phantom's own gives way to the new one's
+            changes = {name: None for name, own in self.kind.defaults.items() if getattr(self, name) == own} | changes
         other = replace(self, **changes)
-        if not any(name.startswith("phantom") for name in changes):
+        if kind is kinds.LABELS and not any(name.startswith("phantom") for name in changes):
             other.__dict__["anatomy"] = self.anatomy
         return other
 
@@ -243,16 +373,21 @@ class Study(Parameters):
     def well_sampled(self) -> "Study":
         """A scanner with all the angles that the image needs, as a clinical one has, and as much blur and noise.
 
-        Iterations and counts keep their ratio to the defaults. A quick run gets there by ordered subsets.
+        Below 128 `angles`, iterations and counts keep their ratio to the defaults. From 128 on, they are taken as
+        given. To have one rule for all values, give those three yourself, and use `hastened`.
         """
         if self.angles >= scanner.ANGLES:
             return self.vary(angles=scanner.ANGLES)
         iterations = max(round(self.em_iterations * WELL_SAMPLED["em_iterations"] / Parameters.em_iterations), 1)
         counts = max(round(self.count_scale * WELL_SAMPLED["count_scale"] / Parameters.count_scale, 12), 1e-4)
-        sampled = self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts)
+        return self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts).hastened
+
+    @property
+    def hastened(self) -> "Study":
+        """In a quick run, with ordered subsets in place of MLEM."""
         if self.quick and not self.reconstruction:
-            return sampled.vary(reconstruction=_osem_like(iterations))
-        return sampled
+            return self.vary(reconstruction=_osem_like(self.em_iterations))
+        return self
 
     def at_most(self, realizations: int, quick: int) -> "Study":
         """With no more realizations than these, and the three frames that an automatic α needs."""
@@ -278,13 +413,10 @@ class Study(Parameters):
 
     def curves(self, code: str) -> np.ndarray:
         """Reconstructed curves of shape (realizations, frames, voxels); one realization if there is no noise."""
-        case = Case.of(code)
-        seeds = self.seeds(SINOGRAM_NOISE, case.reversible) if case.poisson else [None]
-        size = max(LANES // len(self.frames), 1) if self.slices == 1 else 1
-        method = self.reconstruction or scanner.Reconstruction(self.em_iterations)
-        shared = (self.activity(code), self.count_scale * self.frames.duration, method, self.grid.mask)
-        tasks = [(*shared, seeds[first : first + size], self.angles) for first in range(0, len(seeds), size)]
-        return np.concatenate(self.map(reconstruct, tasks, f"Reconstructing {code}"))
+        Case.of(code)
+        simulator = self._simulator(code[0] + "0" + code[2])  # cases that differ in their input share their frames
+        tasks = [(batch,) for batch in replace(simulator, input_noise="", weights="").batches()]
+        return np.concatenate(self.map(Simulator.curves, tasks, f"Reconstructing {code}"))
 
     def fits(self, code: str, weights: Weights = measured_weights) -> list[PatlakFit]:
         """The voxel-wise fit of each realization, by default with the paper's weights."""
@@ -292,16 +424,23 @@ class Study(Parameters):
 
     def fits_of(self, curves: np.ndarray, code: str, weights: Weights = measured_weights) -> list[PatlakFit]:
         """The same for reconstructed curves that are at hand."""
-        case, fits = Case.of(code), []
-        for index, seed in enumerate(self.seeds(INPUT_NOISE)[: None if case.random else 1]):
-            rng = np.random.default_rng(seed)
-            design = self.protocol.noisy_design(self.fitted, case.input_cv, self.input_noise, self.grid.size, rng)
-            own = curves[index % len(curves)]
-            fits.append(fit_patlak(own, design, weights(own, self.frames)))
-        return fits
+        designs = self._simulator(code).designs()
+        pairs = zip(cycle(curves), designs, strict=False)
+        return [fit_patlak(own, design, weights(own, self.frames)) for own, design in pairs]
+
+    def _simulator(self, code: str) -> Simulator:
+        """Only the fitted frames are needed here, so only their noise is drawn."""
+        _ = self.anatomy  # which only a label phantom has
+        return replace(self.simulator(code), noise_from=self.t_star)
 
     def maps(self, code: str, alpha: float | None = None, methods: Sequence[str] = METHODS) -> dict[str, np.ndarray]:
-        """For each method, Ki of shape (realizations, voxels)."""
+        """For each method, Ki of shape (realizations, voxels). All scans get one α, which is the study's `strength`."""
+        if self.alpha == "auto" and alpha is None and "tv" in methods and not progress.is_batch():
+            warnings.warn(
+                "maps gives all scans the median of the automatic α, whereas compare lets each scan choose. Set alpha "
+                "to 'shared' to have the median in both, or take comparison().maps.",
+                stacklevel=2,
+            )
         fits, alpha = self.fits(code), alpha or self.strength_of(code)
         shared = (self.grid.mask, self.grid.spacing, methods, alpha)
         tasks = [(fits[first : first + 10], *shared) for first in range(0, len(fits), 10)]
@@ -309,10 +448,13 @@ class Study(Parameters):
 
     @cached_property
     def strength(self) -> float:
-        """The α of case +4+. Unless it is a number, it lowers TV as the paper does; or, if 'auto', it asks the data."""
+        """The α of case +4+.
+
+        Unless it is a number, it lowers TV as the paper does; or it is the median automatic one.
+        """
         if not isinstance(self.alpha, str):
             return self.alpha
-        if self.alpha == "auto":
+        if self.alpha in ("auto", "shared"):
             return float(f"{np.median([choose_alpha(fit, self.grid).alpha for fit in self._matching('+4+')]):.2g}")
         return self.matched_alpha("+4+")
 
@@ -346,22 +488,6 @@ def sinograms(
 ) -> np.ndarray:
     """Counts for frames of activity: `gain` per kBq/mL and pixel along a ray, with Poisson noise if there is a seed."""
     return counted(scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32)), gain, seed)
-
-
-def reconstruct(
-    activity: np.ndarray,
-    gain: np.ndarray,
-    method: scanner.Reconstruction,
-    mask: np.ndarray,
-    seeds: list[np.random.SeedSequence | None],
-    angles: int = scanner.ANGLES,
-) -> np.ndarray:
-    """Curves of shape (seeds, frames, voxels). One projection serves all seeds."""
-    sums = scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32))
-    counts = np.concatenate([counted(sums, gain, seed) for seed in seeds])
-    del sums
-    images = method(counts, activity.shape[-1]).reshape(len(seeds), *activity.shape)
-    return np.ascontiguousarray(images[..., mask] / gain[:, None], dtype=np.float32)
 
 
 def estimate(

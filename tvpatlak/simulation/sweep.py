@@ -1,6 +1,7 @@
 """The cases and the combinations of parameters that a comparison runs through."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from itertools import groupby, product
 from pathlib import Path
@@ -12,13 +13,14 @@ from tvpatlak.simulation.parameters import check_names
 from tvpatlak.simulation.protocol import TABLE_CASES, Case
 
 MOST_COMBINATIONS, MOST_SCANS = 200, 50_000  # a scan takes a tenth of a second or more
+GROUPS = {"paper": TABLE_CASES, "auto": ("00+", "+4+")}
 NOT_VARIED = ("case", "quick", "jobs", "scheduler")
 
 
 def cases_of(given: Any) -> list[str]:
     codes: list[str] = []
     for code in given if is_list(given) else [given]:
-        codes += TABLE_CASES if code == "paper" else [code]
+        codes += GROUPS.get(str(code), [code])
     for code in codes:
         Case.of(code)
     if not codes:
@@ -40,11 +42,12 @@ def combinations(vary: Any, names: Iterable[str]) -> list[dict[str, Any]]:
     return [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
 
 
-def check_size(scans: int) -> None:
+def check_size(scans: float) -> None:
     if scans > MOST_SCANS:
         raise InputError(
-            f"The cases, realizations and combinations of vary are as much work as {scans:,} scans like the paper's, "
-            f"and the limit is {MOST_SCANS:,}. Give fewer, or split the experiment."
+            f"The scans, with the tuning and any matching of α, are as much work as {scans:,.0f} scans like the "
+            f"paper's, "
+            f"and the limit is {MOST_SCANS:,}. Give fewer realizations, cases or values, or split the experiment."
         )
 
 
@@ -67,6 +70,8 @@ def label(value: Any) -> Any:
     """A number as it is, and anything else as short text. A file goes by its name."""
     if isinstance(value, int | float):
         return value
+    if value is None:
+        return "none"
     if isinstance(value, Mapping):
         return "; ".join(f"{name} {', '.join(map('{:g}'.format, rates))}" for name, rates in value.items()) or "paper"
     if isinstance(value, tuple) and isinstance(value[0], tuple):
@@ -77,4 +82,5 @@ def label(value: Any) -> Any:
 
 
 def as_text(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    """Large numbers are written as they are typed, as in 1.5e7."""
+    return re.sub(r"e\+?0?", "e", f"{value:g}") if isinstance(value, float) else str(value)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.beyond import pools
-from tvpatlak.beyond.body import Body
+from tvpatlak.beyond.phantoms import pools
+from tvpatlak.beyond.phantoms.body import Body
 from tvpatlak.cli import main
 
 

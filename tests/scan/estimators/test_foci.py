@@ -8,8 +8,8 @@ import pytest
 from scipy import ndimage
 
 import tvpatlak
-from tvpatlak.beyond.body import Body
-from tvpatlak.beyond.head_study import Visit
+from tvpatlak._released.head_study import Visit
+from tvpatlak.beyond.phantoms.body import Body
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak
 from tvpatlak.scan.estimators import foci

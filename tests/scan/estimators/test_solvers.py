@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tvpatlak.beyond.released import second_order_tv
+from tvpatlak._released.first_rivals import second_order_tv
 from tvpatlak.scan.estimators.deblur import Blur, Deblur
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver

@@ -22,7 +22,8 @@ LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half o
 HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 
 
-def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
+def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False) -> Estimate:
+    """A command runs a user's method in a process of its own."""
     _check_options(scan, options)
     _report_loss(scan, options.kloss, notes)
     loss = scan.loss
@@ -36,7 +37,14 @@ def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
     composite = options.composite == "yes"
     if options.composite == "auto":
         composite = options.method == "tv" and options.psf_fwhm > 0 and len(scan.curves) > 2
-    smoothed = _smooth(scan, line, options, composite, notes)
+    holdout, own_method = _holdout(scan, line), None
+    if options.is_own_method:
+        from tvpatlak.scan.fit.own_method import run_own_method  # it loads the simulation, which no other fit needs
+
+        ki, holdout, own_method = run_own_method(scan, line, holdout, options, notes, for_a_command)
+        smoothed = Regularised(ki, ki)
+    else:
+        smoothed = _smooth(scan, line, options, composite, notes)
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
@@ -49,7 +57,7 @@ def estimate(scan: Scan, options: Settings, notes: Notes) -> Estimate:
         fields["removed"], foci = find_foci(own, scan.mask, scan.spacing, blurred, fields["standard_error"])
         _check_foci(foci, options, notes)
     return Estimate(
-        fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, _holdout(scan, line), foci, smoothed.steps
+        fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, holdout, foci, smoothed.steps, own_method
     )
 
 

@@ -41,7 +41,7 @@ def _keyword(found: re.Match[str]) -> str:
 def _literal(name: str, word: str) -> str:
     """The word as Python, if it is a value of this option and not the next word of the sentence."""
     about = ABOUT[name]
-    words = about.accepts.words if isinstance(about.accepts, Range) else about.accepts or about.value_name.split("|")
+    words = about.accepts.words if isinstance(about.accepts, Range) else about.value_name.split("|")
     if about.value_name in (SWITCH, FILE) or not word or word == about.value_name:
         return ""
     if isinstance(about.accepts, Range) and re.fullmatch(NUMBER, word):

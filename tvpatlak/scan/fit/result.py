@@ -1,7 +1,7 @@
 """A scan once it is fitted: all that is saved, and that the quality report shows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import nibabel as nib
@@ -38,12 +38,21 @@ class Holdout:
     spacing: np.ndarray
     design: Design
     weights: np.ndarray
+    own: Mapping[str, np.ndarray] = field(default_factory=dict)  # the map that a user's method made of `given`
+
+    @property
+    def is_large_enough(self) -> bool:
+        return len(self.curves) >= FEWEST_FRAMES and self.curves.shape[1] >= FEWEST_VOXELS
+
+    @property
+    def given(self) -> PatlakFit:
+        return self._line(slice(0, None, 2))
 
     def scores(self, fwhm: float) -> dict[str, float]:
         """Each method's RMS distance to the held-out slopes, over plain Patlak's. Empty if there is too little data."""
-        if len(self.curves) < FEWEST_FRAMES or self.curves.shape[1] < FEWEST_VOXELS:
+        if not self.is_large_enough:
             return {}
-        given, held = self._line(slice(0, None, 2)), self._line(slice(1, None, 2))
+        given, held = self.given, self._line(slice(1, None, 2))
         # Where the Patlak plot bends, two sets of frames differ with no noise at all. That part follows the tissue.
         tissue = np.vstack([np.ones(len(held.ki)), self.curves.mean(axis=0), np.nan_to_num(self.early)]).T
         target = held.ki - tissue @ np.linalg.lstsq(tissue, held.ki - given.ki)[0]
@@ -57,6 +66,7 @@ class Holdout:
             "median": masked_median(given.ki, grid),
             "tv": tv_patlak(given, grid).ki,
             "joint": Joint(given, grid, self.early).fit.ki,
+            **self.own,
         }
         return {name: float(np.linalg.norm(ki - target) / plain) for name, ki in maps.items()}
 
@@ -72,6 +82,15 @@ class Holdout:
 
 
 @dataclass(frozen=True)
+class OwnMethod:
+    """A user's function: its name, the SHA-256 of its source with that of its helpers, and what it printed."""
+
+    name: str
+    checksum: str
+    printed: str
+
+
+@dataclass(frozen=True)
 class Estimate:
     """`fields` holds each map's values in the mask. The rest is as in `FittedScan`."""
 
@@ -84,6 +103,7 @@ class Estimate:
     holdout: Holdout
     foci: Sequence[Focus]
     steps: tuple[str, ...]
+    own_method: OwnMethod | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,6 +117,7 @@ class FittedScan(Estimate):
         kloss: the rate of loss used, in 1/min.
         foci: bright places that smoothing dimmed by more than noise explains.
         steps: composite or joint, if that ran before TV and changed the map.
+        own_method: the user's function, if that made the map.
         notes: assumptions and warnings.
         sources, identity: the SHA-256 of each input file by its path, and those that tell this scan from others.
         frame_numbers: each frame's number in the file, counted from 1.

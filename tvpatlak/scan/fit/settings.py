@@ -1,22 +1,61 @@
 """Every option of a fit. The command line's flags are made from these."""
 
+import ast
+import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 from tvpatlak.constants import LUMPED_CONSTANT, MAX_LOSS, METHODS, TISSUE_DENSITY
 from tvpatlak.errors import InputError, Range, suggest
 from tvpatlak.scan.read.layout import normal
 from tvpatlak.scan.read.options import BEYOND, FIT, OUTPUTS, SWITCH, Options, ReadOptions, choice, flag, option
+from tvpatlak.simulation.own_code.places import in_file, names_a_function, place_of
+from tvpatlak.text import user_path
 
 FEWEST_DRAWS = 5
+OURS = (*METHODS, "joint")
+
+
+def _checked_method(given: Any) -> Any:
+    """One of ours, a function, or the name of a function that exists. A file's path is made absolute."""
+    if callable(given) or (isinstance(given, str) and given in OURS):
+        return given
+    if not names_a_function(given):
+        raise InputError(f"--method is '{given}'. {suggest(str(given), OURS)} Or give your own, as file.py:function.")
+    place_of(given)
+    named = in_file(given)
+    return f"{normal(user_path(named[0]))}:{named[1]}" if named else given
+
+
+def _checked_keywords(given: Any) -> dict[str, Any]:
+    """From a dictionary, or from text such as 'h=0.003,mode=reflect', whose values are as in Python or are words."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    found = {}
+    for item in re.split(r",\s*(?=[A-Za-z_]\w*\s*=)", str(given)):
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not (name.isidentifier() and equals and text) or name in found:
+            raise InputError(f"--method-settings is '{given}'. Name each setting once, as in h=0.003,patch_size=3.")
+        try:
+            found[name] = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+        except (ValueError, SyntaxError):
+            found[name] = text
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(Options):
     """Those that decide how Ki is estimated."""
 
-    method: str = choice("tv", FIT, (*METHODS, "joint"), "the estimator; joint gives the best maps")
+    method: Any = option(
+        "tv", FIT, "|".join([*OURS, "FILE.py:FUNCTION"]), "the estimator; joint gives the best maps", _checked_method
+    )
+    method_settings: Mapping[str, Any] | None = option(
+        None, FIT, "NAME=VALUE,...", "keywords for a method of your own", _checked_keywords
+    )
     alpha: float | str = option(
         "auto", FIT, "auto|lcurve|NUMBER", "for tv; smaller smooths more", Range(1e-12, 1e12, ("auto", "lcurve"))
     )
@@ -34,6 +73,16 @@ class FitOptions(Options):
     bootstrap: int = option(
         0, BEYOND, "DRAWS", "map the uncertainty of Ki from this many draws, such as 20", Range(0, 1000, whole=True)
     )
+
+    @property
+    def is_own_method(self) -> bool:
+        return callable(self.method) or self.method not in OURS
+
+    @property
+    def method_name(self) -> str:
+        """For a user's function, its own name."""
+        function = getattr(self.method, "func", self.method)  # of a partial
+        return getattr(function, "__name__", type(function).__name__) if callable(function) else function.split(":")[-1]
 
     @property
     def needs_three(self) -> str:
@@ -65,6 +114,15 @@ class Settings(FitOptions, ReadOptions):
         for name in options:
             if name not in ABOUT:
                 raise InputError(f"There is no option '{name}'. {suggest(name, ABOUT)}")
+        if isinstance(method := options.get("method"), Mapping):  # as a comparison takes it
+            keywords = {name: value for name, value in method.items() if name != "method"}
+            if "tune" in keywords:
+                raise InputError("A real scan has no truth to tune with. Fix the settings that a comparison chose.")
+            is_ours = method.get("method") in OURS
+            options = {**options, "method": method.get("method")} | (
+                keywords if is_ours else {"method_settings": keywords}
+            )
+            return cls.of(options)
         return cls(**options)  # type: ignore[arg-type]
 
     def record(self) -> dict[str, object]:
@@ -77,7 +135,12 @@ class Settings(FitOptions, ReadOptions):
                 return str(normal(value))
             return value if value is None or isinstance(value, str | float | int) else "array"
 
-        return {name: plain(value) for name, value in vars(self).items()} | {"drop_frames": list(self.drop_frames)}
+        record = {name: plain(value) for name, value in vars(self).items()} | {"drop_frames": list(self.drop_frames)}
+        if callable(self.method):
+            record["method"] = f"{getattr(self.method, '__module__', '')}:{self.method_name}"
+        if self.method_settings is not None:
+            record["method_settings"] = json.loads(json.dumps(self.method_settings, default=repr), parse_constant=str)
+        return record
 
     def _check_input(self) -> None:
         if self.relative and self.glucose:
@@ -98,11 +161,15 @@ class Settings(FitOptions, ReadOptions):
         for name, (is_used, methods) in owners.items():
             if is_used and self.method not in methods:
                 owner = " or ".join(methods)
-                raise InputError(f"{flag(name)} belongs to --method {owner}, not {self.method}. Leave out one of them.")
+                raise InputError(
+                    f"{flag(name)} belongs to --method {owner}, not {self.method_name}. Leave out one of them."
+                )
             if is_used and self.alpha == "lcurve" and name != "bootstrap":
                 raise InputError(
                     f"The L-curve is for the paper's penalty. With {flag(name)}, give --alpha auto or a number."
                 )
+        if self.method_settings and not self.is_own_method:
+            raise InputError(f"--method-settings is for a method of your own, not for {self.method}. Leave it out.")
         if self.method == "joint" and self.alpha == "lcurve":
             raise InputError("The L-curve is for the paper's penalty. With --method joint, leave out --alpha.")
         if self.register and self.guide is None:

@@ -126,6 +126,7 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         has_one_grid=all(map(image.shares_grid, image.parts)),
         uptake=Volume(thumbnails.mean(fitted), thumbnails.affine) if thumbnails.images else None,
         registration=anatomy.registration,
+        series=sweep.series,
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvpatlak.constants import __version__
+from tvpatlak.report import page
 from tvpatlak.scan.fit.result import FittedScan
 
 
@@ -57,7 +58,11 @@ def _smoothing(scan: FittedScan) -> Iterator[str]:
     if method in ("tv", "joint") and not (uses_tv or scan.steps):
         yield "The map was not smoothed."
         return
-    if method == "gaussian":
+    if own := scan.own_method:
+        keywords = [f"{name} = {value}" for name, value in (settings["method_settings"] or {}).items()]
+        given = f", with {page.literal(page.listing(keywords))}" if keywords else ""
+        yield f"The map was then made by the function {page.literal(own.name)}{given} (SHA-256 {own.checksum[:12]})."
+    elif method == "gaussian":
         yield f"The map was smoothed within the mask by a Gaussian of {settings['fwhm']:g} mm FWHM."
     elif method == "median":
         yield "The map was filtered within the mask by a median of 3×3×3 voxels."

@@ -201,8 +201,8 @@ def scores_table(scan: FittedScan, scores: Mapping[str, float] | None = None) ->
         return
     names = method_names(scan.settings["fwhm"])
     ranked = sorted(scores.items(), key=lambda pair: pair[1])
-    rows = [(names[method], method, score) for method, score in ranked]
-    page.say(f"On this scan the lowest error is that of the method `{ranked[0][0]}`.")
+    rows = [(names.get(method, "Yours"), method, score) for method, score in ranked]
+    page.say(f"On this scan the lowest error is that of the method {page.literal(ranked[0][0])}.")
     page.table(
         pd.DataFrame(rows, columns=["Method", "Its name as an option", "Error, over plain Patlak's"]),
         "scores",
@@ -226,6 +226,8 @@ def strength_plot(scan: FittedScan) -> Figure:
 
 
 def strength_sentence(scan: FittedScan) -> str:
+    if scan.own_method:
+        return f"The method is your own {page.literal(scan.own_method.name)}, which has no α."
     if scan.settings["method"] not in ("tv", "joint"):
         return f"The method is `{scan.settings['method']}`, which has no α."
     if scan.settings["alpha"] == "lcurve" and not np.isfinite(scan.alpha):

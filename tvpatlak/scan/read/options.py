@@ -1,7 +1,7 @@
 """How an option is defined and checked, and the options that say what files mean. Nothing heavy loads with them."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 ImageLike: TypeAlias = "str | os.PathLike | SpatialImage | ArrayLike"
+Accepts: TypeAlias = Range | tuple[str, ...] | Callable | None
 FILE, SWITCH = "FILE", ""  # in place of a value's name
 IMAGE, INPUT, FIT, BEYOND, OUTPUTS = "image", "input function", "fit", "beyond the paper", "outputs"  # for --help
 _EARLIEST, _LATEST = -7 * 86_400, 86_400  # seconds from time zero
@@ -22,15 +23,15 @@ _EARLIEST, _LATEST = -7 * 86_400, 86_400  # seconds from time zero
 
 @dataclass(frozen=True)
 class About:
-    """An option's help, and what it accepts: numbers in a range, or one of some words."""
+    """An option's help, and what it accepts: numbers in a range, one of some words, or what a function lets pass."""
 
     group: str
     value_name: str
     help: str
-    accepts: Range | tuple[str, ...] | None = None
+    accepts: Accepts = None
 
 
-def option(default: T, group: str, value_name: str, text: str, accepts: Range | tuple[str, ...] | None = None) -> T:
+def option(default: T, group: str, value_name: str, text: str, accepts: Accepts = None) -> T:
     return field(default=default, metadata={"about": About(group, value_name, text, accepts)})
 
 
@@ -120,6 +121,8 @@ def flag(name: str) -> str:
 def _checked(name: str, about: About, value: object) -> object:
     if isinstance(about.accepts, Range):
         return about.accepts.parse(f"{flag(name)} {about.value_name}", value)
+    if callable(about.accepts):
+        return about.accepts(value)
     if about.accepts:
         if isinstance(value, bool) and "yes" in about.accepts:
             return "yes" if value else "no"

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from tvpatlak.simulation.own_code.imports import Home
 from tvpatlak.simulation.own_code.packing import unpacked
 from tvpatlak.simulation.own_code.places import Place, is_library
+from tvpatlak.simulation.scans import timed
 
 Code = Place | Callable[..., Any]
 
@@ -39,6 +41,7 @@ class Reply:
     """
 
     image: np.ndarray | None = None
+    seconds: float = 0.0
     problem: str = ""
     lines: str = ""
     read: Sequence[str] = ()
@@ -66,7 +69,7 @@ class Caller:
                     return Reply(read=read)
                 random.seed(request.seed)
                 np.random.seed(request.seed)  # noqa: NPY002 (the user's code may draw from it)
-                return _checked(function(scan, **request.settings), read)
+                return _checked(*timed(partial(function, **request.settings), scan), read)
             except (Exception, SystemExit) as error:
                 return _failure(error)
 
@@ -83,11 +86,11 @@ class Caller:
         return code
 
 
-def _checked(result: Any, read: Sequence[str]) -> Reply:
+def _checked(result: Any, seconds: float, read: Sequence[str]) -> Reply:
     image = np.ma.filled(result.astype(float), np.nan) if isinstance(result, np.ma.MaskedArray) else result
     if not hasattr(image, "__array__") or np.asarray(image).dtype.kind not in "fiu":
         return Reply(problem=f"returned {getattr(result, 'dtype', type(result).__name__)}")
-    return Reply(np.array(image, dtype=float), read=read)
+    return Reply(np.array(image, dtype=float), seconds, read=read)
 
 
 def _failure(error: BaseException) -> Reply:

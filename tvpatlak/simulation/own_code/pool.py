@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import zlib
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -39,11 +38,11 @@ class Pool:
         read: the user's files that they have read.
     """
 
-    def __init__(self, jobs: int, is_remote: bool = False) -> None:
+    def __init__(self, jobs: int, is_remote: bool = False, for_a_command: bool = False) -> None:
         self.printed: dict[str, bytes] = defaultdict(bytes)
         self.read: set[str] = set()
         self._jobs, self._is_remote = jobs or joblib.cpu_count(), is_remote
-        self._stays_here = jobs == 1 and not is_remote and not progress.is_batch()
+        self._stays_here = jobs == 1 and not (is_remote or for_a_command or progress.is_batch())
         self._here, self._lock, self._stack = Caller(), threading.Lock(), ExitStack()
         self._idle: dict[Path | None, list[_Worker]] = defaultdict(list)
         self._prepared: dict[int, tuple[Code, Code | bytes]] = {}
@@ -62,17 +61,20 @@ class Pool:
         if isinstance(code, Place):
             self._ask(Request(code), name, f"Method '{name}', when it was imported,", "")
 
-    def call(self, code: Code, name: str, where: str, scan: Any, settings: Mapping[str, Any]) -> np.ndarray:
-        """Ki in the mask. The function gets its own copy of the scan, so it cannot spoil that of the next."""
+    def call(
+        self, code: Code, name: str, where: str, scan: Any, settings: Mapping[str, Any]
+    ) -> tuple[np.ndarray, float]:
+        """Ki in the mask, and the seconds taken. The function gets its own copy of the scan, so it can spoil none."""
         who = f"Method '{name}', {where},"
         remedy = f"Return Ki as an image of shape {scan.mask.shape}, like scan.patlak."
-        request = Request(code, pickle.dumps(scan, pickle.HIGHEST_PROTOCOL), settings, zlib.crc32(scan.identity))
-        image = np.asarray(self._ask(request, name, who, remedy).image)
+        request = Request(code, pickle.dumps(scan, pickle.HIGHEST_PROTOCOL), settings, scan._seed)
+        reply = self._ask(request, name, who, remedy)
+        image = np.asarray(reply.image)
         if image.shape != scan.mask.shape:
             raise InputError(f"{who} returned the shape {image.shape}. {remedy}")
         if count := np.count_nonzero(~np.isfinite(image[scan.mask])):
             raise InputError(f"{who} returned NaN or infinity in {count:,} voxels of the mask. Give each a number.")
-        return image[scan.mask]
+        return image[scan.mask], reply.seconds
 
     def _ask(self, request: Request, name: str, who: str, remedy: str) -> Reply:
         assert not isinstance(request.code, bytes)

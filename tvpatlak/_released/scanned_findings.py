@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tvpatlak.beyond.from_counts import CANDIDATES, LEAST_GAIN, QUICK_ITERATIONS, Settings
-from tvpatlak.beyond.head import KINDS
-from tvpatlak.beyond.scanned_measures import Interval, column
-from tvpatlak.beyond.scanned_study import DOSES, FROM_COUNTS, FROM_FRAMES, RECONSTRUCTIONS, Alarm, Comparison, Repeat
+from tvpatlak._released.scanned_measures import Interval, column
+from tvpatlak._released.scanned_study import DOSES, FROM_COUNTS, FROM_FRAMES, RECONSTRUCTIONS, Alarm, Comparison, Repeat
+from tvpatlak.beyond.phantoms.head import KINDS
+from tvpatlak.beyond.rivals.from_counts import CANDIDATES, LEAST_GAIN, QUICK_ITERATIONS, Settings
 from tvpatlak.report import page
 
 CLINICAL, FEWER, MORE, MOST, FILTERED = RECONSTRUCTIONS

@@ -1,10 +1,10 @@
 """A 3D head that flatters no method.
 
 K1, k2, k3 and k4 vary independently, so Ki is not proportional to any one image. It has blood, vessels, scalp, lesions,
-blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `scanned.py` has a scanner.
+blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `scanner.py` has a scanner.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
+from tvpatlak.beyond.phantoms.protocol import FITTED, FRAMES, STANDARD, T_STAR, Protocol, patlak_slopes
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
@@ -23,14 +24,10 @@ from tvpatlak.scan.motion.resampling import sample_aligned
 from tvpatlak.scan.read.grids import resample
 from tvpatlak.scan.read.image import open_image
 from tvpatlak.simulation.cache import cached
-from tvpatlak.simulation.protocol import DATA, PLASMA
+from tvpatlak.simulation.protocol import DATA
 from tvpatlak.simulation.regions import GREY, TRUE_KI, WHITE
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
-_MINUTES = np.repeat([1 / 3, 1, 2, 5], [6, 4, 2, 10])
-FRAMES = Frames(np.cumsum(_MINUTES) - _MINUTES, _MINUTES)
-T_STAR = 10.0
-FITTED = FRAMES.after(T_STAR)
 FIELD_OF_VIEW = np.array([180, 216, 180])  # mm
 SLAB_RAISED = 10.0  # mm from the brain's centre to that of a slab, which so clears the cerebellum
 PSF_FWHM, NOISE_FWHM = 5.0, 4.0  # mm
@@ -38,7 +35,7 @@ VARIATION, VARIATION_FWHM = 0.15, 20.0  # of each rate constant within a tissue,
 BACKGROUND = 0.3  # scatter and randoms add the variance of this share of the brain's mean activity
 ATTENUATION = 0.0096  # per mm of water, at 511 keV
 SCALP = Rates(0.03, 0.2, 0.04)
-BLOOD_VOLUMES = {GREY: 0.05, WHITE: 0.025}
+TISSUES = {"grey matter": (GREY, 0.05), "white matter": (WHITE, 0.025)}  # rate constants and blood volume
 KINDS = ("traps more", "traps less", "bright late", "slope alone")
 DIAMETERS = (6, 9, 12, 12, 12, 16, 20)  # mm, of each kind
 MORE_TRAPPING, LESS_TRAPPING = 1.0, 0.6  # changes in k3, as shares of it
@@ -66,6 +63,7 @@ class Head:
     voxel: float = 2.5
     with_lesions: bool = True
     slab: float = 0.0
+    protocol: Protocol = STANDARD
 
     @property
     def anatomy(self) -> "Anatomy":
@@ -109,10 +107,10 @@ class Head:
         fields = [_smooth_noise(rng, brain.shape, VARIATION_FWHM / self.voxel)[brain] for _ in range(4)]
         factors = np.exp(VARIATION * np.array(fields, dtype=float))
         factors[2] *= (1 + MORE_TRAPPING * self._share("traps more") - LESS_TRAPPING * self._share("traps less"))[brain]
-        shares = {GREY: parts.grey[brain], WHITE: (parts.brain - parts.grey)[brain]}
+        shares = (parts.grey[brain], (parts.brain - parts.grey)[brain])
         return [
-            (share, BLOOD_VOLUMES[rates], np.array(astuple(rates))[:, None] * factors)
-            for rates, share in shares.items()
+            (share, blood_volume, np.array(astuple(self.protocol.rates_of(name, rates)))[:, None] * factors)
+            for share, (name, (rates, blood_volume)) in zip(shares, TISSUES.items(), strict=True)
         ]
 
     @property
@@ -124,20 +122,29 @@ class Head:
         return float(ndimage.gaussian_filter(ki, PSF_FWHM / FWHM_PER_SIGMA / self.voxel)[self.mask].mean())
 
     @cached_property
+    def standard(self) -> "Head":
+        """The same head, in its own hour of frames."""
+        return self if self.protocol == self.protocol.standard else replace(self, protocol=self.protocol.standard)
+
+    @cached_property
     def sharp(self) -> np.ndarray:
         """Activity in kBq/mL before any blur, with time first."""
-        parts = self.anatomy
-        brain, blood = parts.brain > 0, PLASMA.means(FRAMES)[:, None]
-        lesion = {kind: self._share(kind)[brain] for kind in KINDS[2:]}
-        activity = np.zeros((len(FRAMES), np.count_nonzero(brain)))
-        for share, blood_volume, (k1, k2, k3, k4) in self.tissues:
-            activity += share * ((1 - blood_volume) * curves(k1, k2, k3, k4, PLASMA, FRAMES) + blood_volume * blood)
-        activity += lesion["bright late"] * (BRIGHT_LATE.curve(PLASMA, FRAMES)[:, None] - activity)
-        activity[FITTED] += np.outer(_slope_alone(activity[FITTED]), lesion["slope alone"])
+        parts, plasma, frames = self.anatomy, self.protocol.plasma, self.protocol.frames
+        brain, activity = parts.brain > 0, self._in_the_brain()
+        late = (activity if self.standard is self else self.standard._in_the_brain())[FITTED]
+        activity += np.outer(_slope_alone(late, self.protocol), self._share("slope alone")[brain])
 
-        image = np.multiply.outer(SCALP.curve(PLASMA, FRAMES).astype(np.float32), parts.scalp)
+        image = np.multiply.outer(SCALP.curve(plasma, frames).astype(np.float32), parts.scalp)
         image[:, brain] += activity
-        return image + parts.vessels * (blood[..., None, None].astype(np.float32) - image)
+        return image + parts.vessels * (plasma.means(frames)[:, None, None, None].astype(np.float32) - image)
+
+    def _in_the_brain(self) -> np.ndarray:
+        """The curves of its voxels, with all lesions but those of slope alone."""
+        brain, plasma, frames = self.anatomy.brain > 0, self.protocol.plasma, self.protocol.frames
+        activity, blood = np.zeros((len(frames), np.count_nonzero(brain))), plasma.means(frames)[:, None]
+        for share, blood_volume, (k1, k2, k3, k4) in self.tissues:
+            activity += share * ((1 - blood_volume) * curves(k1, k2, k3, k4, plasma, frames) + blood_volume * blood)
+        return activity + self._share("bright late")[brain] * (BRIGHT_LATE.curve(plasma, frames)[:, None] - activity)
 
     @cached_property
     def clean(self) -> np.ndarray:
@@ -147,7 +154,7 @@ class Head:
     @cached_property
     def truth(self) -> np.ndarray:
         """Noise-free plain Patlak, in the brain."""
-        return patlak_slopes(self.clean[FITTED][:, self.mask])
+        return patlak_slopes(self.standard.clean[FITTED][:, self.mask], self.protocol.plasma)
 
     def scan(self, noise: float, seed: int = 0, poses: np.ndarray | None = None) -> np.ndarray:
         """An image with time last. `noise` is that of the last frame, as a share of the brain's mean in it."""
@@ -187,8 +194,13 @@ def anatomy(voxel: float, slab: float = 0.0) -> Anatomy:
     whole = cached(_anatomy, voxel)
     if not slab:
         return whole
-    first = round(ndimage.center_of_mass(whole.brain)[2] + (SLAB_RAISED - slab / 2) / voxel)
+    first = first_slice(voxel, slab)
     return Anatomy(*(part[..., first : first + round(slab / voxel)] for part in vars(whole).values()))
+
+
+def first_slice(voxel: float, slab: float) -> int:
+    """Of a slab, among the slices of the whole head."""
+    return round(ndimage.center_of_mass(anatomy(voxel).brain)[2] + (SLAB_RAISED - slab / 2) / voxel) if slab else 0
 
 
 def _anatomy(voxel: float) -> Anatomy:
@@ -267,20 +279,20 @@ def moved(volume: np.ndarray, affine: np.ndarray, motion: np.ndarray) -> np.ndar
     return sample_aligned(volume, np.eye(4), within).reshape(volume.shape)
 
 
-def patlak_slopes(late: np.ndarray) -> np.ndarray:
-    return fit_patlak(late, Design.of(PLASMA, FRAMES[FITTED]), pooled_weights(late, FRAMES[FITTED])).ki
-
-
 def _about_the_mean(poses: np.ndarray) -> np.ndarray:
     """So that the truth lies where the fitted frames do on average."""
     return poses - np.average(poses[FITTED], axis=0, weights=FRAMES.duration[FITTED])
 
 
-def _slope_alone(late: np.ndarray) -> np.ndarray:
-    """A change of the fitted frames that tilts the Patlak line, and leaves their weighted sum as it was."""
-    mean, design = late.mean(axis=1, keepdims=True), Design.of(PLASMA, FRAMES[FITTED])
-    line = fit_patlak(mean, design, pooled_weights(mean, FRAMES[FITTED]))
-    return SLOPE_ALONE * line.ki * (design.integral - line.coupling * design.plasma)[:, 0]
+def _slope_alone(late: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """A change of the frames after 10 min that tilts the Patlak line, and leaves their weighted sum as it was.
+
+    `late` has the brain's fitted frames under the standard protocol. The change is given for the frames of this one.
+    """
+    mean, frames = late.mean(axis=1, keepdims=True), protocol.frames
+    line = fit_patlak(mean, Design.of(protocol.plasma, FRAMES[FITTED]), pooled_weights(mean, FRAMES[FITTED]))
+    design, is_late = Design.of(protocol.plasma, frames), np.clip((frames.end - T_STAR) / frames.duration, 0, 1)
+    return SLOPE_ALONE * line.ki * is_late * (design.integral - line.coupling * design.plasma)[:, 0]
 
 
 def _corner(voxel: float) -> np.ndarray:

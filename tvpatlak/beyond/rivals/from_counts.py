@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tvpatlak.beyond.direct import ki_iterates
-from tvpatlak.beyond.kernel import COMPOSITES, composite_images, kernel_matrix
+from tvpatlak.beyond.rivals.direct import ki_iterates
+from tvpatlak.beyond.rivals.kernel import COMPOSITES, composite_images, kernel_matrix
+from tvpatlak.errors import Range
 from tvpatlak.scan.estimators.deblur import Blur
 from tvpatlak.simulation.scans import SimulatedScan
 
@@ -25,6 +26,13 @@ CANDIDATES: Mapping[str, Sequence] = {
     "composite_fwhm": (0, 2, 3, 4, 5.5, 7.5, 10, 14),  # mm
     "neighbours": (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 1),  # as a share of the window
     "window": (3, 5, 7, 9, 13, 17),  # voxels
+}
+ACCEPTS: Mapping[str, Range | tuple[str, ...]] = {
+    **dict.fromkeys(("iterations", "nested_steps"), Range(1, 10_000, whole=True)),
+    **dict.fromkeys(("fwhm", "composite_fwhm"), Range(0, 200)),
+    "composites": COMPOSITES,
+    "neighbours": Range(0.001, 1),
+    "window": Range(1, 17, whole=True),
 }
 NESTED = {"nested_steps": 4}
 KERNEL = {"composites": "whole", "neighbours": 0.5, "composite_fwhm": 4, "window": 5}
@@ -47,25 +55,34 @@ class FromCounts:
         ki = next(islice(maps, iterations - 1, None))
         return scan.grid.image(gaussian(scan, fwhm)(ki))
 
-    def search(self, scans: Sequence[SimulatedScan], error: Error, quick: bool = False) -> Settings:
+    def search(
+        self,
+        scans: Sequence[SimulatedScan],
+        error: Error,
+        quick: bool = False,
+        given: Mapping[str, Sequence] | None = None,
+    ) -> Settings:
         """Each setting in turn is moved while the error falls. Every trial gets its own best iteration and filter.
 
-        A `quick` search finds only those two, among few iterations.
+        A `quick` search finds only those two, among few iterations. Values that are `given` replace the usual ones.
         """
-        filters = {fwhm: gaussian(scans[0], fwhm) for fwhm in CANDIDATES["fwhm"]}
+        candidates = {**CANDIDATES, **(given or {})}
+        counts = sorted(candidates["iterations"])
+        stops = [count for count in counts if count <= QUICK_ITERATIONS or not quick] or counts[:1]
+        filters = {fwhm: gaussian(scans[0], fwhm) for fwhm in candidates["fwhm"]}
         composites = [cache(partial(composite_images, scan)) for scan in scans]
 
         @cache
         def trial(**model: Any) -> tuple[float, Settings]:
             runs = [self._iterates(scan, own, **model) for scan, own in zip(scans, composites, strict=True)]
-            return _best_iterate(runs, filters, error, QUICK_ITERATIONS if quick else CANDIDATES["iterations"][-1])
+            return _best_iterate(runs, filters, error, stops)
 
         def error_with(name: str, value: Any) -> float:
             return trial(**model | {name: value})[0]
 
-        model = dict(self.start)
+        model = {name: _start_among(candidates[name], start) for name, start in self.start.items()}
         for name in () if quick else self.start:
-            model[name] = descend(partial(error_with, name), CANDIDATES[name], model[name])
+            model[name] = descend(partial(error_with, name), candidates[name], model[name])
         return trial(**model)[1] | model
 
     def _iterates(
@@ -99,13 +116,17 @@ def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:
     return values[index]
 
 
+def _start_among(values: Sequence, usual: Any) -> Any:
+    return usual if usual in values else values[len(values) // 2]
+
+
 def _best_iterate(
-    runs: Sequence[Iterator[np.ndarray]], filters: Mapping[float, Callable], error: Error, most: int
+    runs: Sequence[Iterator[np.ndarray]], filters: Mapping[float, Callable], error: Error, stops: Sequence[int]
 ) -> tuple[float, Settings]:
     least = np.inf
     best: Settings = {}
-    for iterations, maps in enumerate(islice(zip(*runs, strict=True), most), 1):
-        if iterations not in CANDIDATES["iterations"]:
+    for iterations, maps in enumerate(islice(zip(*runs, strict=True), stops[-1]), 1):
+        if iterations not in stops:
             continue
         errors = {fwhm: error(np.array([smooth(ki) for ki in maps])) for fwhm, smooth in filters.items()}
         fwhm = min(errors, key=errors.__getitem__)

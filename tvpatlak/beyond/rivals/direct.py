@@ -63,7 +63,9 @@ def iterates(
 
     # The start is uniform, with as many counts in each frame as were measured.
     trues = (measured - survival * unrelated).reshape(len(measured), -1).sum(axis=1)
-    level = np.maximum(trues / np.sum(survival * scan.projector.forward(np.ones(shape))), TINY)
+    level = np.maximum(
+        trues / np.sum(survival * scanner.projector(shape[-1], scan.counts.shape[-2]).forward(np.ones(shape))), TINY
+    )
     patlak = NestedPatlak(scan, level) if nested_steps else None
     coefficients = patlak.frames if patlak else np.tile(level.astype(np.float32), (scan.mask.size, 1))
     frames = _times(kernel, coefficients)

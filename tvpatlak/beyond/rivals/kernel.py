@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, sparse
 
-from tvpatlak.beyond.direct import row_numbers, subsets_of
+from tvpatlak.beyond.rivals.direct import row_numbers, subsets_of
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
@@ -46,6 +46,7 @@ def kernel_matrix(
         neighbours: the share that count, of its voxels within the image. Each weighs exp(−d²/2), at a distance d in
             features.
     """
+    window += 1 - window % 2  # it has a middle voxel
     near = ndimage.binary_dilation(mask, iterations=MARGIN)
     numbers = row_numbers(mask.shape)
 

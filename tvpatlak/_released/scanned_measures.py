@@ -1,19 +1,17 @@
 """How a scanned head's maps are measured, and how far those measures can be trusted, by their spread between heads."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, special
 
-from tvpatlak.beyond.head import KINDS
-from tvpatlak.beyond.scanned import Scanned
+from tvpatlak._released.scanned import Scanned
+from tvpatlak.beyond.phantoms.head import KINDS
 from tvpatlak.metrics import rms, rmse
-from tvpatlak.tv.grid import Grid
+from tvpatlak.simulation.intervals import Interval
+from tvpatlak.simulation.measuring import column, regional_error
 
 DETECTED = 12  # mm: the lesions whose detectability is measured
-CONFIDENCE = 0.95
 
 
 def measures(scanned: Scanned, maps: Mapping[str, Sequence[np.ndarray]]) -> pd.DataFrame:
@@ -39,10 +37,6 @@ def measures(scanned: Scanned, maps: Mapping[str, Sequence[np.ndarray]]) -> pd.D
     return pd.DataFrame(rows).T.rename_axis("method")
 
 
-def column(measure: str, kind: str) -> str:
-    return f"{measure} {kind}".replace(" ", "_")
-
-
 def noise_of(first: np.ndarray, second: np.ndarray) -> float:
     """The RMS standard deviation of a map, from two draws."""
     return rms(first - second) / np.sqrt(2)
@@ -52,34 +46,6 @@ def bias_and_noise(first: np.ndarray, second: np.ndarray, truth: np.ndarray) -> 
     """Both as RMS over the voxels, and as shares of the mean. The bias is the error that two draws have in common."""
     common = max(np.mean((first - truth) * (second - truth)), 0)
     return {"bias": np.sqrt(common) / truth.mean(), "noise": noise_of(first, second) / truth.mean()}
-
-
-def regional_error(error: np.ndarray, mask: np.ndarray, voxel: float, diameter: float) -> float:
-    """The standard deviation of a map's error, once that is averaged over a sphere."""
-    reach = int(diameter / 2 / voxel)
-    sphere = voxel * np.linalg.norm(np.indices((2 * reach + 1,) * 3) - reach, axis=0) <= diameter / 2
-    total, count = (ndimage.convolve(part, 1.0 * sphere)[mask] for part in (Grid(mask).image(error), 1.0 * mask))
-    return float(np.std(total / count))
-
-
-@dataclass(frozen=True)
-class Interval:
-    """A mean over heads, with its confidence interval by Student's t."""
-
-    mean: float
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, values: pd.Series) -> "Interval":
-        half = special.stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2) * values.sem()
-        return cls(values.mean(), values.mean() - half, values.mean() + half)
-
-    @classmethod
-    def ratio(cls, top: pd.Series, bottom: pd.Series) -> "Interval":
-        """Head by head, so that what the heads differ in cancels."""
-        logs = cls.of(np.log(top / bottom))
-        return cls(*np.exp([logs.mean, logs.low, logs.high]))
 
 
 def summary(each: pd.DataFrame) -> pd.DataFrame:

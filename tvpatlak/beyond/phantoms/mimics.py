@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from tvpatlak.beyond.head import FRAMES
+from tvpatlak.beyond.phantoms.head import FRAMES
 from tvpatlak.kinetics import Rates
 from tvpatlak.scan.fitting import ScanResult, fit
 from tvpatlak.simulation.protocol import PLASMA

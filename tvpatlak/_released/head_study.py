@@ -1,17 +1,19 @@
 """Scans of the realistic head, fitted by the same code as a user's, and the measures of their maps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
+import pandas as pd
 
-from tvpatlak._moved import old_names
-from tvpatlak.beyond.head import FRAMES, T_STAR, Head, t1_image
-from tvpatlak.beyond.recipes import Later, Recipe, Simulated
+from tvpatlak._released.recipes import Later, Recipe, Simulated
+from tvpatlak.beyond.phantoms.head import DIAMETERS, FRAMES, KINDS, T_STAR, Head, t1_image
 from tvpatlak.metrics import rmse
 from tvpatlak.scan.motion import rigid
 from tvpatlak.simulation.cache import cached
+from tvpatlak.simulation.measuring import regional_error
 from tvpatlak.simulation.study import Study
 
 Candidates = Mapping[str, Recipe | list[Recipe]]
@@ -115,4 +117,34 @@ def _outcome(visit: Visit, scan: Later[Simulated], recipe: Recipe) -> Outcome:
     )
 
 
-__getattr__ = old_names(__name__)
+def with_and_without_lesions(study: Study, scans: Sequence[Visit], recipes: Candidates) -> list[dict[str, tuple]]:
+    """As `outcomes`, each paired with that of the same recipe and noise on the head without its lesions."""
+    sick = outcomes(study, scans, recipes)
+    chosen = [{name: {**one.recipe, "scored": False} for name, one in found.items()} for found in sick]
+    well = study.map(fit_all, list(zip(map(Visit.without_lesions, scans), chosen, strict=True)), "Fitting heads")
+    return [{name: (one[name], other[name]) for name in recipes} for one, other in zip(sick, well, strict=True)]
+
+
+def lesions(head: Head, kind: str, diameter: float) -> list[np.ndarray]:
+    """The brain's voxels in each lesion of this kind and size."""
+    found = (head.inside(one)[head.mask] > 0.5 for one in head.lesions if (one.kind, one.diameter) == (kind, diameter))
+    return [voxels for voxels in found if voxels.any()]
+
+
+def in_lesions(
+    scans: Sequence[Visit], results: Sequence[dict[str, tuple]], field: Callable[[Visit, Outcome, Outcome], np.ndarray]
+) -> pd.DataFrame:
+    """Each lesion's mean of a `field`, which is made of the outcomes with and without lesions. Methods are columns."""
+    rows = {}
+    for visit, result in zip(scans, results, strict=True):
+        fields = {name: field(visit, *pair) for name, pair in result.items()}
+        for kind, size in product(KINDS, sorted(set(DIAMETERS))):
+            for number, voxels in enumerate(lesions(visit.head, kind, size)):
+                means = {name: values[voxels].mean() for name, values in fields.items()}
+                rows[visit.noise, kind, size, visit.seed, number] = means
+    return pd.DataFrame(rows).T.rename_axis(["noise", "kind", "size", "head", "lesion"])
+
+
+def regional_noise(head: Head, error: np.ndarray, diameter: float) -> float:
+    """The standard deviation of a map's error, averaged over a sphere anywhere in the brain."""
+    return regional_error(error, head.mask, head.voxel, diameter)

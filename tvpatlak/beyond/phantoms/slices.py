@@ -5,14 +5,13 @@ decay, blood volume, uptake in the scalp, smooth variation that differs between 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, optimize
 
-from tvpatlak.beyond.head import ATTENUATION, SCALP
-from tvpatlak.beyond.recipes import Recipe, Simulated
+from tvpatlak.beyond.phantoms.head import ATTENUATION, SCALP
+from tvpatlak.beyond.phantoms.images import Recipe, Simulated
 from tvpatlak.frames import Frames
 from tvpatlak.lazy import cached_property
 from tvpatlak.scan.estimators.loss import estimate_loss
@@ -20,7 +19,8 @@ from tvpatlak.simulation import scanner
 from tvpatlak.simulation.phantom import PIXEL
 from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.regions import NAMES, TRUE_KI, WHITE, blocks
-from tvpatlak.simulation.study import Study, reconstruct
+from tvpatlak.simulation.simulator import counted, reconstructed
+from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, bounding_box
 
 PSF_FWHM = 5.0  # mm
@@ -93,14 +93,23 @@ def paper_cohort(study: Study, reversible: bool = True, lesions: bool = False) -
     """Case +0+, or 00+ if not `reversible`, with the early frames that the estimate of loss needs."""
     fine, frames, labels = study.select(study.anatomy.labels), _frames(study), study.labels
     factor = blocks(lesion_factor(fine)).mean(axis=0) if lesions else np.ones(labels.shape)
-    seeds, everywhere = study.seeds(PLAIN, reversible, lesions), np.ones(labels.shape, dtype=bool)
+    seeds = study.seeds(PLAIN, reversible, lesions)
     activity = factor * PAPER.region_curves(frames, reversible)[:, labels]
     method = study.reconstruction or scanner.Reconstruction(study.em_iterations)
-    shared = (activity, study.count_scale * frames.duration, method, everywhere)
-    curves = study.map(reconstruct, [(*shared, seeds[i : i + 7]) for i in range(0, len(seeds), 7)], "Reconstructing")
-    images = np.concatenate(curves).reshape(len(seeds), *activity.shape)
+    shared = (activity, study.count_scale * frames.duration, method, study.angles)
+    parts = study.map(
+        _in_the_papers_scanner, [(*shared, seeds[i : i + 7]) for i in range(0, len(seeds), 7)], "Reconstructing"
+    )
+    images = np.concatenate(parts)
     truth = np.broadcast_to(factor * PAPER.true_ki[labels], (len(seeds), *labels.shape))
     return Cohort(study, images, truth, labels > 0, _guides(study, 0) | {"segmentation": labels})
+
+
+def _in_the_papers_scanner(
+    activity: np.ndarray, gain: np.ndarray, method: scanner.Reconstruction, angles: int, seeds: list
+) -> np.ndarray:
+    sums = scanner.projector(activity.shape[-1], angles).forward(activity.astype(np.float32))
+    return reconstructed(np.array([counted(sums, gain, seed) for seed in seeds]), gain, method, activity.shape[-1])
 
 
 def harder_cohort(study: Study, *, lesions: bool = False, deficit: float | None = None) -> Cohort:
@@ -112,14 +121,10 @@ def harder_cohort(study: Study, *, lesions: bool = False, deficit: float | None 
     factors = np.array([uptake(fine, seed, deficit or 0) for seed in subjects])
     factors *= lesion_factor(fine) if lesions else 1
     seeds, shared = study.seeds(HARDER, *group), (_frames(study), study.count_scale, study.em_iterations)
-    tasks = [(fine, factors[i : i + 8], *shared, seeds[i : i + 8]) for i in range(0, len(seeds), 8)]
+    tasks = [(fine, factors[i : i + 8], *shared, seeds[i : i + 8], study.angles) for i in range(0, len(seeds), 8)]
     images = np.concatenate(study.map(scan, tasks, "Scanning"))
     truth = np.array([true_ki(fine, factor) for factor in factors])
     return Cohort(study, images, truth, blocks(fine > 0).mean(axis=0) > 0.5, _guides(study, GUIDE_SHIFT))
-
-
-def best(tuning: Cohort, recipes: Sequence[Recipe]) -> Recipe:
-    return min(recipes, key=tuning.error)
 
 
 def recovery(with_lesions: Cohort, without: Cohort, recipe: Recipe, diameter: float) -> float:
@@ -211,7 +216,13 @@ def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 
 def scan(
-    labels: np.ndarray, factors: np.ndarray, frames: Frames, count_scale: float, iterations: int, seeds: list
+    labels: np.ndarray,
+    factors: np.ndarray,
+    frames: Frames,
+    count_scale: float,
+    iterations: int,
+    seeds: list,
+    angles: int = scanner.ANGLES,
 ) -> np.ndarray:
     """Frames of shape (subjects, frames, 128, 128), by OSEM that knows attenuation and background but not the PSF.
 
@@ -229,7 +240,7 @@ def scan(
     blurred = (ndimage.gaussian_filter(own, sigma, axes=(1, 2)) for own in activity)
 
     size = len(labels) // 2
-    both = _project_finely(np.concatenate([*blurred, [distance <= 11]]), size)
+    both = _project_finely(np.concatenate([*blurred, [distance <= 11]]), size, angles)
     sums, survival = both[:-1].reshape(len(factors), -1, *both.shape[1:]), np.exp(-ATTENUATION * 2 * PIXEL * both[-1])
     gain = count_scale * frames.exposure[:, None, None] * sums.sum() / (sums * survival).sum()
     images = []
@@ -245,10 +256,10 @@ def _blood_volume(labels: np.ndarray) -> np.ndarray:
     return np.select([TRUE_KI[labels] == WHITE.ki, labels > 0], [0.025, 0.05], 0.0)
 
 
-def _project_finely(images: np.ndarray, size: int) -> np.ndarray:
+def _project_finely(images: np.ndarray, size: int, count: int) -> np.ndarray:
     """Ray sums of the fine grid, gathered into the bins and pixel units of the coarse one."""
-    coarse, parts = scanner.projector(size), []
-    for angles in np.split(coarse.angles, 32):  # the whole fine matrix would be large
+    coarse, parts = scanner.projector(size, count), []
+    for angles in np.array_split(coarse.angles, count // 4):  # the whole fine matrix would be large
         fine = scanner.Projector(2 * size, angles).forward(images)
         spare = (2 * coarse.bins - fine.shape[-1]) // 2
         fine = np.pad(fine, [(0, 0), (0, 0), (spare, spare)])

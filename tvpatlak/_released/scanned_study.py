@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from tvpatlak.beyond import from_counts, rivals
-from tvpatlak.beyond.from_counts import CANDIDATES, Settings, descend, gaussian
-from tvpatlak.beyond.head import Head
-from tvpatlak.beyond.recipes import Recipe
-from tvpatlak.beyond.scanned import CLINICAL, Scanned, as_given, reconstructed
-from tvpatlak.beyond.scanned_measures import bias_and_noise, measures, noise_of
+from tvpatlak._released.recipes import Recipe
+from tvpatlak._released.scanned import CLINICAL, Scanned, as_given, reconstructed
+from tvpatlak._released.scanned_measures import bias_and_noise, measures, noise_of
+from tvpatlak.beyond.phantoms.head import Head
+from tvpatlak.beyond.rivals import by_name as rivals
+from tvpatlak.beyond.rivals import from_counts
+from tvpatlak.beyond.rivals.from_counts import CANDIDATES, Settings, descend, gaussian
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import rms, rmse
 from tvpatlak.scan.estimators.foci import DIMMED

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak.beyond.head import FRAMES, PSF_FWHM, SCALP
+from tvpatlak.beyond.phantoms.head import FRAMES, PSF_FWHM, SCALP
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
 from tvpatlak.lazy import cached_property

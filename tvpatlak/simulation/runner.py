@@ -1,0 +1,111 @@
+"""Methods on scans: in parallel, and from the cache where that is safe. It knows nothing of any truth."""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from time import thread_time
+
+import joblib
+import numpy as np
+
+from tvpatlak import progress
+from tvpatlak.errors import InputError
+from tvpatlak.simulation import cache, workers
+from tvpatlak.simulation.own_code.pool import Pool
+from tvpatlak.simulation.own_methods import Mapped, Method, Settings
+from tvpatlak.simulation.scans import SimulatedScan, timed
+from tvpatlak.simulation.subjects import Subject
+
+
+@dataclass(frozen=True)
+class Job:
+    """One method with these settings, on every scan of one subject. `where` names those in a message."""
+
+    subject: Subject
+    method: Method
+    settings: Settings
+    where: str
+
+    @property
+    def keywords(self) -> Settings:
+        return self.method.before_filter(self.settings)
+
+
+@dataclass(frozen=True)
+class Runner:
+    jobs: int
+    scheduler: str
+    pool: Pool
+
+    def run(self, jobs: Sequence[Job], label: str) -> list[list[Mapped]]:
+        """For each job, the map of each scan, before any last filter. A scan is made once for all that need it."""
+        keys_of_jobs, results = [], {}
+        missing: dict[object, dict[tuple, Job]] = {}  # by batch of scans, and then by result
+        for job in jobs:
+            keys = []
+            for number, batch in enumerate(job.subject.batches()):
+                scans = cache.key_of(batch) or (id(job.subject), number)
+                keys.append(key := (scans, _identity(job)))
+                if key in results or key in missing.get(scans, {}):
+                    continue
+                if _can_be_kept(key) and (kept := cache.recall(key)):
+                    results[key] = kept
+                else:
+                    missing.setdefault(scans, {})[key] = replace(job, subject=batch)
+            keys_of_jobs.append(keys)
+
+        tasks = self._shared_out([list(of_batch.items()) for of_batch in missing.values()])
+        arguments = {
+            n: ([job for _, job in task], None if self.scheduler else self.pool) for n, task in enumerate(tasks)
+        }
+        if tasks:
+            cache.make_room()
+            arriving = workers.run(_apply, arguments, self.jobs, self.scheduler)
+            for number, found in progress.counted(arriving, label, len(tasks)):
+                for (key, _), maps in zip(tasks[number], found, strict=True):
+                    results[key] = maps
+                    if _can_be_kept(key):
+                        cache.remember(maps, key)
+        return [[one for key in keys for one in results[key]] for keys in keys_of_jobs]
+
+    def _shared_out(self, tasks: list[list]) -> list[list]:
+        """Where there are fewer batches of scans than workers, several workers make the same scans."""
+        parts = (self.jobs or joblib.cpu_count()) // max(len(tasks), 1) or 1
+        sizes = [math.ceil(len(task) / parts) for task in tasks]
+        pairs = zip(tasks, sizes, strict=True)
+        return [task[first : first + size] for task, size in pairs for first in range(0, len(task), size)]
+
+
+def _identity(job: Job) -> object:
+    """The same for two jobs that must give the same map of a scan."""
+    if job.method.source:
+        return job.method.name, id(job.method.function), id(job.settings)
+    return cache.key_of((job.method.function, sorted(job.keywords.items()))) or id(job)
+
+
+def _can_be_kept(key: tuple) -> bool:
+    """Only if both the scans and the method are known by their content."""
+    return all(isinstance(part, str) for part in key)
+
+
+def _apply(jobs: Sequence[Job], pool: Pool | None) -> list[list[Mapped]]:
+    """All jobs have the same subject. A task on a cluster has no `pool` of ours to share, and starts its own."""
+    scans = jobs[0].subject.scans()
+    with nullcontext(pool) if pool else Pool(0, is_remote=True) as own:
+        return [[_mapped(job, scan, own) for scan in scans] for job in jobs]
+
+
+def _mapped(job: Job, scan: SimulatedScan, pool: Pool) -> Mapped:
+    method = job.method
+    if method.source or not callable(method.function):
+        ki, seconds = pool.call(method.function, method.name, f"in {job.where}", scan, job.keywords)
+        return Mapped(ki, seconds=seconds)
+    try:
+        result, seconds = timed(partial(method.function, **job.keywords), scan, thread_time)
+    except InputError as error:
+        raise InputError(f"Method '{method.name}', in {job.where}: {error}") from None
+    if isinstance(result, Mapped):
+        return replace(result, seconds=seconds)
+    return Mapped(np.asarray(result[scan.mask], dtype=float), seconds=seconds)

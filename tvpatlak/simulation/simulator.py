@@ -1,0 +1,186 @@
+"""The paper's subject: a label phantom in the paper's scanner. Part I and every comparison get their scans here."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from tvpatlak.frames import Frames
+from tvpatlak.patlak import Design
+from tvpatlak.simulation import scanner
+from tvpatlak.simulation.cache import cached
+from tvpatlak.simulation.parameters import Parameters
+from tvpatlak.simulation.phantom import PIXEL
+from tvpatlak.simulation.protocol import Case, Protocol
+from tvpatlak.simulation.regions import NAMES, TISSUE_OF, TISSUES
+from tvpatlak.simulation.scans import SimulatedScan
+from tvpatlak.simulation.subjects import Truth
+from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.simd import LANES
+
+Seed = np.random.SeedSequence
+PAPERS_FITTED = 4  # frames
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The scans of one case.
+
+    Attributes:
+        seeds: a pair for each realization: of its sinograms, and of its input.
+        noise_from: noise is drawn for the frames from this minute on, and then for the earlier ones. So scans that
+            differ only in `t_star` or `t_end` have the very same counts.
+    """
+
+    protocol: Protocol
+    case: Case
+    labels: np.ndarray
+    spacing: np.ndarray
+    t_star: float
+    count_scale: float
+    angles: int
+    reconstruction: scanner.Reconstruction
+    input_noise: str
+    seeds: list[tuple[Seed, Seed]]
+    t_end: float | None = None
+    weights: str = "paper"
+    noise_from: float = Parameters.t_star
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.labels > 0, self.spacing)
+
+    @property
+    def truth(self) -> np.ndarray:
+        return self.protocol.true_ki[self.labels[self.labels > 0]]
+
+    @property
+    def frames(self) -> Frames:
+        return self.protocol.frames.until(self.t_end)
+
+    @property
+    def fitted(self) -> slice:
+        return self.frames.after(self.t_star)
+
+    @property
+    def batch(self) -> int:
+        """So many scans are reconstructed in the time of one."""
+        return max(LANES // len(self.frames[self.fitted]), 1) if self.labels.ndim == 2 else 1
+
+    @property
+    def draws(self) -> list[tuple[Seed, Seed]]:
+        return self.seeds
+
+    @property
+    def is_random(self) -> bool:
+        return self.case.random
+
+    @property
+    def cost(self) -> float:
+        slices = self.labels.size / self.labels.shape[-1] ** 2
+        work = slices * len(self.frames[self.fitted]) * self.angles * getattr(self.reconstruction, "iterations", 100)
+        return max(round(work / (PAPERS_FITTED * Parameters.angles * Parameters.em_iterations)), 1)
+
+    def batches(self) -> list[Self]:
+        firsts = range(0, len(self.seeds), self.batch)
+        return [replace(self, seeds=self.seeds[first : first + self.batch]) for first in firsts]
+
+    def without_noise(self) -> Self:
+        return replace(self, case=Case(self.case.reversible, 0.0, False), seeds=self.seeds[:1])
+
+    def without_lesions(self) -> None:
+        return None
+
+    def for_a_search(self) -> Self:
+        return self
+
+    def reference(self) -> Truth:
+        tissues = np.array([TISSUE_OF.get(name, "") for name in NAMES])[self.labels[self.labels > 0]]
+        regions = {name: tissues == name for name in TISSUES if name in tissues}
+        everywhere = np.ones(len(tissues), dtype=bool)
+        return Truth(self.truth, self.grid, 2 * PIXEL, self._orientation, everywhere, regions, "abs_error")
+
+    def scans(self) -> list[SimulatedScan]:
+        scans, count, mask = [], len(self.frames), self.labels > 0
+        gain = self.count_scale * self.frames.duration
+        for part in self.batches():
+            batch = _Batch(
+                part._counts(slice(count)), gain, self.reconstruction, self.labels.shape[-1], self.fitted.start
+            )
+            for place, ((_, seed), design) in enumerate(zip(part.seeds, part.designs(), strict=True)):
+                plasma = self.protocol.noisy_input(self.case.input_cv, np.random.default_rng(seed))
+                known = (self.frames, self.fitted, plasma, design, mask, self.spacing, batch.counts[place], gain)
+                scan = SimulatedScan(*known, partial(batch.images, place), weights=self.weights)
+                scans.append(replace(scan, orientation=self._orientation, _seed=int(seed.generate_state(1)[0])))
+        return scans
+
+    def curves(self) -> np.ndarray:
+        """The fitted frames of the mask alone, as (scans, frames, voxels). The input plays no part in them."""
+        gain = self.count_scale * self.frames.duration[self.fitted]
+        images = reconstructed(self._counts(self.fitted), gain, self.reconstruction, self.labels.shape[-1])
+        return np.ascontiguousarray(images[..., self.labels > 0])
+
+    def designs(self) -> list[Design]:
+        """Patlak's matrix in each scan, with the noise of its input."""
+        order = self._order(self.fitted)
+        voxels = int(np.count_nonzero(self.labels))
+        places = [list(order).index(frame) for frame in range(len(self.frames))[self.fitted]]
+        noisy = partial(self.protocol.noisy_design, order, self.case.input_cv, self.input_noise, voxels)
+        drawn = (noisy(np.random.default_rng(seed)) for _, seed in self.seeds)
+        return [Design(design.integral[places], design.plasma[places]) for design in drawn]
+
+    @property
+    def _orientation(self) -> str:
+        return "PR" if self.labels.ndim == 2 else "SPR"
+
+    def _order(self, wanted: slice) -> np.ndarray:
+        """The frames in the order in which their noise is drawn, as far as the last of those wanted."""
+        everything = self.protocol.frames
+        order = np.roll(np.arange(len(everything)), -everything.after(self.noise_from).start)
+        return order[: np.flatnonzero(np.isin(order, range(len(everything))[wanted])).max() + 1]
+
+    def _counts(self, wanted: slice) -> np.ndarray:
+        """As (scans, frames, ...)."""
+        order = self._order(wanted)
+        frames = self.protocol.frames
+        activity = self.protocol.region_curves(frames, self.case.reversible)[order][:, self.labels]
+        sums = scanner.projector(self.labels.shape[-1], self.angles).forward(activity.astype(np.float32))
+        gain = self.count_scale * frames.duration[order]
+        places = [list(order).index(frame) for frame in range(len(frames))[wanted]]
+        return np.array([counted(sums, gain, seed if self.case.poisson else None)[places] for seed, _ in self.seeds])
+
+
+def counted(sums: np.ndarray, gain: np.ndarray, seed: Seed | None) -> np.ndarray:
+    """Counts for each frame's ray sums, with Poisson noise if there is a seed."""
+    rng, counts = np.random.default_rng(seed), np.empty(sums.shape, dtype=np.float32)
+    for index, factor in enumerate(gain):  # one at a time, since a whole brain's are large
+        counts[index] = factor * sums[index] if seed is None else rng.poisson(factor * sums[index])
+    return counts
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The counts of scans that are reconstructed together, when the first of them is asked for its frames."""
+
+    counts: np.ndarray
+    gain: np.ndarray
+    method: scanner.Reconstruction
+    size: int
+    split: int  # the first fitted frame. Most methods need no earlier one
+    done: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+
+    def images(self, scan: int, start: int, stop: int) -> np.ndarray:
+        if start < self.split < stop:
+            return np.concatenate([self.images(scan, start, self.split), self.images(scan, self.split, stop)])
+        if (start, stop) not in self.done:
+            own = (self.counts[:, start:stop].copy(), self.gain[start:stop])
+            self.done[start, stop] = cached(reconstructed, *own, self.method, self.size)
+        return self.done[start, stop][scan]
+
+
+def reconstructed(counts: np.ndarray, gain: np.ndarray, method: scanner.Reconstruction, size: int) -> np.ndarray:
+    """From (scans, frames, ...) of sinograms to the same of images in kBq/mL."""
+    images = method(np.concatenate(counts), size)
+    images = images.reshape(*counts.shape[:2], *images.shape[1:])
+    return (images / np.expand_dims(gain, tuple(range(1, images.ndim - 1)))).astype(np.float32)
