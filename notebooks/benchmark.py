@@ -541,6 +541,30 @@ def comparison_time(jobs):
 record("A comparison with two workers", "one worker", comparison_time(2), comparison_time(1))
 
 # %% [markdown]
+# The README's example tunes a denoiser on the realistic head, and compares it with two of our methods. It runs as it
+# stands, and then with ten times the realizations.
+
+# %%
+on_the_head = """import sys, tvpatlak
+from skimage.restoration import denoise_nl_means
+mine = lambda scan, h: denoise_nl_means(scan.patlak, patch_size=3, patch_distance=2, h=h)
+methods = ["best_gaussian", "joint", {"method": mine, "tune": {"h": [0.001, 0.002, 0.004, 0.008]}}]
+tvpatlak.Study(phantom="head", realizations=sys.argv[1]).compare(methods)"""
+
+
+def example_time(realizations):
+    with tempfile.TemporaryDirectory() as cache:
+        words, environment = (
+            [sys.executable, "-c", on_the_head, str(realizations)],
+            os.environ | {"TVPATLAK_CACHE": cache},
+        )
+        return timed(subprocess.run, words, env=environment, check=True, capture_output=True, repeats=1)[1]
+
+
+example_seconds = example_time(4)
+record("The README's comparison, 40 realizations", "4 realizations", example_time(40), example_seconds)
+
+# %% [markdown]
 # ## The report
 #
 # Each command runs once, in a process of its own, with the solver compiled and the cache of results empty. The last
@@ -560,6 +584,7 @@ with tempfile.TemporaryDirectory() as folder:
     caches = {"--quick": "quick", "--only paper": "paper", "": "whole", "-p alpha 0.01": "whole"}
     rows = [build(words, Path(folder), cache) for words, cache in caches.items()]
 builds = pd.DataFrame(rows, columns=["Command", "Cache", "Time (s)"])
+record("The README's comparison", "a quick report", example_seconds, builds["Time (s)"][0])
 page.table(builds, "bench_report", "Time from the command to the page.", ".0f")
 
 # %%

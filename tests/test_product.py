@@ -73,7 +73,7 @@ def test_the_installed_experiment_of_the_readme(installed, browser, root):
     (installed / "mine.yaml").write_text(blocks["yaml"])
     words = [installed / "env/bin/tvpatlak", "experiment", "-f", "mine.yaml", "--out", "mine"]
     subprocess.run(words, cwd=installed, check=True)
-    assert "def mine(scan)" in check_page(browser, installed / "mine/index.html").inner_text("main")
+    assert "def mine(scan, h)" in check_page(browser, installed / "mine/index.html").inner_text("main")
 
 
 def test_the_installed_example_and_its_quality_report(installed, browser):

@@ -1,8 +1,11 @@
 """`tvpatlak experiment`, and files of parameters."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import nibabel as nib
 import pandas as pd
 import pytest
 
@@ -95,6 +98,8 @@ def test_a_failing_method_is_bad_input_and_its_notebook_is_kept(folder, capsys):
         ("plasma: blood.tsv\nframe_seconds: [600, 600, 600, 1800, 1800]", "blood.tsv ends at 60 min"),
         ("vary: {slices: [2, 3]}", "no parameter 'slices'"),
         ("vary: {alpha: []}", "Give a list"),
+        ("phantom: head\nangles: 35", "angles belongs to a label phantom"),
+        ("phantom: head\ncases: [00+]", "cases belongs to a label phantom"),
     ],
 )
 def test_a_bad_file_is_refused_before_any_work(folder, capsys, text, message):
@@ -187,3 +192,37 @@ def test_the_folder_is_enough_to_run_it_again_and_what_is_printed_goes_to_a_log(
     monkeypatch.chdir(moved)
     assert main(inputs.COMMAND.split()[1:]) == 0
     assert Path("again/tables/experiment.csv").read_bytes() == Path("tables/experiment.csv").read_bytes()
+
+
+@pytest.mark.slow
+def test_a_sweep_on_the_head_whose_scans_bids_can_fit(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from scipy.ndimage import gaussian_filter\ndef mine(scan, sigma): return gaussian_filter(scan.patlak, sigma)"
+    )
+    (tmp_path / "head.yaml").write_text(
+        "phantom: head\nvoxel: 5\nrealizations: 2\nvary: {t_end: [60, 45], true_counts: [2e6, 1e6]}\n"
+        "methods: {plain: patlak, mine: {method: 'mine.py:mine', tune: {sigma: [0.1, 0.5, 3]}}}"
+    )
+    out = tmp_path / "out"
+    assert main(["experiment", "-f", str(tmp_path / "head.yaml"), "--out", str(out), "--keep-scans"]) == 0
+    text = (out / "index.html").read_text()
+    summary = text[text.index('id="summary"') : text.index('class="chapter"')]
+    assert all(
+        words in summary for words in ("<strong>mine</strong> has the lowest RMSE", "from 60 to 45", "from 2e6 to 1e6")
+    )
+    assert "count_scale" not in text.split("<footer>")[1]
+    pictures = {path.stem for path in out.glob("figures/*.png")}
+    assert pictures == {path.stem for path in out.glob("figures/*.pdf")} > {"bias_noise", "lesions", "vary_t_end_noise"}
+    assert read_parameters(out / "inputs/experiment.yaml")["methods"]["mine"]["tune"] == {"sigma": [0.1, 0.5, 3]}
+
+    mask = out / "scans/derivatives/truth/sub-01/ses-{session}/pet/{scan}_mask.nii.gz"
+    flags = ["--method", "patlak", "--t-star", "10", "--mask", str(mask), "--no-report"]
+    assert main(["bids", str(out / "scans"), str(tmp_path / "maps"), "participant", *flags]) == 0
+    fitted = sorted(tmp_path.glob("maps/*/*/pet/*meas-Ki_mimap.nii.gz"))
+    kept = sorted(out.glob("scans/derivatives/methods/*/*/pet/*desc-plain*"))
+    assert len(fitted) == 8
+    for one, other in zip(fitted, kept, strict=True):
+        assert nib.load(one).get_fdata() == pytest.approx(nib.load(other).get_fdata(), abs=2e-5)
+    validator = [Path(sys.executable).with_name("bids-validator-deno"), out / "scans", "--ignoreWarnings"]
+    done = subprocess.run(validator, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout

@@ -241,7 +241,7 @@ def test_an_impossible_protocol_is_refused(given, message):
         ({"vary": {"seed": [3, "3"]}}, "twice"),
         ({"vary": {"count_scale": [1, 0]}}, "count_scale is '0'"),
         ({"vary": {"seed": range(10**6), "angles": range(16, 256)}}, "240,000,000 combinations"),
-        ({"cases": "paper", "vary": {"realizations": range(1990, 2000)}}, "139,615 scans"),
+        ({"cases": "paper", "vary": {"realizations": range(1990, 2000)}}, "99,745 scans"),
         ({"vary": {"realizations": [2000], "em_iterations": [1000], "angles": [256]}}, "146,000 scans"),
     ],
 )
@@ -262,14 +262,13 @@ def test_a_study_shows_and_documents_its_parameters(study):
     assert all(name in study._repr_html_() and f"{name}:" in Study.__doc__ for name in study.parameters)
 
 
-def test_the_readme_gets_a_denoiser_into_the_papers_table_in_ten_lines(root, monkeypatch, capsys):
+def test_the_readme_gets_a_denoiser_into_the_heads_table_in_ten_lines(root, monkeypatch, capsys):
     code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(), flags=re.DOTALL)[1]
     assert len(code.splitlines()) <= 10
-    monkeypatch.setattr(
-        tvpatlak, "Study", lambda **given: Study(**given | {"realizations": 1, "em_iterations": 5}), False
-    )
+    monkeypatch.setattr(tvpatlak, "Study", lambda **given: Study(**given | {"realizations": 2, "voxel": 5}), False)
     exec(code, names := {"__name__": "__main__"})
-    assert names["table"].groupby("method").case.nunique().to_dict() == {"patlak": 7, "tv": 7, "mine": 7}
+    assert list(names["table"].method) == ["best_gaussian", "joint", "mine"]
+    assert names["table"].rmse.between(0.03, 0.3).all()
     assert "mine" in capsys.readouterr().out
 
 

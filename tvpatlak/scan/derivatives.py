@@ -88,7 +88,7 @@ def file_name(source: str, entities: str) -> str:
 
 
 def sources(pets: Sequence[Path], options: Settings) -> dict[str, str]:
-    """The SHA-256 of every file that a fit reads: the images, those among the options, blood, their sidecars, and code."""
+    """The SHA-256 of every file that a fit reads: images, those of the options, blood, sidecars and a user's code."""
     found, inherited = [], []
     for pet in pets:
         lineage = layout.Lineage.of(pet)
