@@ -54,8 +54,12 @@ def publish(
     *,
     prune: bool = True,
     also_ours: Mapping[str, str] | None = None,
+    keep_earlier: str = "",
 ) -> Path:
-    """With `prune`, the files of the earlier page go too. `also_ours` has the sums of others that may be replaced."""
+    """With `prune`, the files of the earlier page go too. `also_ours` has the sums of others that may be replaced.
+
+    `keep_earlier` is a reason to keep a copy of the earlier set.
+    """
     check_page(index, command)
     with FileSet(index.parent, index.stem) as outputs:
         for name, content in files.items():
@@ -71,10 +75,11 @@ def publish(
 
         def earlier() -> Earlier:
             before = _sums(index, command)
-            return Earlier({**before, **(also_ours or {})}, before if prune else ())
+            return Earlier({**before, **(also_ours or {})}, before if prune else (), before if keep_earlier else ())
 
         if kept := outputs.publish(earlier):
-            print(f"warning: {kept_message(index.parent, kept)}", file=sys.stderr)
+            text = f"{keep_earlier} It is kept in {kept}." if keep_earlier else kept_message(index.parent, kept)
+            print(f"warning: {text}", file=sys.stderr)
     return index
 
 

@@ -19,7 +19,7 @@ def same(scan):
 def shaky(scan):
     """Better than plain Patlak in two scans of the four, and worse in the others."""
     totals = sorted(one.counts.sum() for one in STUDY.simulator().scans())
-    return scan.patlak * (1.001 if scan.counts.sum() in totals[::2] else 0.999)
+    return scan.patlak * (1.001 if scan.counts.sum() in totals[::2] else 0.9985)
 
 
 @pytest.mark.parametrize(

@@ -73,8 +73,13 @@ def _fit(args: argparse.Namespace) -> None:
         result = fit_scan(images, settings, for_a_command=True)
         for warning in result.notes.warnings:
             _warn(warning)
-        print(result, file=sys.stderr)
-        print(save(result, args.out, reporter, args.command, _warn))
+        print(result, *result.notes.remarks, sep="\n", file=sys.stderr)
+        path = save(result, args.out, reporter, args.command, _warn)
+        with progress.step("Scoring the methods"):
+            advice = result.better_method
+        if advice:
+            print(advice, file=sys.stderr)
+        print(path)
 
 
 def _warn(text: str) -> None:

@@ -244,17 +244,18 @@ def save(
     command: str,
     warn: Callable[[str], object],
     raw: Path | None = None,
+    index: str = "",
 ) -> Path:
     """The maps are written while the report is drawn, and are kept whatever becomes of it.
 
-    Sources within the `raw` dataset are named by BIDS URIs.
+    Sources within the `raw` dataset are named by BIDS URIs. `index` is the way from the report to its study's page.
     """
     check_folder(folder)
     relative = result.settings["relative"]
     failures: list[str] = []
     if reporter:
         with _noting(failures):
-            reporter.send(result)
+            reporter.send((result, index))
 
     def name(ending: str) -> str:
         return output_name(result.name, relative, ending)
@@ -355,6 +356,7 @@ def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame) -
         "Composite": result.composite,
         "Assumptions": result.notes.assumptions,
         "Warnings": result.notes.warnings,
+        "Remarks": result.notes.remarks,
         "Doubts": [{key.title(): value for key, value in asdict(finding).items()} for finding in result.notes.findings],
         "Foci": [{key.title(): value for key, value in asdict(focus).items()} for focus in result.foci],
         "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),

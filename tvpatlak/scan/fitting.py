@@ -1,6 +1,7 @@
 """One scan, from its files to its maps: read, prepare, check, fit. The result plots and saves itself."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,10 +23,12 @@ from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.fit.unused import name_unused
 from tvpatlak.scan.prepare.preparation import Needs, prepare_scan
+from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read.image import Image, is_placed, open_parts
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ImageLike
+from tvpatlak.scan.read.parts import FDG
 from tvpatlak.scan.read.reading import read_scan
 from tvpatlak.text import printable, user_path
 
@@ -39,6 +42,7 @@ class ScanResult(FittedScan):
     def _repr_html_(self) -> str:
         notes = [f"<b>Warning.</b> {escape(with_keywords(text))}" for text in self.notes.warnings]
         notes = notes or ["There are no warnings."]
+        notes += [escape(with_keywords(text)) for text in self.notes.remarks]
         hint = "<code>plot()</code> draws it, and <code>save(folder)</code> writes it."
         lines = [escape(printable(repr(self))), *notes, hint]
         return "".join(f"<p>{line}</p>" for line in lines) + self.regions.to_html(index=False, na_rep="", max_rows=30)
@@ -76,6 +80,7 @@ def fit_scan(
             sums = hashing.submit(derivatives.sources, paths, settings)
             scan = prepare_scan(reading, settings, needs, notes)
         name_unused(settings, notes)
+        _check_glucose(scan, settings, notes)
         with progress.step("Checking the scan"):
             notes.include([], check_scan(scan))
         with progress.step("Fitting"):
@@ -103,8 +108,26 @@ def fit_scan(
         slices=scan.survey.slices,
         motion=scan.motion,
         labels=scan.atlas.labels[scan.mask] if scan.atlas else None,
-        provenance={} if scan.registration is None else {"GuideToPET": scan.registration.tolist()},
+        provenance=_provenance(scan),
     )
+
+
+def _check_glucose(scan: Scan, settings: Settings, notes: Notes) -> None:
+    others = [one.tracer for one in scan.timing.records if one.tracer and not re.search(FDG, one.tracer.lower())]
+    if settings.glucose and others:
+        seen = f"CMRGlc is computed from plasma glucose, but the tracer is {others[0]}."
+        notes.warn(
+            "fit", seen, "Ki is not affected, but CMRGlc has a meaning only for FDG.", "Do not use that map or column."
+        )
+
+
+def _provenance(scan: Scan) -> dict[str, object]:
+    found: dict[str, object] = {}
+    if scan.registration is not None:
+        found["GuideToPET"] = scan.registration.tolist()
+    if undone := scan.undone:
+        found["Unfiltered"] = {"FWHM": undone.widths, "Evidence": undone.evidence, "FWHMInNoise": undone.measured}
+    return found
 
 
 def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = None, **options: Any) -> ScanResult:

@@ -1,9 +1,11 @@
 """The group level: one table of every finished scan's regions, and an index page that accounts for the others too."""
 
 import argparse
+import re
 import shlex
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote
@@ -19,9 +21,12 @@ from tvpatlak.scan.derivatives import Record
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.participants import dynamic, failure_log, glucose_of, record_path, select
 from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.glucose import Glucose
 from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import FILE, flag
+from tvpatlak.scan.read.options import FILE, ReadOptions, flag
+from tvpatlak.scan.read.parts import FDG
+from tvpatlak.scan.read.sidecar import read_sidecars
 from tvpatlak.text import printable
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
@@ -62,6 +67,7 @@ def summarise(
             print(f"warning: {entry.name}: {entry.missing}", file=sys.stderr)
     fitted = {entry.name: entry.record for entry in entries if entry.record}
     unlike = [text for text in (_unlike_t_stars(list(fitted.values())), *_unlike_settings(fitted)) if text]
+    unlike += _unlike_scans([pet for pet, entry in zip(scans, entries, strict=True) if entry.record])
     for text in unlike:
         print(f"warning: {text}", file=sys.stderr)
     rows = [row for pet, entry in zip(scans, entries, strict=True) if entry.record for row in _rows(pet, entry)]
@@ -70,7 +76,13 @@ def summarise(
         frame = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["participant_id", "session_id", "scan"])
         columns = {name: about for name, about in (derivatives.REGION_COLUMNS | COLUMNS).items() if name in frame}
         files = {table.name: derivatives.tsv(frame), "group_kinpar.json": derivatives.as_json(columns)}
-        publish(out / "index.html", "bids", _index_page(entries, " ".join(unlike)), files)
+        publish(
+            out / "index.html",
+            "bids",
+            _index_page(entries, " ".join(unlike)),
+            files,
+            keep_earlier=_narrowing(table, labels),
+        )
         derivatives.describe_dataset(out, raw=root)
     if not rows:
         raise InputError(f"{out} holds no finished scan of {root} that is up to date. Run the participant level first.")
@@ -123,6 +135,52 @@ def _unlike_settings(records: Mapping[str, Record]) -> Iterator[str]:
                 f"The scans were fitted in different ways: {flag(name)} is {', but '.join(values[:3])}. That changes "
                 f"{changed}, and would pass for a difference between them. Fit all alike, unless their data differ so."
             )
+
+
+def _unlike_scans(scans: Sequence[Path]) -> Iterator[str]:
+    """A warning for each fact that changes Ki, and differs between scans. Sessions, runs and tasks are meant to."""
+    facts = {derivatives.source_name(pet): _facts(pet) for pet in scans}
+    for topic in dict.fromkeys(topic for topic, _ in next(iter(facts.values()), {})):
+        for key in [key for key in next(iter(facts.values())) if key[0] == topic]:
+            scans_by_value: dict[str, list[str]] = {}
+            for scan, own in facts.items():
+                if own[key]:
+                    scans_by_value.setdefault(own[key], []).append(scan)
+            if len({value.casefold() for value in scans_by_value}) > 1:
+                values = [
+                    f"{value} in {own[0]}{' and others' * (len(own) > 1)}" for value, own in scans_by_value.items()
+                ]
+                yield (
+                    f"The scans differ in their {topic}: it is {', but '.join(values[:3])}. That changes Ki, and would "
+                    "pass for a difference between them. Compare only those that are alike."
+                )
+                break
+
+
+def _facts(pet: Path) -> dict[tuple[str, str], str]:
+    """By topic and source. A sidecar that is silent differs from none, whereas a name without an entity does."""
+    entities, record = layout.parse(pet)[0], Acquisition("")
+    with suppress(InputError):
+        record = read_sidecars(layout.runs(pet)[0], "", ReadOptions())
+    tracer, stated = record.tracer or "", record.post_filter
+    widths = stated and stated.widths and ("none" if stated.is_none else "{:g} and {:g} mm".format(*stated.widths))
+    return {
+        ("tracer", "either"): "FDG" if re.search(FDG, tracer.lower()) else tracer,
+        ("reconstruction", "name"): entities.get("rec", "unnamed"),
+        ("reconstruction", "sidecar"): record.reconstruction or "",
+        ("post-filter", "sidecar"): widths or (stated.words if stated else ""),
+        ("partial-volume correction", "name"): entities.get("pvc", "none"),
+        ("space", "name"): entities.get("space", "the scan's own"),
+    }
+
+
+def _narrowing(table: Path, labels: Sequence[str]) -> str:
+    """Why the earlier table must be kept, if it has participants that this run leaves out. Else nothing."""
+    if not (labels and table.is_file()):
+        return ""
+    before = {line.partition("\t")[0] for line in table.read_text(encoding="utf-8", errors="replace").splitlines()[1:]}
+    others = before - {f"sub-{label.removeprefix('sub-')}" for label in labels}
+    return f"The earlier {table.name} had participants that --participant-label leaves out." if others else ""
 
 
 def _as_fitted(scans: list[Path], root: Path, out: Path, in_any_space: bool) -> list[Path]:

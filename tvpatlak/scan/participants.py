@@ -158,8 +158,11 @@ def _fit_one(pet: Path, job: Job) -> str:
         result.provenance["GlucoseLookup"] = lookup
         failure_log(pet, job.out).unlink(missing_ok=True)
         warnings = result.notes.warnings
-        save(result, path.parent, reporter, job.command, warnings.append, job.root)
-    return "\n    warning: ".join([str(result).removeprefix(f"{result.name}: "), *warnings])
+        index = "../" * len(path.parent.relative_to(job.out).parts) + "index.html"
+        save(result, path.parent, reporter, job.command, warnings.append, job.root, index)
+    summary = str(result).removeprefix(f"{result.name}: ")
+    lines = [summary, *(f"warning: {text}" for text in warnings), *result.notes.remarks, result.better_method]
+    return "\n    ".join(filter(None, lines))
 
 
 def _own(value: Any, pet: Path, cwd: Path) -> Any:

@@ -15,7 +15,7 @@ from tvpatlak.errors import InputError
 from tvpatlak.simulation import cache, workers
 from tvpatlak.simulation.own_code.pool import Pool
 from tvpatlak.simulation.own_methods import Mapped, Method, Settings
-from tvpatlak.simulation.scans import SimulatedScan, timed
+from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.simulation.subjects import Subject
 
 
@@ -103,7 +103,7 @@ def _mapped(job: Job, scan: SimulatedScan, pool: Pool) -> Mapped:
         ki, seconds = pool.call(method.function, method.name, f"in {job.where}", scan, job.keywords)
         return Mapped(ki, seconds=seconds)
     try:
-        result, seconds = timed(partial(method.function, **job.keywords), scan, thread_time)
+        result, seconds = scan._timed(partial(method.function, **job.keywords), thread_time)
     except InputError as error:
         raise InputError(f"Method '{method.name}', in {job.where}: {error}") from None
     if isinstance(result, Mapped):

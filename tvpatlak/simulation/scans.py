@@ -97,6 +97,12 @@ class SimulatedScan:
     def projector(self) -> scanner.Projector | None:
         return None if self.counts is None else scanner.projector(self.mask.shape[-1], self.counts.shape[-2])
 
+    def _timed(self, method: Callable[..., T], clock: Callable[[], float] = perf_counter) -> tuple[T, float]:
+        """The method's result, and the seconds that it took apart from the reconstruction of the frames."""
+        stopwatch, before = _Stopwatch(self._images, clock), clock()
+        result = method(replace(self, _images=stopwatch))
+        return result, clock() - before - stopwatch.seconds
+
     @property
     def volume(self) -> np.ndarray:
         """The frames as a file would hold them. `tvpatlak.fit(scan.volume, **scan.known)` fits them."""
@@ -144,12 +150,3 @@ class _Stopwatch:
         frames = self.images(start, stop)
         self.seconds += self.clock() - before
         return frames
-
-
-def timed(
-    method: Callable[[SimulatedScan], T], scan: SimulatedScan, clock: Callable[[], float] = perf_counter
-) -> tuple[T, float]:
-    """The method's result, and the seconds that it took apart from the reconstruction of the frames."""
-    stopwatch, before = _Stopwatch(scan._images, clock), clock()
-    result = method(replace(scan, _images=stopwatch))
-    return result, clock() - before - stopwatch.seconds

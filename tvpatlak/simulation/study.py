@@ -89,7 +89,8 @@ class Study(Parameters):
     def __post_init__(self) -> None:
         super().__post_init__()
         kind, settle = self.kind, partial(object.__setattr__, self)
-        kinds.refuse_foreign(kind, [item.name for item in fields(self) if getattr(self, item.name) != item.default])
+        foreign = [item for item in fields(self) if kinds.lacks(kind, item.name)]
+        kinds.refuse_foreign(kind, [item.name for item in foreign if getattr(self, item.name) != item.default])
         for name, default in kind.defaults.items():
             if getattr(self, name) is None:
                 settle(name, default)
@@ -114,7 +115,7 @@ class Study(Parameters):
 
     def _repr_html_(self) -> str:
         rows = [(name, sweep.label(value), MEANINGS[name]) for name, value in self.parameters.items()]
-        rows = [row for row in rows if not kinds.lacks(self.kind, row[0])]
+        rows = [(name, "–" if kinds.lacks(self.kind, name) else value, text) for name, value, text in rows]
         return pd.DataFrame(rows, columns=["Parameter", "Value", "Meaning"]).to_html(index=False)
 
     @property
@@ -163,7 +164,8 @@ class Study(Parameters):
 
         Contrast is measured against a second scan without the lesions. `contrast=False` saves that half of the work.
         """
-        changes = sweep.combinations(vary, MEANINGS)
+        asked = vary if isinstance(vary, Mapping) else {}  # another phantom's are refused below, with the reason
+        changes = sweep.combinations(vary, [one for one in MEANINGS if one in asked or not kinds.lacks(self.kind, one)])
         for change in changes:
             if "rates" in change:  # on top of the study's own
                 change["rates"] = self.rates | own_protocol.checked_rates(change["rates"], self.kind.tissues)

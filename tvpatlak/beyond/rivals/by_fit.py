@@ -26,7 +26,7 @@ ABOUT = {
 }
 # The simulation supplies the others, such as the blood and the mask. `held_out` asks for the quality report's scores.
 OPTIONS = [item.name for item in fields(FitOptions) if not item.name.startswith("method")]
-OPTIONS += ["motion", "guide", "register", "t_star", "t_end", "delay", "drop_frames", "held_out"]
+OPTIONS += ["unfilter", "motion", "guide", "register", "t_star", "t_end", "delay", "drop_frames", "held_out"]
 OWNERS = {"alpha": ("tv", "joint"), "fwhm": ("gaussian",), "composite": ("tv",)}  # `fit` would only warn of these
 
 
@@ -84,6 +84,8 @@ def _details(result: ScanResult, scan: SimulatedScan) -> dict[str, Any]:
         details["bootstrap_sd"] = rms(result.fields["spread"])
     if result.motion:
         details["poses"] = result.motion.poses
+    if undone := result.provenance.get("Unfiltered"):
+        details["unfiltered"] = undone
     if "GuideToPET" in result.provenance:
         details["guide_to_pet"] = np.array(result.provenance["GuideToPET"])
     return details

@@ -4,7 +4,14 @@ from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.read.notes import Finding
 
-OF_THE_RECORD = (record.injection, record.tracer, record.corrections, record.reference_times, record.lost_slice_times)
+OF_THE_RECORD = (
+    record.injection,
+    record.tracer,
+    record.corrections,
+    record.reference_times,
+    record.some_slice_times,
+    record.lost_slice_times,
+)
 # Faults of the frames, of their clock and of the pool in them confuse each other. The first found names the cause.
 OF_FRAMES = (
     curve.lost_scale,

@@ -73,6 +73,24 @@ def reference_times(scan: Scan) -> Iterator[Finding]:
         yield Finding("input", seen, effect, "Give the frames' times with --frames.")
 
 
+def some_slice_times(scan: Scan) -> Iterator[Finding]:
+    """Of passes that are alike, some state the times of their slices and others do not."""
+    records = [record for record in scan.timing.records if record.starts is not None and record.durations is not None]
+    timed = [np.median(one.durations) for one in records if one.slice_offsets is not None and one.slice_offsets.any()]  # type: ignore[arg-type]
+    last_frames = np.cumsum([np.size(record.starts) for record in records])  # type: ignore[arg-type]
+    for record, last in zip(records, last_frames, strict=True):
+        assert record.starts is not None and record.durations is not None
+        is_like_a_pass = any(np.allclose(record.durations, duration, rtol=0.1) for duration in timed)
+        has_gaps = (np.diff(record.starts) > BEDS * record.durations[:-1]).all()
+        if record.slice_offsets is None and is_like_a_pass and has_gaps and last >= scan.numbers[scan.fitted.start]:
+            seen = f"{record.source} does not give the times of its slices, whereas other passes of this scan do."
+            effect = "Its slices are taken to start together. If they did not, Ki is off by several percent."
+            yield Finding(
+                "input", seen, effect, "Put SliceTiming in each sidecar; it is [0] if all were taken together."
+            )
+            return
+
+
 def lost_slice_times(scan: Scan) -> Iterator[Finding]:
     """Short frames with gaps between them; to and fro, between every other pair."""
     late = scan.frames.after(min(EARLIEST_T_STAR, scan.frames.start[scan.fitted.start]))

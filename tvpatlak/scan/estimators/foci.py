@@ -30,6 +30,8 @@ POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
 MOST_VOXELS, BLOCK = 3_000_000, 4.2  # a larger mask is searched in blocks of up to so many mm, a scanner's resolution
 DIMMED = 0.15  # of a focus's Ki, for a warning
+SMALLEST = 125.0  # mm³. No scanner resolves a patch below this, so it is put back only if its own TAC bears it out
+BROAD, HOT = 6000.0, 2.5  # a core of over so many mm³ is tissue and no focus, unless its Ki is this many times the mean
 CORE = 0.5  # of a focus's peak
 
 
@@ -38,7 +40,8 @@ class Focus:
     """A bright place that was dimmed. `ki` is plain Patlak's mean in its core, and `dimmed` the share of that lost.
 
     `voxel` is the index of its peak in the image, `size` the voxels in its core, and `z` the highest of (1) in it.
-    `t` is the loss over the standard error that the core's own mean TAC gives.
+    `t` is the loss over the standard error that the core's own mean TAC gives. If it is `broad`, it is a stretch of
+    ordinary tissue that was flattened, and its peak is only noise.
     """
 
     voxel: tuple[int, ...]
@@ -47,6 +50,7 @@ class Focus:
     dimmed: float
     z: float
     t: float = np.inf
+    broad: bool = False
 
     @property
     def is_significant(self) -> bool:
@@ -58,8 +62,13 @@ class Focus:
         return self.dimmed * (1 - PLAUSIBLE / self.z)
 
     @property
-    def deserves_warning(self) -> bool:
+    def is_surely_dimmed(self) -> bool:
         return self.is_significant and self.surely_dimmed > DIMMED
+
+    @property
+    def deserves_warning(self) -> bool:
+        """As a hot focus."""
+        return self.is_surely_dimmed and not self.broad
 
 
 class Residual:
@@ -76,7 +85,7 @@ class Residual:
         self._probes = probes / (rms(probes) + 1e-30)
         self._left = (fit.ki - smoothed).astype(np.float32)
         self.in_noise = self._left / self._noise
-        self._patches: list[tuple[np.ndarray, float]] = []  # which voxels, and the width that found them
+        self._patches: list[tuple[np.ndarray, float, np.ndarray]] = []  # which voxels, the width that found them, and R
         self._highest = np.zeros(grid.size, dtype=np.float32)  # of z under any blur, before anything is put back
         self._lowered = np.zeros(grid.size, dtype=bool)  # the patches where R is positive
         for width in grid.pitch * WIDTHS:
@@ -96,22 +105,37 @@ class Residual:
         self._lowered |= lowered
         for voxels in (lowered, raised):
             if voxels.any():
-                self._patches.append((voxels, width))
+                self._patches.append((voxels, width, self._left[voxels]))
                 self._left[voxels] -= self._light_blur(voxels, width).adjoint(self._left[voxels])
 
     def _light_blur(self, voxels: np.ndarray, width: float) -> Blur:
         return Blur(Grid(_region(voxels, self._grid), self._grid.spacing), LIGHT * width)
 
     @cached_property
-    def _light_blurs(self) -> list[tuple[np.ndarray, Blur]]:
+    def _light_blurs(self) -> list[tuple[np.ndarray, Blur, np.ndarray]]:
         """Each may fill as much memory as several maps, so they are kept only once something is put back."""
-        return [(np.flatnonzero(voxels), self._light_blur(voxels, width)) for voxels, width in self._patches]
+        return [
+            (np.flatnonzero(voxels), self._light_blur(voxels, width), ~self._spikes(voxels, removed))
+            for voxels, width, removed in self._patches
+        ]
+
+    def _spikes(self, voxels: np.ndarray, removed: np.ndarray) -> np.ndarray:
+        """Which of these voxels are in patches that are only noise: tiny, and within the scatter of their own TAC."""
+        places, is_spike = np.flatnonzero(voxels), np.zeros(len(removed), dtype=bool)
+        sides = self._grid.spacing[np.array(self._grid.mask.shape) > 1]
+        for part in _parts(voxels, self._grid):
+            own = np.searchsorted(places, part)
+            if len(part) * sides.prod() < SMALLEST ** (len(sides) / 3):
+                is_spike[own] = abs(removed[own].mean()) < SIGNIFICANT_T * _error_of_mean(self._fit.subset(part))
+        return is_spike
 
     def put_back(self, removed: np.ndarray) -> np.ndarray:
         """The part of a difference that the patches restore. The adjoint of an average keeps the sum."""
-        restored = np.zeros(len(removed))
-        for voxels, light in self._light_blurs:
-            restored[voxels] += light.adjoint(removed[voxels] - restored[voxels])
+        explained, restored = np.zeros((2, len(removed)))
+        for voxels, light, is_real in self._light_blurs:
+            found = light.adjoint(removed[voxels] - explained[voxels])
+            explained[voxels] += found  # a spike too, so that no wider patch takes it up
+            restored[voxels] += found * is_real
         return restored
 
     def foci(self) -> list[Focus]:
@@ -127,7 +151,8 @@ class Residual:
                 voxel = tuple(map(int, np.unravel_index(places[peak], self._grid.mask.shape)))
                 dimmed = float(1 - self._smoothed[core].mean() / ki)
                 t = dimmed * ki / max(_error_of_mean(self._fit.subset(core)), NEGLIGIBLE * ki)
-                found.append(Focus(voxel, len(core), ki, dimmed, float(self._highest[voxels].max()), t))
+                broad = bool(len(core) * self._grid.spacing.prod() > BROAD and ki < HOT * level)
+                found.append(Focus(voxel, len(core), ki, dimmed, float(self._highest[voxels].max()), t, broad))
         return sorted((focus for focus in found if focus.dimmed > 0), key=lambda focus: -focus.surely_dimmed)
 
 

@@ -13,11 +13,13 @@ from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import FitOptions, Settings
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.prepare.unfiltering import filter_of
 from tvpatlak.scan.prepare.voxels import sample_of
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.tv.grid import Grid, bounding_box
 
 BOOTSTRAP_VOXELS = 100
+LEAST_BLUR = 1.1  # an image's resolution, over the width of its post-filter
 LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half of this
 HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 
@@ -25,6 +27,8 @@ HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False) -> Estimate:
     """A command runs a user's method in a process of its own."""
     _check_options(scan, options)
+    _check_layout(scan, options, notes)
+    _mention_filter(scan, options, notes)
     _report_loss(scan, options.kloss, notes)
     loss = scan.loss
     line = _line(scan, options.weights, loss.rate)
@@ -55,6 +59,7 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
     if options.method != "patlak" and "standard_error" in fields:
         blurred = smoothed.blurred if own is line else smoothed.blurred[scan.inside]
         fields["removed"], foci = find_foci(own, scan.mask, scan.spacing, blurred, fields["standard_error"])
+        _check_flattening(foci, scan.spacing.prod(), options, notes)
         _check_foci(foci, options, notes)
     return Estimate(
         fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, holdout, foci, smoothed.steps, own_method
@@ -67,6 +72,44 @@ def _check_options(scan: Scan, options: FitOptions) -> None:
             f"The mask for {scan.path} has fewer than {BOOTSTRAP_VOXELS} voxels, too few to show the texture of the "
             "noise. Leave out --bootstrap, and use the map of standard errors."
         )
+
+
+def _check_layout(scan: Scan, options: FitOptions, notes: Notes) -> None:
+    if options.method != "patlak" and sorted(scan.mask.shape)[1] == 1 < max(scan.mask.shape):
+        seen = f"{scan.path.name} is a single row of voxels, which is how some programs store one region in each."
+        effect = "If so, neighbours have nothing in common, and smoothing has mixed their Ki."
+        notes.warn("fit", seen, effect, "Give --method patlak.")
+
+
+def _mention_filter(scan: Scan, options: Settings, notes: Notes) -> None:
+    stated = filter_of(scan.timing.records)
+    if options.method == "joint" and not options.unfilter and stated and stated.is_gaussian and not stated.is_none:
+        notes.tell(
+            f"The files state the post-filter '{stated.words}', which costs the joint estimate much of its gain. "
+            "--unfilter auto would undo it first."
+        )
+
+
+def _remaining_blur(scan: Scan, psf_fwhm: float, notes: Notes) -> float:
+    """The resolution is that of the stored image.
+
+    Gaussian widths add in squares, so that of an undone filter comes off.
+    """
+    if not (psf_fwhm and scan.undone):
+        return psf_fwhm
+    undone = float(np.sqrt(np.average(np.square(scan.undone.widths), weights=(2, 1))))
+    if psf_fwhm < LEAST_BLUR * undone:
+        raise InputError(
+            f"--psf-fwhm is {psf_fwhm:g} mm, but the post-filter of {scan.path} alone is {undone:.1f} mm wide. "
+            f"Give the "
+            f"resolution of the stored image: if {psf_fwhm:g} mm is the scanner's own, that is --psf-fwhm "
+            f"{np.hypot(psf_fwhm, undone):.1f}."
+        )
+    remaining = float(np.sqrt(psf_fwhm**2 - undone**2))
+    notes.tell(
+        f"Of the image's resolution of {psf_fwhm:g} mm, {remaining:.1f} mm is left to undo after the post-filter."
+    )
+    return remaining
 
 
 def _report_loss(scan: Scan, kloss: float | str, notes: Notes) -> None:
@@ -133,7 +176,7 @@ def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, n
     if options.method not in ("tv", "joint"):
         return filtered(line, grid, options.method, options.fwhm)
     brain = None if scan.inside.all() else scan.mask
-    spatial = Spatial(options.psf_fwhm, brain, scan.guide, options.refit, composite)
+    spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide, options.refit, composite)
     if options.method == "joint":
         smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap)
     else:
@@ -183,6 +226,20 @@ def _check_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes
         notes.warn("curve", f"The mean Ki is negative ({ki:.3g}/min).", effect, remedy)
 
 
+def _check_flattening(foci: list[Focus], voxel_volume: float, options: FitOptions, notes: Notes) -> None:
+    broad = [focus for focus in foci if focus.broad]
+    if not any(focus.is_surely_dimmed for focus in broad):
+        return
+    size, sizes = sum(focus.size for focus in broad), [focus.size for focus in broad]
+    seen = (
+        f"Smoothing flattened the brighter tissue, such as cortex, in {size:,} voxels "
+        f"({size * voxel_volume / 1000:.0f} mL)."
+    )
+    lost = np.average([focus.dimmed for focus in broad], weights=sizes)
+    effect = f"There Ki is {lost:.0%} below plain Patlak's on average, while single noisy voxels may still stand out."
+    notes.warn("flattened", seen, effect, "Give --method joint." if options.method != "joint" else _remedy(options))
+
+
 def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
     dimmed = [focus for focus in foci if focus.deserves_warning]
     if not dimmed:
@@ -191,10 +248,10 @@ def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
     count = "a hot focus" if len(dimmed) == 1 else f"{len(dimmed)} hot foci"
     seen = f"Smoothing dimmed {count} by more than noise explains."
     effect = f"At voxel {voxel}, Ki is {dimmed[0].dimmed:.0%} below plain Patlak's."
+    notes.warn("foci", seen, effect, _remedy(options))
+
+
+def _remedy(options: FitOptions) -> str:
     if options.method != "joint":
-        remedy = "Give --method joint --refit."
-    elif not options.refit:
-        remedy = "Give --refit."
-    else:
-        remedy = "Give a larger --alpha, or take its Ki from the unregularised map."
-    notes.warn("foci", seen, effect, remedy)
+        return "Give --method joint --refit."
+    return "Give a larger --alpha, or take its Ki from the unregularised map." if options.refit else "Give --refit."

@@ -55,7 +55,7 @@ def reworded(notes: Notes) -> Notes:
         replace(one, seen=with_keywords(one.seen), effect=with_keywords(one.effect), remedy=with_keywords(one.remedy))
         for one in notes.findings
     ]
-    return Notes(list(map(with_keywords, notes.assumptions)), findings)
+    return Notes(list(map(with_keywords, notes.assumptions)), findings, remarks=list(map(with_keywords, notes.remarks)))
 
 
 @contextmanager

@@ -26,6 +26,8 @@ from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import Search
 
 FEWEST_FRAMES, FEWEST_VOXELS = 5, 200  # for methods to be compared
+CLEARLY_LESS = 0.8  # of a method's error above the floor
+LEAST_LEAD = 0.005  # in the score itself, since the floor is only an estimate
 
 
 @dataclass(frozen=True)
@@ -177,6 +179,28 @@ class FittedScan(Estimate):
     def scores(self) -> dict[str, float]:
         """Each method's error on frames that it was not given, as a share of plain Patlak's."""
         return self.holdout.scores(self.settings["fwhm"]) if self.holdout else {}
+
+    @property
+    def better_method(self) -> str:
+        """A sentence, if the held-out scores show that another method is clearly better than the one used.
+
+        Else empty.
+        """
+        used = next(iter(self.holdout.own), "") if self.own_method else self.settings["method"]
+        is_as_scored = self.settings["alpha"] == "auto" and not (
+            self.settings["psf_fwhm"] or self.settings["guide"] or self.composite
+        )
+        if not is_as_scored or used not in self.scores:
+            return ""
+        best = min(self.scores, key=self.scores.__getitem__)
+        own, other = (np.sqrt(max(self.scores[name] ** 2 - self.holdout.floor**2, 0)) for name in (used, best))
+        if other >= CLEARLY_LESS * own or self.scores[used] - self.scores[best] < LEAST_LEAD:
+            return ""
+        return (
+            f"On frames that it was not given, --method {best} did clearly better than {used}: it scored "
+            f"{self.scores[best]:.3f} against {self.scores[used]:.3f}, where a perfect method would score about "
+            f"{self.holdout.floor:.3f}."
+        )
 
     def map(self, name: str, fill: float = 0.0) -> np.ndarray | None:
         values = self.fields.get(name)

@@ -16,10 +16,13 @@ from tvpatlak.scan.prepare import voxels
 from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.scan import Atlas
 from tvpatlak.scan.prepare.voxels import Series
+from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.grids import PetGrid, holds_labels, read_label_names, table_beside
 from tvpatlak.scan.read.image import Image, as_image, is_placed
 from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import ImageLike, ReadOptions
+from tvpatlak.scan.read.options import ImageLike, ReadOptions, flag
+
+NATIVE = ("pet", "petref", "native", "orig", "scanner")  # names for the space of the scan itself
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,31 @@ def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes
     grid = PetGrid(series.image, lambda: voxels.automatic_mask(late_mean(), series.image.path), notes)
     if options.register:
         grid = _registered(grid, options, Volume(*coarse(late_mean(), series.image.affine)))
+    _check_spaces(grid, options, notes)
     pool = None if options.blood_mask is None else Pool.of(grid.pool(options.blood_mask))
     atlas = _atlas(options, grid, notes)
     mask = _mask(options, grid, atlas, notes)
     guide = None if options.guide is None else Guide(*grid.guide(options.guide, mask))
     return Anatomy(mask, pool, atlas, guide, grid.motion)
+
+
+def _check_spaces(grid: PetGrid, options: ReadOptions, notes: Notes) -> None:
+    """By the `space-` in their names. An image without one is in its own space, as is any file on its grid."""
+    own = layout.parse(grid.pet.path)[0].get("space")
+    for name in ("labels", "mask", "blood_mask", "guide"):
+        path = getattr(options, name)
+        space = layout.parse(path)[0].get("space") if isinstance(path, Path) and name not in grid.followers else None
+        if (
+            space is None
+            or space == own
+            or (own is None and (space.lower() in NATIVE or as_image(path, name).shares_grid(grid.pet)))
+        ):
+            continue
+        seen = (
+            f"{path.name} is in the space '{space}', and the image is in {f'the space {own!r}' if own else 'its own'}."
+        )
+        effect = "Unless the two are registered, it marks the wrong voxels."
+        notes.warn("mask", seen, effect, f"Give {flag(name)} a file in the image's space.")
 
 
 def _registered(grid: PetGrid, options: ReadOptions, uptake: Volume) -> PetGrid:

@@ -6,19 +6,23 @@ import numpy as np
 
 from tvpatlak import progress
 from tvpatlak.lazy import cached_property
+from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.loss import Loss, estimate_loss
+from tvpatlak.scan.estimators.post_filter import Inverse, cut_off
 from tvpatlak.scan.estimators.smoother import with_margin
 from tvpatlak.scan.motion.registration import Volume
 from tvpatlak.scan.motion.tracking import Motion, Thumbnails, estimate_motion
-from tvpatlak.scan.prepare import inputs, slice_times, voxels, window
+from tvpatlak.scan.prepare import inputs, slice_times, unfiltering, voxels, window
 from tvpatlak.scan.prepare.anatomy import read_anatomy
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.pool import pool_curves
 from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.voxels import Series, sample_of
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.read.reading import Reading
+from tvpatlak.tv.grid import bounding_box
 
 NEGLIGIBLE_STEP = 0.002  # in the mean TAC, for the checks
 ROUGH_MOTION = 3.0  # mm: less than this hardly blurs the frames' mean, for a mere check
@@ -83,6 +87,15 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
     sweep = _sweep(series, wanted, reading, options, needs, thumbnails if needs_thumbnails else None)
     fitted, plasma, loss = _line(sweep, options, needs)
     motion, no_motion = _motion(thumbnails, fitted, options.motion, notes)
+    undone = _filter_to_undo(sweep, fitted, plasma, options.unfilter, notes) if options.unfilter else None
+    if undone:
+        series = _unfiltered(series, wanted, undone)
+    if undone and not (motion and options.motion == "correct"):  # aligning reads the frames again in any case
+        survey = sweep.curves.survey
+        del sweep  # so that the curves are never held twice
+        with progress.step("Undoing the post-filter"):
+            sweep = _sweep(series, wanted, reading, options, needs, survey=survey)
+        fitted, plasma, loss = _line(sweep, options, needs)
     if motion and options.motion == "correct":
         with progress.step("Aligning the frames"):
             for _ in range(2):  # to the mean position of the fitted frames, and aligning may change which those are
@@ -127,6 +140,7 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         uptake=Volume(thumbnails.mean(fitted), thumbnails.affine) if thumbnails.images else None,
         registration=anatomy.registration,
         series=sweep.series,
+        undone=undone,
     )
 
 
@@ -137,10 +151,11 @@ def _sweep(
     options: ReadOptions,
     needs: Needs,
     thumbnails: Thumbnails | None = None,
+    survey: Survey | None = None,
 ) -> _Sweep:
     """With a pool, the input is made here. Otherwise the reading's samples are the input already."""
     notes, plasma = Notes(), reading.samples
-    curves = voxels.read_curves(series, wanted, thumbnails)
+    curves = voxels.read_curves(series, wanted, thumbnails, survey)
     if wanted.pool:
         source = f"the blood pool in {series.image.path}"
         pool = pool_curves(wanted.pool, curves.pool, series.timing, source, notes)
@@ -172,6 +187,25 @@ def _line(sweep: _Sweep, options: ReadOptions, needs: Needs) -> tuple[slice, Inp
         if (following := fitted_under(loss.rate)) == fitted:
             break
     return following, given, loss
+
+
+def _filter_to_undo(sweep: _Sweep, fitted: slice, given: Input, asked: str, notes: Notes) -> unfiltering.Undone | None:
+    """The noise is measured in the frames as they are stored, in a slab through the mask."""
+    sample, timing, spacing = sample_of(sweep.mask), sweep.series.timing, sweep.series.image.spacing
+    curves, frames = (
+        sweep.curves.voxels[fitted.start - sweep.wanted.late.start :, sample[sweep.domain]],
+        timing.frames[fitted],
+    )
+    line = fit_patlak(curves, Design.of(given.plasma, frames), pooled_weights(curves, frames))
+    measured = unfiltering.measured_widths(line, sample[bounding_box(sample)], spacing)
+    return unfiltering.choose(asked, measured, timing.records, spacing, notes)
+
+
+def _unfiltered(series: Series, wanted: voxels.Wanted, undone: unfiltering.Undone) -> Series:
+    ((_, last),) = series.volumes(len(series.scale) - 1)
+    region = wanted.domain if wanted.pool is None else wanted.domain | wanted.pool.region
+    widths = np.array(undone.widths)[[0, 0, 1]] / series.image.spacing
+    return replace(series, inverse=Inverse(widths, region, cut_off(last, wanted.mask, widths)))
 
 
 @progress.step("Estimating motion")

@@ -17,6 +17,7 @@ from tvpatlak.scan.motion.registration import Volume
 from tvpatlak.scan.motion.tracking import Motion
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.survey import Survey
+from tvpatlak.scan.prepare.unfiltering import Undone
 from tvpatlak.scan.prepare.voxels import Series
 from tvpatlak.scan.read.blood import Blood
 from tvpatlak.scan.read.timing import Timing
@@ -48,6 +49,7 @@ class Scan:
         uptake: a coarse mean of the fitted frames, if the image is large enough.
         registration: the motion that took the guide to the PET, if it was registered.
         series: reads the frames again, as they were read for this.
+        undone: the post-filter, if one was undone.
     """
 
     path: Path
@@ -78,6 +80,7 @@ class Scan:
     uptake: Volume | None
     registration: np.ndarray | None
     series: Series
+    undone: Undone | None
 
     @property
     def frames(self) -> Frames:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.lazy import cached_property
+from tvpatlak.scan.estimators.post_filter import Inverse
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.resampling import sample_aligned
 from tvpatlak.scan.motion.tracking import Motion, Thumbnails
@@ -30,12 +31,16 @@ BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the f
 
 @dataclass(frozen=True)
 class Series:
-    """With a `motion`, frames are aligned in the `wanted` voxels, and are zero elsewhere."""
+    """With a `motion`, frames are aligned in the `wanted` voxels, and are zero elsewhere.
+
+    With an `inverse`, their post-filter is undone first.
+    """
 
     image: Image
     timing: Timing
     motion: Motion | None = None
     wanted: np.ndarray | None = None
+    inverse: Inverse | None = None
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -54,6 +59,8 @@ class Series:
             if number not in places:
                 continue
             index = places[number]
+            if self.inverse:
+                volume = self.inverse(volume)
             by_slice = self.timing.scale[index] / self.scale[index]
             if not np.allclose(by_slice, 1):  # NaN where the frame lacks a slice
                 volume = volume * by_slice.astype(np.float32)
@@ -155,7 +162,10 @@ class Curves:
     unevenness: float
 
 
-def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = None) -> Curves:
+def read_curves(
+    series: Series, wanted: Wanted, thumbnails: Thumbnails | None = None, survey: Survey | None = None
+) -> Curves:
+    """Give the `survey` of an earlier read, if that still holds."""
     frames, late, inside = series.timing.frames, wanted.late, wanted.mask[wanted.domain]
     groups, summed = early_groups(frames[: late.start]), np.flatnonzero(wanted.early_mask[wanted.domain])
     voxels = np.empty((late.stop - late.start, len(inside)), dtype=np.float32)
@@ -167,7 +177,8 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
     for index, volume in series.volumes():
         scale = series.scale[index]
         values = in_order(volume[box], "C", np.float32)[in_box]
-        surveyor.add(index, volume, scale)
+        if survey is None:
+            surveyor.add(index, volume, scale)
         if thumbnails:
             thumbnails.add(index, volume)
         usable = inside & np.isfinite(values)
@@ -181,7 +192,7 @@ def read_curves(series: Series, wanted: Wanted, thumbnails: Thumbnails | None = 
                 np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")
             else:
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
-    survey = surveyor.survey()
+    survey = survey or surveyor.survey()
     return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size)
 
 

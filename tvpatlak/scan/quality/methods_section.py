@@ -1,6 +1,7 @@
 """A paragraph that describes one fit, for the methods section of a paper."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -22,6 +23,13 @@ def _fit(scan: FittedScan) -> Iterator[str]:
         f"(Patlak et al. 1983) of the {len(frames)} frames from {frames.start[0]:.4g} to "
         f"{frames.end[-1]:.4g} min after injection."
     )
+    if undone := cast(dict, scan.provenance.get("Unfiltered")):
+        within, across = undone["FWHM"]
+        yield (
+            f"The reconstruction's Gaussian post-filter was undone by a regularised inverse, with a FWHM of "
+            f"{within:.1f} mm "
+            f"within slices and {across:.1f} mm across them, {page.literal(undone['Evidence'].partition('. ')[0])}."
+        )
     if scan.motion and scan.motion.corrected:
         yield "Frames were first aligned rigidly to the mean position of those, with one cubic interpolation."
     source = "the mean of a blood pool in the image" if settings["blood_mask"] else "blood samples"

@@ -64,8 +64,10 @@ def serve() -> None:
     from tvpatlak.scan.quality.report import all_sections
 
     _warm_up()
-    scan = _received()
+    scan, index = _received()
     with page.captured() as shown:
+        if index:
+            page.say(f"[All scans of this study]({index}), once the group level has been run.")
         all_sections(scan, scores=_received)
     document = Document.of_outputs("scan", shown)
     document.chapters[0].title = f"Quality report: {printable(scan.name)}"

@@ -131,7 +131,7 @@ def maps(scan: FittedScan) -> None:
             "Anatomy here is contrast that the map has lost.",
             "Three views of the difference between the unregularised and the final map, over the noise.",
         )
-        sections.doubts(scan, "foci")
+        sections.doubts(scan, "foci", "flattened")
         sections.foci_table(scan)
     if "spread" in scan.fields:
         page.figure(

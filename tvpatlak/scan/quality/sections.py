@@ -27,6 +27,7 @@ SECTIONS = {
     "dropout": "[The slices](#fig-slices)",
     "mask": "[The map](#fig-maps)",
     "foci": "[What was removed](#fig-removed)",
+    "flattened": "[What was removed](#fig-removed)",
     "motion": "[Motion](#fig-motion)",
 }
 
@@ -49,6 +50,8 @@ def all_doubts(scan: FittedScan) -> None:
             page.say(f"**Warning.** {page.literal(finding)}", kind="notice")
     if not scan.notes.findings:
         page.say("There are no warnings.")
+    for remark in scan.notes.remarks:
+        page.say(page.literal(remark))
     if scan.notes.assumptions:
         page.say(f"**Assumed.** {page.literal(' '.join(scan.notes.assumptions))}")
 
@@ -177,6 +180,10 @@ def foci_table(scan: FittedScan) -> None:
         rows.append((number, voxel, place, focus.size, focus.ki, focus.dimmed, focus.z, focus.t))
     ki = f"Plain {scan.quantity} (1/min)"
     others = f" The record lists all {len(scan.foci)}." if len(scan.foci) > MOST_FOCI else ""
+    if broad := [number for number, focus in enumerate(scan.foci[:MOST_FOCI], 1) if focus.broad]:
+        others += (
+            f" Too broad to be a focus: {page.listing(broad)}. That is flattened tissue, whose peak is only noise."
+        )
     page.table(
         pd.DataFrame(rows, columns=["Focus", "Voxel, from 0", "Place (mm)", "Voxels", ki, "Dimmed by", "z", "t"]),
         "foci",

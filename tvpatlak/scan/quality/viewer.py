@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from tvpatlak.report import page
-from tvpatlak.scan.estimators.foci import CERTAIN
+from tvpatlak.scan.estimators.foci import CERTAIN, Focus
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box
@@ -33,43 +33,61 @@ def top_of_scale(values: np.ndarray) -> float:
 
 
 def viewer_data(scan: FittedScan) -> dict[str, object]:
-    """Volumes of bytes whose axes run to the right, the front and the top. Level 0 is outside the mask."""
+    """Volumes whose axes run to the right, the front and the top, with the way back to the file's own voxels.
+
+    Maps are in half precision, as shares of the top of their colour scale. They are never clipped to it.
+    """
     turn, box = nib.orientations.io_orientation(scan.affine), bounding_box(scan.mask, 2)
     inside = scan.mask[box]
     step = int(np.ceil((inside.size / MOST_VOXELS) ** (1 / 3)))
+    thinned = np.diag([step, step, step, 1.0])
+    thinned[:3, 3] = [side.start for side in box]
+    to_voxel = thinned @ nib.orientations.inv_ornt_aff(turn, inside[::step, ::step, ::step].shape)
 
-    def volume(levels: np.ndarray | int) -> np.ndarray:
-        image = np.zeros(inside.shape, dtype=np.uint8)
-        image[inside] = levels
+    def volume(values: np.ndarray | int, kind: str) -> np.ndarray:
+        image = np.zeros(inside.shape, dtype=kind)
+        image[inside] = values
         return nib.orientations.apply_orientation(image[::step, ::step, ::step], turn)
 
-    def place(voxel: tuple[int, ...]) -> list[int]:
-        """Of a voxel of the image, in such a volume."""
-        last = (np.array(inside.shape) - 1) // step
-        index = np.minimum(np.rint((np.array(voxel) - [side.start for side in box]) / step), last)
-        return np.where(turn[:, 1] > 0, index, last - index)[np.argsort(turn[:, 0])].astype(int).tolist()
-
     plain, result = scan.fields["unregularised"], scan.fields["ki"]
+    maps = {"patlak": plain, "result": result} | (
+        {"removed": scan.fields["removed"]} if "removed" in scan.fields else {}
+    )
     top, reach = top_of_scale(result), top_of_scale(result - plain)
-    shown = {"patlak": (plain, 0, top), "result": (result, 0, top), "difference": (result - plain, -reach, reach)}
-    if "removed" in scan.fields:
-        shown["removed"] = (scan.fields["removed"], -CERTAIN, CERTAIN)
-    volumes, scales, names = {"mask": volume(1)}, {}, [""]
-    for name, (values, low, high) in shown.items():
-        volumes[name] = volume(1 + np.rint(254 * np.clip((values - low) / (high - low), 0, 1)))
-        colours = mpl.colormaps["RdBu_r" if low else "inferno"](np.linspace(0, 1, 255))
-        outside = "#d9d9d9" if low else "#000000"
-        scales[name] = {"low": low, "high": high, "colours": [outside, *map(mpl.colors.to_hex, colours)]}
+    ranges = {"patlak": (0, top), "result": (0, top), "difference": (-reach, reach), "removed": (-CERTAIN, CERTAIN)}
+    volumes, names = {"mask": volume(1, "u1")}, [""]
+    volumes |= {name: volume((values / ranges[name][1]).clip(-6e4, 6e4), "<f2") for name, values in maps.items()}
     if scan.labels is not None:
         labelled = scan.regions.dropna(subset="index")
         rank = 1 + np.searchsorted(labelled["index"].to_numpy(dtype=np.int64), scan.labels) % 255
-        volumes["labels"] = volume(np.where(scan.labels == 0, 0, rank))
+        volumes["labels"] = volume(np.where(scan.labels == 0, 0, rank), "u1")
         names += [printable(name) for name in labelled["name"]] if len(labelled) < 256 else []
+
+    def of_focus(focus: Focus) -> dict[str, object]:
+        """With its own values, since thinning may have left its voxel out."""
+        place = np.rint(nib.affines.apply_affine(np.linalg.inv(to_voxel), focus.voxel)).astype(int)
+        number = np.count_nonzero(scan.mask.ravel()[: np.ravel_multi_index(focus.voxel, scan.mask.shape)])
+        values = {name: float(field[number]) for name, field in maps.items()} if scan.mask[focus.voxel] else None
+        return {"place": place.tolist(), "voxel": focus.voxel, "values": values, "dimmed": f"{focus.dimmed:.0%}"}
+
     return {
         "shape": volumes["mask"].shape,
         "spacing": nib.affines.voxel_sizes(scan.affine)[np.argsort(turn[:, 0])].tolist(),
+        "step": step,
+        "toVoxel": to_voxel[:3].tolist(),
+        "affine": scan.affine[:3].tolist(),
         "volumes": {name: base64.b64encode(zlib.compress(v.tobytes("F"), 3)).decode() for name, v in volumes.items()},
-        "scales": scales,
+        "scales": {name: _scale(*ranges[name]) for name in (*maps, "difference")},
         "names": names,
-        "foci": [{"place": place(focus.voxel), "dimmed": f"{focus.dimmed:.0%}"} for focus in scan.foci[:MOST_FOCI]],
+        "foci": [of_focus(focus) for focus in scan.foci[:MOST_FOCI]],
+    }
+
+
+def _scale(low: float, high: float) -> dict[str, object]:
+    colours = mpl.colormaps["RdBu_r" if low else "inferno"](np.linspace(0, 1, 255))
+    return {
+        "low": low,
+        "high": high,
+        "outside": "#d9d9d9" if low else "#000000",
+        "colours": list(map(mpl.colors.to_hex, colours)),
     }

@@ -5,6 +5,8 @@ from datetime import date
 
 import numpy as np
 
+from tvpatlak.scan.read.filters import StatedFilter
+
 
 @dataclass(frozen=True)
 class Acquisition:
@@ -46,6 +48,10 @@ class Acquisition:
     weight: float | None = None  # g
     scale_factors: np.ndarray | None = None
     no_attenuation_correction: str | None = None  # the words that say so
+
+    # Reconstruction
+    reconstruction: str | None = None  # its name, with any parameters
+    post_filter: StatedFilter | None = None
 
     # Whose scan it is
     tracer: str | None = None

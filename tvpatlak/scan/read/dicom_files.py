@@ -19,7 +19,7 @@ from tvpatlak.errors import InputError
 Header = Any  # a slice's elements: `get` gives each by its keyword
 MAX_FILES = 500_000
 PHILIPS_FACTORS = {0x09: "BQML", 0x00: "GML"}  # private elements of group 7053, and what they turn counts into
-UNIT_CODES = {"bq/ml": "BQML", "{suvbw}g/ml": "GML"}
+UNIT_CODES = {"bq/ml": "BQML", "{suvbw}g/ml": "GML", "g/ml{suvbw}": "GML"}
 SYNTAXES = {(True, True): uid.ImplicitVRLittleEndian, (False, True): uid.ExplicitVRLittleEndian}
 
 

@@ -16,6 +16,7 @@ from tvpatlak.scan.read import dicom_files as dicom
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import DAY, time_of_day
 from tvpatlak.scan.read.dicom_files import Header, Slice
+from tvpatlak.scan.read.filters import stated_filter
 from tvpatlak.scan.read.sidecar import half_life_in_minutes
 
 SAME_REFERENCE = 30  # seconds between two readings of the decay reference
@@ -47,13 +48,14 @@ def read_acquisition(source: str, frames: list[list[Slice]], header: Header) -> 
         decay_factors=factors if factors.all() and (factors != 1).any() else None,  # all 1 say nothing
         lacks_decay_in_list=bool(listed) and "DECY" not in listed,
         unit=unit or None,
-        suv_kind=str(header.get("SUVType") or "").upper()
-        or ("BW" if unit == "GML" else None),  # as the standard has it
+        suv_kind=str(header.get("SUVType") or "").upper() or _kind_of_suv(unit),
         dose=dicom.number(tracer, "RadionuclideTotalDose") * (1e3 if is_enhanced else 1e-3) or None,  # MBq, or Bq
         weight=1000 * dicom.number(header, "PatientWeight") or None,
         no_attenuation_correction="AttenuationCorrected is NO"
         if header.get("AttenuationCorrected") == "NO"
         else lacks_attenuation,
+        reconstruction=str(header.get("ReconstructionMethod") or "") or None,
+        post_filter=stated_filter(header.get("ConvolutionKernel")),
         tracer=str(tracer.get("Radiopharmaceutical") or "") or None,
         patient_id=str(header.get("PatientID") or "") or None,
         patient_name=str(header.get("PatientName") or "") or None,
@@ -84,6 +86,15 @@ def read_acquisition(source: str, frames: list[list[Slice]], header: Header) -> 
     )
     scanned = dicom.stamp(dicom.private(header, *GE_SCAN_TIME), header)
     return _with_frames(timed, frames, scan_start, scanned, is_saved_later=stamped > SAME_REFERENCE)
+
+
+def _kind_of_suv(unit: str) -> str | None:
+    """A code names its kind in braces, before or after the unit.
+
+    Plain g/mL is by body weight, as the standard has it.
+    """
+    named = re.search(r"\{suv(.+?)\}", unit.lower())
+    return named[1].upper() if named else "BW" if unit == "GML" else None
 
 
 def _series_stamped(first: datetime, series: datetime) -> float:

@@ -7,7 +7,7 @@ from typing import Literal
 from tvpatlak.errors import InputError
 from tvpatlak.scan.tables import units
 
-Topic = Literal["input", "decay", "curve", "dropout", "mask", "motion", "foci", "fit"]
+Topic = Literal["input", "decay", "curve", "dropout", "mask", "motion", "foci", "flattened", "fit"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Notes:
     assumptions: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     used: set[str] = field(default_factory=set, repr=False)  # options that something has asked for
+    remarks: list[str] = field(default_factory=list)  # worth a line of their own, though nothing is wrong
 
     @property
     def warnings(self) -> list[str]:
@@ -45,6 +46,9 @@ class Notes:
 
     def assume(self, text: str) -> None:
         self.include([text], [])
+
+    def tell(self, text: str) -> None:
+        self.remarks.append(text)
 
     def use(self, option: str) -> None:
         """By its name or its flag."""

@@ -39,6 +39,15 @@ def choice(default: str, group: str, choices: tuple[str, ...], text: str) -> str
     return option(default, group, "|".join(choices), text, choices)
 
 
+def _checked_widths(given: object) -> str | None:
+    """'auto', or one or two widths as text. None if they are zero."""
+    parts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else str(given).split(",")
+    if len(parts) not in (1, 2):
+        raise InputError(f"--unfilter is '{given}'. Give auto, a width in mm, or two as in 6,4: in slices, and across.")
+    widths = [Range(0, 30, ("auto",) * (len(parts) == 1)).parse("--unfilter", part) for part in parts]
+    return ",".join(width if isinstance(width, str) else f"{width:g}" for width in widths) if any(widths) else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Checked on creation. Numbers may arrive as text; a FILE may be an array instead, as `tvpatlak.fit` describes."""
@@ -93,6 +102,9 @@ class ReadOptions(Options):
     t_star: float | str = option("auto", FIT, "auto|MIN", "fit frames from here on", Range(0, 10_000, ("auto",)))
     t_end: float | None = option(None, FIT, "MIN", "leave out frames that end later", Range(1, 10_000))
     motion: str = choice("check", FIT, ("check", "correct", "off"), "head motion between frames")
+    unfilter: str | None = option(
+        None, BEYOND, "auto|MM|XY,Z", "undo the frames' Gaussian post-filter", _checked_widths
+    )
     guide: "ImageLike | None" = option(None, BEYOND, FILE, "MR image or segmentation that shows where edges may lie")
     register: bool = option(False, BEYOND, SWITCH, "align the guide, and masks or labels in its space, to the PET")
     labels: "ImageLike | None" = option(None, OUTPUTS, FILE, "label image, for a regional table")

@@ -12,6 +12,7 @@ from tvpatlak.errors import InputError
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import time_of_day
+from tvpatlak.scan.read.filters import stated_filter
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.tables import units
 
@@ -96,6 +97,9 @@ def read_sidecars(image: Path, source: str, options: ReadOptions) -> Acquisition
         weight=fields.number("BodyWeight", factor=1000) or fields.number("PatientWeight", factor=1000),
         scale_factors=fields.numbers("ScaleFactor"),
         no_attenuation_correction=_lacks_attenuation(fields, entities.get("rec", "")),
+        reconstruction=_reconstruction(fields),
+        post_filter=stated_filter(values.get("ReconFilterType"), values.get("ReconFilterSize"))
+        or stated_filter(values.get("ConvolutionKernel")),
         tracer=fields.text("TracerName") or entities.get("trc"),
         subject=entities.get("sub"),
         session=entities.get("ses"),
@@ -120,6 +124,15 @@ def _slice_offsets(fields: _Fields) -> np.ndarray | None:
     if offsets.any() and direction not in ("k", "k-"):
         raise InputError(f"{fields.source} times its slices along '{direction}'. Make that the image's third axis, k.")
     return offsets[None, ::-1] if direction == "k-" else offsets[None]
+
+
+def _reconstruction(fields: _Fields) -> str | None:
+    name, parameters = (
+        fields.text("ReconMethodName", "ReconstructionMethod"),
+        fields.numbers("ReconMethodParameterValues"),
+    )
+    listed = "" if parameters is None else f" ({', '.join(f'{value:g}' for value in parameters)})"
+    return name + listed if name else None
 
 
 def _dose(fields: _Fields) -> float | None:

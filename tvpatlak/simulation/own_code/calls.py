@@ -18,7 +18,6 @@ import numpy as np
 from tvpatlak.simulation.own_code.imports import Home
 from tvpatlak.simulation.own_code.packing import unpacked
 from tvpatlak.simulation.own_code.places import Place, is_library
-from tvpatlak.simulation.scans import timed
 
 Code = Place | Callable[..., Any]
 
@@ -69,7 +68,7 @@ class Caller:
                     return Reply(read=read)
                 random.seed(request.seed)
                 np.random.seed(request.seed)  # noqa: NPY002 (the user's code may draw from it)
-                return _checked(*timed(partial(function, **request.settings), scan), read)
+                return _checked(*scan._timed(partial(function, **request.settings)), read)
             except (Exception, SystemExit) as error:
                 return _failure(error)
 

@@ -1,0 +1,129 @@
+"""How much of a post-filter to undo: by what the user gave, what the files state, and what the noise shows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvpatlak.metrics import rms
+from tvpatlak.patlak import PatlakFit
+from tvpatlak.scan.estimators.post_filter import widths_in_noise
+from tvpatlak.scan.read.acquisition import Acquisition
+from tvpatlak.scan.read.filters import StatedFilter
+from tvpatlak.scan.read.notes import Notes
+from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
+
+SLACK = 1.15  # a width may be this many times what the noise shows, before it counts as contradicted
+NARROWEST_SEEN = 1.2  # voxels. A narrower filter changes the noise too little to be measured
+MODELS_THE_PSF = r"psf|truex|sharpir|vp(hd|fx)-?s\b|q\.?\s*clear|qc(hd|fx)|bsrem|resolution"  # in names of makers
+
+
+@dataclass(frozen=True)
+class Undone:
+    """Widths in mm, within a slice and across slices: those undone, and those that the noise shows, if it can."""
+
+    widths: tuple[float, float]
+    evidence: str
+    measured: tuple[float | None, float | None]
+
+    @property
+    def in_words(self) -> str:
+        return _in_words(self.widths)
+
+
+def filter_of(records: Sequence[Acquisition]) -> StatedFilter | None:
+    """That which all parts of a scan share. Parts that differ count as having a filter that cannot be undone."""
+    stated = list(dict.fromkeys(record.post_filter for record in records if record.post_filter))
+    if len({(one.is_gaussian, one.widths) for one in stated}) > 1:
+        return StatedFilter(" and ".join(one.words for one in stated), is_gaussian=False)
+    return stated[0] if stated else None
+
+
+def measured_widths(line: PatlakFit, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """In mm, within and across slices, from the residuals of the voxels of a small mask. NaN where they cannot tell."""
+    if len(line.curves) < 3 or rms(fields := noise_fields(line, 4)) <= NEGLIGIBLE * rms(line.ki):
+        return np.full(2, np.nan)
+    x, y, z = widths_in_noise(fields, mask) * spacing
+    return np.array([np.fmin(x, y), z])
+
+
+def choose(
+    asked: str, measured: np.ndarray, records: Sequence[Acquisition], spacing: np.ndarray, notes: Notes
+) -> Undone | None:
+    """`asked` is 'auto', or widths. None if nothing is to be undone, and then the notes say why."""
+    sides = np.array([spacing[:2].mean(), spacing[2]])
+    if asked == "auto":
+        widths, evidence = _automatic(measured, records, sides, notes)
+    else:
+        widths, evidence = _as_given(np.resize([float(part) for part in asked.split(",")], 2), measured, sides, notes)
+    if not widths.any():
+        notes.tell(f"No post-filter is undone, because {evidence}.")
+        return None
+    within, across = (round(float(width), 2) for width in widths)
+    seen = [None if np.isnan(width) else round(float(width), 2) for width in measured]
+    undone = Undone((within, across), evidence, (seen[0], seen[1]))
+    notes.tell(f"A Gaussian post-filter of {undone.in_words} is undone, {evidence}.")
+    return undone
+
+
+def _as_given(given: np.ndarray, measured: np.ndarray, sides: np.ndarray, notes: Notes) -> tuple[np.ndarray, str]:
+    is_too_wide = given > SLACK * np.maximum(measured, NARROWEST_SEEN * sides)
+    if not is_too_wide.any():
+        if (measured > SLACK * np.hypot(given, NARROWEST_SEEN * sides)).any():
+            return given, f"as given, although the noise shows {_in_words(measured)}"
+        return given, "as given"
+    seen = f"--unfilter gives {_in_words(given)}, but the scan's noise shows only {_in_words(measured)}."
+    effect = "Undoing more would add noise and ringing, so only that much is undone."
+    notes.warn("fit", seen, effect, "Check the reconstruction's filter, or give --unfilter auto.")
+    return np.where(
+        is_too_wide, measured, given
+    ), "the noise shows none" if not measured.any() else "as the noise shows it"
+
+
+def _automatic(
+    measured: np.ndarray, records: Sequence[Acquisition], sides: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, str]:
+    """The widths, and the evidence for them; or zeros, and the reason."""
+    stated, nothing, shown = filter_of(records), np.zeros(2), np.nan_to_num(measured)
+    if stated and stated.is_none:
+        others = f", although the noise is as smooth as after {_in_words(shown)}" if shown.any() else ""
+        return nothing, f"the files state that there is none{others}"
+    if stated and not stated.is_gaussian:
+        seen = f"--unfilter auto undoes one Gaussian filter, and the files state '{stated.words}'."
+        notes.warn(
+            "fit", seen, "The frames are fitted as they are.", "If it is near a Gaussian, give --unfilter its width."
+        )
+        return nothing, "the stated filter is no Gaussian"
+    if np.isnan(measured).all():
+        return nothing, "the scan has too little noise, or too few frames or voxels, to show one"
+    if stated and stated.widths:
+        said, widths = np.array(stated.widths), np.minimum(stated.widths, shown)
+        if (said > SLACK * np.maximum(measured, NARROWEST_SEEN * sides)).any():
+            seen = f"The files state the filter '{stated.words}', but the scan's noise shows only {_in_words(shown)}."
+            notes.warn("fit", seen, "Only that much is undone.", "Check the files against the reconstruction.")
+        if not widths.any():
+            return nothing, f"the noise shows no trace of the stated '{stated.words}'"
+        return widths, f"the lesser of what the files state ('{stated.words}') and what the noise shows"
+    methods = [
+        record.reconstruction for record in records if re.search(MODELS_THE_PSF, (record.reconstruction or "").lower())
+    ]
+    if methods and shown.any():
+        seen = f"The reconstruction, '{methods[0]}', makes the noise smooth as a filter does, and no width is stated."
+        notes.warn(
+            "fit", seen, "The frames are fitted as they are.", "If there was a filter, give --unfilter its width."
+        )
+        return nothing, "the noise cannot tell a filter from a model of the PSF"
+    if not shown.any():
+        return nothing, "the noise shows none"
+    return (
+        shown,
+        "as measured from the noise, since the files state no width. Resampling or a model of the PSF would look alike",
+    )
+
+
+def _in_words(widths: Sequence[float] | np.ndarray) -> str:
+    within, across = widths
+    if np.isnan(across) or f"{within:.1f}" == f"{across:.1f}":
+        return f"{within:.1f} mm"
+    return f"{within:.1f} mm within slices and {across:.1f} mm across them"
