@@ -107,9 +107,12 @@ from_frames = {
     "Patlak": "patlak",
     "Gaussian": "best_gaussian",
     "TV-Patlak": "tv",
-    "TV, tuned": {"method": "tv", "tune": {"alpha": [0.002, 0.003, 0.005, 0.008, 0.013, 0.02, 0.032, 0.05]}},
+    "TV, tuned": {"method": "tv", "tune": {"alpha": [1e-4, 2e-4, 3e-4, 5e-4, 8e-4, 1.3e-3, 2e-3, 3e-3]}},
     "HYPR-LR": {"method": "hypr_lr", "tune": {"fwhm": [4, 6, 8, 11, 16], "post_fwhm": widths}},
-    "Non-local means": {"method": "nonlocal_means", "tune": {"strength": [0.2, 0.3, 0.45, 0.7], "post_fwhm": widths}},
+    "Non-local means": {
+        "method": "nonlocal_means",
+        "tune": {"strength": [0.1, 0.2, 0.3, 0.45, 0.7], "post_fwhm": widths},
+    },
     "Joint": "joint",
     "Joint, refitted": {"method": "joint", "refit": True},
 }
@@ -309,6 +312,44 @@ if from_counts:
     )
 
 # %% [markdown]
+# ## Undoing a post-filter
+#
+# Clinics often store only filtered frames. But a Gaussian filter multiplies each spatial frequency by a factor $H$ that
+# is never quite zero, so it can be undone. `--unfilter` takes each frame to its cosine transform, multiplies that by
+#
+# $$ \frac{H\,(1 + \varepsilon)}{H^2 + \varepsilon}, \qquad \varepsilon = 0.01, \tag{10.4} $$
+#
+# and goes back. With `auto` it is told no width here, and so it measures one from the Patlak residuals: the wider the
+# filter was, the more alike is the noise of neighbouring voxels.
+
+# %%
+undoing = {"Joint": "joint", "Undone": {"method": "joint", "unfilter": "auto"}}
+widths_tried = {"filter_fwhm": [0, 5] if quick else [0, 3, 5, 7]}
+unfiltering = study.vary(subjects=1).comparison(undoing, vary=at_each_dose | widths_tried, contrast=False)
+undone = unfiltering.table.pivot(index=["true_counts", "filter_fwhm"], columns="method", values="rmse").loc[doses]
+undone["over"] = undone.Undone / undone.Joint.xs(0, level="filter_fwhm")
+
+# %%
+headings = [
+    "Counts (millions)",
+    "Filter (mm)",
+    "Joint",
+    "Joint, with the filter undone",
+    "Over that of unfiltered frames",
+]
+page.table(
+    undone.reset_index().assign(true_counts=lambda rows: rows.true_counts / 1e6).set_axis(headings, axis=1),
+    "unfilter",
+    "The RMSE of the joint estimate in one head, from filtered frames as they are and with `--unfilter auto`.",
+    dict(zip(headings, ["g", "g", ".3f", ".3f", ".2f"], strict=True)),
+)
+page.say(
+    f"""With the filter undone, the error is {undone.over.min():.2f} to {undone.over.max():.2f} times that of frames
+    that were never filtered. One case can mislead it: a model of the PSF in the reconstruction makes the noise look
+    filtered too. `auto` then needs the width that the files state, and it warns if they state none."""
+)
+
+# %% [markdown]
 # ## Do the checks hold on OSEM?
 #
 # `tvpatlak fit` offers three checks that need no truth: a [bootstrap](12_uncertainty.py) of the noise, a score of each
@@ -342,7 +383,7 @@ warned = fits[fits.warnings.map(bool)].explode("warnings").groupby(["method", "w
 topics = {"foci": "that smoothing had dimmed a hot focus", "flattened": "that smoothing had flattened much of the map"}
 page.say(f"Of {len(fits)} fits of these scans, {fits.warnings.map(bool).sum() or 'none'} gave a warning.")
 for (name, topic), count in warned.items():
-    page.say(f"{page.counted(count, 'fit').capitalize()} by *{name}* warned {topics.get(topic, f'about the {topic}')}.")
+    page.say(f"*{name}* warned {topics.get(topic, f'about the {topic}')} in {page.counted(count, 'fit')}.")
 
 # %%
 is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if not name.startswith("Joint"))

@@ -35,10 +35,10 @@ heads = tvpatlak.Study(phantom="head", subjects=1 if quick else 2, **shared)
 # %% [markdown]
 # ## A brain
 #
-# Start with the joint estimate, and let it correct for motion:
+# Start with the joint estimate. Let it correct for motion, and undo any post-filter:
 #
 # ```sh
-# tvpatlak fit sub-01_pet.nii.gz --out maps --method joint --motion correct
+# tvpatlak fit sub-01_pet.nii.gz --out maps --method joint --motion correct --unfilter auto
 # ```
 
 # %%
@@ -48,7 +48,10 @@ result = tvpatlak.fit(
     scan.volume, **scan.known | {"mask": still.head.anatomy.cranium}, method="joint", motion="correct"
 )
 page.figure(
-    result.plot(), "recommended", "That fit of a simulated head, below plain Patlak.", "Ki, noisy and smoothed."
+    result.plot(),
+    "recommended",
+    "The joint estimate of a simulated head, below plain Patlak.",
+    "Ki, noisy and smoothed.",
 )
 
 # %%
@@ -71,9 +74,18 @@ page.say(
 )
 
 # %% [markdown]
-# ## If you can reconstruct again
+# ## The reconstruction
 #
-# Give the joint estimate frames with no post-filter, since it does its own smoothing.
+# The joint estimate does its own smoothing, so it is best given frames with no post-filter. A Gaussian one can be
+# undone.
+
+# %%
+undoing = {"off": "joint", "on": {"method": "joint", "unfilter": "auto"}}
+filtered = heads.vary(subjects=1, filter_fwhm=5).comparison(undoing, contrast=False).table.set_index("method").rmse
+page.say(
+    f"""On frames with a filter of 5 mm, the joint estimate has an RMSE of {filtered.off:.1%}. With `--unfilter auto` it
+    has {filtered.on:.1%}. If the reconstruction modelled the PSF, make sure that the files state the filter's width."""
+)
 
 # %%
 page.say(
@@ -156,7 +168,7 @@ page.say(
 
 # %%
 page.answer(
-    f"""For a brain, use `--method joint --motion correct`, which on OSEM frames leaves {usual.joint / usual.patlak:.0%}
-    of plain Patlak's error. For a body, use `--method joint --refit`. Add the other options only when you have what
-    they need, and read the quality report before you use a map."""
+    f"""For a brain, use `--method joint --motion correct --unfilter auto`, which on OSEM frames leaves
+    {usual.joint / usual.patlak:.0%} of plain Patlak's error. For a body, use `--method joint --refit`. Add the other
+    options only when you have what they need, and read the quality report before you use a map."""
 )

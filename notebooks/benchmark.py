@@ -371,10 +371,13 @@ found, seconds = timed(hypr_lr, width)
 rows = [("Still", f"HYPR-LR, {width} mm", seconds, rmse(found, subject.truth))]
 
 # %%
+filtered = ndimage.gaussian_filter(still, 5 / 2.355 / 2, axes=(0, 1, 2))
 for name, scanned, options, repeats in (
     ("Still", still, {"motion": "off"}, 3),
     ("Still", still, {"motion": "check"}, 3),
     ("Still", still, {"motion": "off", "method": "joint"}, 1),
+    ("Filtered, 5 mm", filtered, {"motion": "off", "method": "joint"}, 1),
+    ("Filtered, 5 mm", filtered, {"motion": "off", "method": "joint", "unfilter": 5}, 1),
     ("Drifting", drifting, {"motion": "correct", "method": "joint"}, 1),
 ):
     result, seconds = timed(tvpatlak.fit, scanned, **given, **options, repeats=repeats)

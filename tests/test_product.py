@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+import warnings
 from contextlib import contextmanager, suppress
 
 import nibabel as nib
@@ -17,6 +18,7 @@ import pytest
 
 import tvpatlak
 from tvpatlak.beyond.phantoms.body import Body
+from tvpatlak.simulation.protocol import FRAMES, PLASMA
 
 pytestmark = pytest.mark.slow
 
@@ -56,7 +58,7 @@ def check_page(browser, path):
     assert tab.evaluate("document.images.length") > 0
     assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
     links = "[...document.querySelectorAll('a')].map(a => a.getAttribute('href'))"
-    broken = f"{links}.filter(h => !/^(https|data):/.test(h) && !document.getElementById(h.slice(1)))"
+    broken = f"{links}.filter(h => !/^(https:|data:|[.][.][/])/.test(h) && !document.getElementById(h.slice(1)))"
     assert tab.evaluate(broken) == []
     assert tab.evaluate("document.documentElement.scrollWidth") <= 390
     return tab
@@ -81,9 +83,10 @@ def test_the_installed_example_and_its_quality_report(installed, browser):
         subprocess.run([installed / "env/bin/tvpatlak", *words.split()], cwd=installed, check=True)
     tab = browser.new_page()
     tab.goto((installed / "maps/index.html").as_uri())
-    assert "There are no warnings" in check_page(
-        browser, installed / "maps" / tab.get_attribute("td a", "href")
-    ).inner_text("main")
+    report = check_page(browser, installed / "maps" / tab.get_attribute("td a", "href"))
+    assert "There are no warnings" in report.inner_text("main")
+    report.get_by_text("All scans of this study").click()
+    report.wait_for_url((installed / "maps/index.html").as_uri())
 
 
 def test_the_published_benchmark(root, browser):
@@ -217,7 +220,7 @@ def test_the_slice_viewer_by_mouse_and_keyboard(browser, command, tmp_path):
         picture = axial.evaluate("canvas => canvas.toDataURL()")
         assert picture not in seen
         seen.add(picture)
-        return [int(n) for n in re.findall(r"\d+", tab.inner_text(".viewer output").partition(":")[0])]
+        return [int(n) for n in re.findall(r"\d+", tab.inner_text(".viewer output").partition("(")[0])]
 
     axial.wait_for()
     x, y, z = state()
@@ -252,5 +255,44 @@ def test_the_viewer_jumps_to_a_focus_whatever_the_orientation(browser, tmp_path)
     for button, focus in zip(tab.locator(".foci button").all()[:3], result.foci, strict=False):
         button.click()
         shown = float(re.search(r"([\d.]+)/min", tab.inner_text(".viewer output"))[1])
-        top = float(tab.inner_text(".viewer .high"))
-        assert shown == pytest.approx(min(result.ki[focus.voxel], top), abs=6e-4)
+        assert shown == pytest.approx(result.ki[focus.voxel], abs=6e-5)
+        assert f"At voxel {', '.join(map(str, focus.voxel))} (" in tab.inner_text(".viewer output")
+
+
+@pytest.mark.parametrize("shape", [(30, 24, 20), (130, 120, 110)], ids=["whole", "thinned"])
+def test_the_viewer_agrees_with_the_file_of_a_padded_image_that_is_not_ras(browser, tmp_path, shape):
+    rng, frames = np.random.default_rng(0), FRAMES[-4:]
+    mask = np.pad(np.ones(shape, dtype=bool), [(9, 3), (4, 12), (7, 2)])
+    ki = rng.uniform(0.01, 0.03, mask.shape) * np.where(
+        rng.random(mask.shape) < 0.004, 9, 1
+    )  # some lie above the scale
+    ki[9, 12:20, 13:21] = 0.2
+    image = (ki[..., None] * PLASMA.convolved(frames) + 0.5 * PLASMA.means(frames)).astype(np.float32)
+    affine = np.array([[0, -2, 0, 90], [0, 0, 3, -40], [-2.5, 0, 0, 7], [0, 0, 0, 1]])
+    known = {"frames": (frames.start, frames.duration), "blood": (PLASMA.time, PLASMA.activity), "mask": mask}
+    with warnings.catch_warnings(action="ignore"):
+        result = tvpatlak.fit(nib.Nifti1Image(image, affine), **known, method="patlak", motion="off")
+    saved = nib.load(result.save(tmp_path)).get_fdata()
+    tab = browser.new_page(viewport={"width": 1000, "height": 800})
+    tab.goto(next(tmp_path.glob("*report.html")).as_uri())
+    assert ("one voxel in 2" in tab.inner_text(".viewer .keys")) == (shape[0] > 100)
+
+    def at(plane, across, down):
+        box = plane.locator("canvas").bounding_box()
+        plane.locator("canvas").click(position={"x": across * box["width"], "y": down * box["height"]})
+        numbers = [float(one) for one in re.findall(r"-?[\d.]+", tab.inner_text(".viewer output"))]
+        voxel = tuple(map(int, numbers[:3]))
+        assert numbers[3:6] == pytest.approx(nib.affines.apply_affine(affine, voxel), abs=0.51)
+        assert numbers[6] == pytest.approx(saved[voxel], abs=5e-5, rel=1e-3)
+        return np.array(numbers[3:6])
+
+    towards = dict(zip("RASLPI", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
+    for plane in tab.locator(".viewer .plane").all():
+        middle = at(plane, 0.5, 0.5)
+        for side, place in {"left": (0.2, 0.5), "right": (0.8, 0.5), "top": (0.5, 0.2), "bottom": (0.5, 0.8)}.items():
+            assert (at(plane, *place) - middle) @ towards[plane.locator(f".{side}").inner_text()] > 5
+    assert tab.locator(".viewer .plane .left").all_inner_texts() == ["L", "L", "A"]  # as in the figure above it
+    if shape[0] < 100:
+        tab.get_by_label("Axial position").fill(str(shape[0] + 1))
+        assert at(tab.locator(".viewer .plane").first, 0.5, 0.5)[2] == pytest.approx(7 - 2.5 * 9, abs=0.51)
+        assert "0.2000/min" in tab.inner_text(".viewer output")

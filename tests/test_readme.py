@@ -34,9 +34,11 @@ def test_the_comparison_on_osem(readme, table):
     assert f"direct Patlak has {beside('Direct Patlak', 'Joint')} error" in readme
     assert f"kernel EM {beside('Kernel EM', 'Joint')}," in readme
     assert f"the two together {beside('Direct with kernel', 'Joint')}." in readme
-    contrast = direct.loc["Joint"].filter(regex="^contrast_.*(more|less|late|alone)$").mean()
-    assert f"keeps {percents(contrast)} of the contrast" in readme
-    assert contrast.idxmin() == "contrast_slope_alone"
+    contrast = direct.loc["Joint"].filter(regex="^contrast_.*(more|less|late|alone)$")
+    assert f"keeps {percents(contrast.stack())} of the contrast" in readme
+    undone = table("unfilter").iloc[:, -1]
+    assert f"{undone.min():.2f} to {undone.max():.2f} times the error of frames that were never filtered" in readme
+    assert contrast.mean().idxmin() == "contrast_slope_alone"
     assert (direct.d_slope_alone["Patlak"] > direct.d_slope_alone["Joint"]).all()
 
 

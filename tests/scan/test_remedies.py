@@ -27,6 +27,7 @@ ELSEWHERE = {
     "--motion": "test_head.py",
     "--register": "test_head.py",
     "--method": "estimators/test_foci.py",
+    "--unfilter": "estimators/test_post_filter.py",
     "--refit": "estimators/test_foci.py",
 }
 NEVER_ADVISED = {"--bootstrap", "--composite", "--glucose", "--labels", "--psf-fwhm", "--no-report", "--out", "--space"}

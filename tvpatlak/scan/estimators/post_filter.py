@@ -86,7 +86,8 @@ class Inverse:
     """It undoes the filter in and around a `region`, in one frame at a time. `widths` are in voxels, for each axis.
 
     A mask or NaN cuts a frame off more sharply than any filtered image could fall, and would ring. So such voxels get
-    the value of the nearest one that has data, and the inverse fades out towards them. `masked` flags further such voxels.
+    the value of the nearest one that has data, and the inverse fades out towards them. `masked` flags further such
+    voxels.
     """
 
     def __init__(self, widths: np.ndarray, region: np.ndarray, masked: np.ndarray | None = None) -> None:

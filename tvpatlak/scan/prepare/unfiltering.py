@@ -16,6 +16,7 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 SLACK = 1.15  # a width may be this many times what the noise shows, before it counts as contradicted
 NARROWEST_SEEN = 1.2  # voxels. A narrower filter changes the noise too little to be measured
+OWN_TEXTURE = 1.35  # voxels. Unfiltered OSEM can look like a filter of up to this width, and undoing that does no harm
 MODELS_THE_PSF = r"psf|truex|sharpir|vp(hd|fx)-?s\b|q\.?\s*clear|qc(hd|fx)|bsrem|resolution"  # in names of makers
 
 
@@ -116,10 +117,13 @@ def _automatic(
         return nothing, "the noise cannot tell a filter from a model of the PSF"
     if not shown.any():
         return nothing, "the noise shows none"
-    return (
-        shown,
-        "as measured from the noise, since the files state no width. Resampling or a model of the PSF would look alike",
-    )
+    if (shown > OWN_TEXTURE * sides).any() and not (stated or all(record.reconstruction for record in records)):
+        seen = f"The noise is as smooth as after a filter of {_in_words(shown)}, and the files do not say why."
+        effect = (
+            "That much is undone. If a model of the PSF made it so, the map is now too sharp, and worse than before."
+        )
+        notes.warn("fit", seen, effect, "If there was a filter, give --unfilter its width. If not, leave it out.")
+    return shown, "as measured from the noise, since the files state no width"
 
 
 def _in_words(widths: Sequence[float] | np.ndarray) -> str:

@@ -28,7 +28,7 @@ def _fit(scan: FittedScan) -> Iterator[str]:
         yield (
             f"The reconstruction's Gaussian post-filter was undone by a regularised inverse, with a FWHM of "
             f"{within:.1f} mm "
-            f"within slices and {across:.1f} mm across them, {page.literal(undone['Evidence'].partition('. ')[0])}."
+            f"within slices and {across:.1f} mm across them, {page.literal(undone['Evidence'])}."
         )
     if scan.motion and scan.motion.corrected:
         yield "Frames were first aligned rigidly to the mean position of those, with one cubic interpolation."

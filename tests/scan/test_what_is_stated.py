@@ -1,0 +1,88 @@
+"""What a name or a header says is acted on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tvpatlak
+from tvpatlak.cli import main
+from tvpatlak.scan.read.dicom_files import UNIT_CODES
+from tvpatlak.scan.read.dicom_headers import _kind_of_suv
+
+
+def group_says(scan, tmp_path, capsys, entity="", **fields):
+    """Of two subjects, the second of which has this entity in its name and these fields in its sidecar."""
+    scan.write(ReconMethodName="OSEM", TracerName="FDG")
+    other = replace(scan, name="sub-02").write(**{"ReconMethodName": "OSEM", "TracerName": "FDG"} | fields)
+    for path in list(other.pet.parent.iterdir()) if entity else []:
+        path.rename(path.with_name(path.name.replace("sub-02", f"sub-02_{entity}")))
+    words = ["bids", str(scan.root), str(tmp_path / "out")]
+    assert main([*words, "participant", "--method", "patlak", "--no-report", "--jobs", "1"]) == 0
+    capsys.readouterr()
+    assert main([*words, "group"]) == 0
+    return capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("entity", "fields", "topic"),
+    [
+        ("rec-psf", {}, "reconstruction"),
+        ("", {"ReconMethodName": "FBP"}, "reconstruction"),
+        ("", {"TracerName": "FLT"}, "tracer"),
+        ("pvc-gtm", {}, "partial-volume correction"),
+        ("space-T1w", {}, "space"),
+        ("task-rest_run-2", {"TracerName": "Fluorodeoxyglucose", "ReconMethodName": None}, ""),
+    ],
+)
+def test_group_names_what_differs_between_the_scans(scan, tmp_path, capsys, entity, fields, topic):
+    said = group_says(scan, tmp_path, capsys, entity, **fields)
+    assert said.count("warning") == bool(topic)
+    assert f"differ in their {topic}:" in said or not topic
+
+
+def test_a_group_of_one_keeps_the_table_of_all(scan, tmp_path, capsys):
+    group_says(scan, tmp_path, capsys)
+    before = (tmp_path / "out/group_kinpar.tsv").read_bytes()
+    for _ in range(2):
+        assert main(["bids", str(scan.root), str(tmp_path / "out"), "group", "--participant-label", "02"]) == 0
+    assert capsys.readouterr().err.count("warning") == 1
+    assert (tmp_path / "out/replaced-1/group_kinpar.tsv").read_bytes() == before
+
+
+def test_cmrglc_of_another_tracer_is_doubted(scan):
+    scan.write(TracerName="FDOPA").check("not FDG", "CMRGlc has a meaning only for FDG", glucose=5)
+
+
+def test_regions_that_are_stored_as_an_image_are_not_smoothed_in_silence(scan):
+    scan.ki = np.random.default_rng(0).uniform(0.015, 0.04, (60, 1, 1))
+    scan.write().check("single row of voxels")
+    scan.check(method="patlak")
+
+
+def test_labels_of_another_space_are_named(scan):
+    pet = scan.write().image(1000 * scan.data(), "sub-01_space-T1w_pet.nii.gz")
+    pet.with_name("sub-01_space-T1w_pet.json").write_bytes(scan.sidecar.read_bytes())
+    for space, count in (("T1w", 0), ("MNI152NLin2009cAsym", 1)):
+        labels = scan.image(scan.ki > 0, f"sub-01_space-{space}_dseg.nii.gz")
+        with pytest.warns(UserWarning, match=f"in the space '{space}'") if count else np.errstate():
+            assert len(tvpatlak.fit(pet, blood=scan.blood, labels=labels).notes.warnings) == count
+
+
+def test_a_pass_that_lacks_the_slice_times_of_the_others_is_named(scan):
+    parts = []
+    for number, start in enumerate(range(1200, 3000, 300)):
+        part = replace(scan, name=f"sub-01_run-{number}", start=np.array([start]), duration=np.array([280]))
+        data, times = part.data(), [0] * 4 + [10] * 5 if number else None
+        part.name = f"sub-{number}"
+        part.write(data, SliceTiming=times)
+        parts.append(part.pet.rename(scan.root / f"pass{number}.nii.gz"))
+        part.sidecar.rename(scan.root / f"pass{number}.json")
+    with pytest.warns(UserWarning) as said:
+        tvpatlak.fit(parts, blood=part.blood, method="patlak")
+    assert any("pass0.json does not give the times of its slices" in str(one.message) for one in said)
+
+
+@pytest.mark.parametrize(("code", "kind"), [("g/ml{SUVbw}", "BW"), ("{SUVbw}g/ml", "BW"), ("g/ml{SUVlbm}", "LBM")])
+def test_the_codes_for_suv_of_enhanced_pet(code, kind):
+    assert _kind_of_suv(UNIT_CODES.get(code.lower(), code)) == kind
