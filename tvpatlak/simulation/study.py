@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import lru_cache, partial
+from functools import lru_cache, partial, wraps
 from itertools import cycle, product
 from typing import Any, TypeVar
 
@@ -78,13 +78,6 @@ class Study(Parameters):
     filter_fwhm: float = parameter(0.0, "of a Gaussian post-filter on the head's frames, in mm", Range(0, 30))
     slab: float = parameter(40.0, "how many mm of the head are scanned; 0 for all of it", Range(0, 140))
     noise: float = parameter(0.15, "of a voxel of the body's liver in the last frame, as a share", Range(1e-4, 5))
-
-    def __new__(cls, *positional: Any, **given: Any) -> "Study":
-        """A parameter of another phantom is refused even at its default, unless all are given, as by `replace`."""
-        if len(given) < len(fields(cls)):
-            kind = kinds.kind_of(given.get("phantom", next(iter(positional), "")))
-            kinds.refuse_foreign(kind, [name for name, value in given.items() if value is not None])
-        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -476,6 +469,20 @@ class Study(Parameters):
         return self.tuning.vary(input_noise="per_voxel", realizations=self.matching_realizations).fits(code)
 
 
+def _strictly(create: Callable[..., None]) -> Callable[..., None]:
+    """A parameter of another phantom is refused even at its default, unless all are given, as they are by `replace`."""
+
+    @wraps(create)
+    def checked(study: Study, *positional: Any, **given: Any) -> None:
+        if len(given) < len(fields(Study)):
+            kind = kinds.kind_of(given.get("phantom", next(iter(positional), "")))
+            kinds.refuse_foreign(kind, [name for name, value in given.items() if value is not None])
+        create(study, *positional, **given)
+
+    return checked
+
+
+Study.__init__ = _strictly(Study.__init__)  # type: ignore[method-assign]
 MEANINGS = {item.name: item.metadata["meaning"] for item in fields(Study)}
 Study.__doc__ = f"{Study.__doc__}".rstrip() + "".join(f"\n        {name}: {text}." for name, text in MEANINGS.items())
 

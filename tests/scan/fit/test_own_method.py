@@ -80,7 +80,7 @@ def test_it_can_read_the_frames_of_dicom_in_its_own_process(scan, tmp_path):
     flags = ["--blood", str(scan.blood), "--method", f"{tmp_path}/mine.py:last", "--no-report", "--out", str(tmp_path)]
     assert main(["fit", str(scan.series(data)), *flags]) == 0
     assert nib.load(next(tmp_path.glob("*meas-Ki_mimap.nii.gz"))).get_fdata().max() == pytest.approx(
-        data.max(), rel=1e-3
+        data[..., -1].max(), rel=1e-3
     )
 
 

@@ -30,7 +30,7 @@ POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
 MOST_VOXELS, BLOCK = 3_000_000, 4.2  # a larger mask is searched in blocks of up to so many mm, a scanner's resolution
 DIMMED = 0.15  # of a focus's Ki, for a warning
-SMALLEST = 125.0  # mm³. No scanner resolves a patch below this, so it is put back only if its own TAC bears it out
+SMALLEST = 125.0  # mm³. No scanner resolves a patch below this, so it is put back only if it is significant
 BROAD, HOT = 6000.0, 2.5  # a core of over so many mm³ is tissue and no focus, unless its Ki is this many times the mean
 CORE = 0.5  # of a focus's peak
 
@@ -71,6 +71,16 @@ class Focus:
         return self.is_surely_dimmed and not self.broad
 
 
+@dataclass(frozen=True)
+class _Patches:
+    """Those that one `width` found: a flag for each voxel of the mask, and R and z in the flagged ones."""
+
+    voxels: np.ndarray
+    width: float
+    removed: np.ndarray
+    z: np.ndarray
+
+
 class Residual:
     """The difference between `fit.ki` and a `smoothed` map of it. `error` is the standard error of each slope.
 
@@ -85,7 +95,7 @@ class Residual:
         self._probes = probes / (rms(probes) + 1e-30)
         self._left = (fit.ki - smoothed).astype(np.float32)
         self.in_noise = self._left / self._noise
-        self._patches: list[tuple[np.ndarray, float, np.ndarray]] = []  # which voxels, the width that found them, and R
+        self._patches: list[_Patches] = []
         self._highest = np.zeros(grid.size, dtype=np.float32)  # of z under any blur, before anything is put back
         self._lowered = np.zeros(grid.size, dtype=bool)  # the patches where R is positive
         for width in grid.pitch * WIDTHS:
@@ -105,7 +115,7 @@ class Residual:
         self._lowered |= lowered
         for voxels in (lowered, raised):
             if voxels.any():
-                self._patches.append((voxels, width, self._left[voxels]))
+                self._patches.append(_Patches(voxels, width, self._left[voxels], z[voxels]))
                 self._left[voxels] -= self._light_blur(voxels, width).adjoint(self._left[voxels])
 
     def _light_blur(self, voxels: np.ndarray, width: float) -> Blur:
@@ -115,18 +125,21 @@ class Residual:
     def _light_blurs(self) -> list[tuple[np.ndarray, Blur, np.ndarray]]:
         """Each may fill as much memory as several maps, so they are kept only once something is put back."""
         return [
-            (np.flatnonzero(voxels), self._light_blur(voxels, width), ~self._spikes(voxels, removed))
-            for voxels, width, removed in self._patches
+            (np.flatnonzero(one.voxels), self._light_blur(one.voxels, one.width), ~self._spikes(one))
+            for one in self._patches
         ]
 
-    def _spikes(self, voxels: np.ndarray, removed: np.ndarray) -> np.ndarray:
-        """Which of these voxels are in patches that are only noise: tiny, and within the scatter of their own TAC."""
-        places, is_spike = np.flatnonzero(voxels), np.zeros(len(removed), dtype=bool)
+    def _spikes(self, patches: _Patches) -> np.ndarray:
+        """Which of their voxels are in patches that are only noise: tiny, and not significant by both z and t."""
+        places, is_spike = np.flatnonzero(patches.voxels), np.zeros(len(patches.z), dtype=bool)
         sides = self._grid.spacing[np.array(self._grid.mask.shape) > 1]
-        for part in _parts(voxels, self._grid):
+        for part in _parts(patches.voxels, self._grid):
             own = np.searchsorted(places, part)
             if len(part) * sides.prod() < SMALLEST ** (len(sides) / 3):
-                is_spike[own] = abs(removed[own].mean()) < SIGNIFICANT_T * _error_of_mean(self._fit.subset(part))
+                within_its_scatter = abs(patches.removed[own].mean()) < SIGNIFICANT_T * _error_of_mean(
+                    self._fit.subset(part)
+                )
+                is_spike[own] = within_its_scatter or np.abs(patches.z[own]).max() < SIGNIFICANT_Z
         return is_spike
 
     def put_back(self, removed: np.ndarray) -> np.ndarray:

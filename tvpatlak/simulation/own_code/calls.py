@@ -68,7 +68,8 @@ class Caller:
                     return Reply(read=read)
                 random.seed(request.seed)
                 np.random.seed(request.seed)  # noqa: NPY002 (the user's code may draw from it)
-                return _checked(*scan._timed(partial(function, **request.settings)), read)
+                result, seconds = scan._timed(partial(function, **request.settings))
+                return _checked(result, seconds, read)
             except (Exception, SystemExit) as error:
                 return _failure(error)
 
