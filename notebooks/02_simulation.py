@@ -36,7 +36,7 @@ import pandas as pd
 from scipy.integrate import solve_ivp
 
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.report import figures, findings, page, tables
+from tvpatlak.report import figures, page, tables
 from tvpatlak.simulation import claims
 from tvpatlak.simulation.regions import GREY, TISSUES
 from tvpatlak.simulation.study import Study
@@ -170,7 +170,13 @@ page.figure(
 )
 
 # %%
-findings.input_noise(study.input_noise)
+ways = {"per_voxel": "Drawn afresh for each voxel, in the plasma column only.", "per_scan": "One curve for each scan."}
+page.choice(
+    "Input noise",
+    ways[study.input_noise],
+    "We infer per-voxel noise from the published total variation of case 040, which rises with almost no spread. "
+    "[Table](#tab-per_scan) in [Chapter 5](05_results.py) shows the clinical alternative.",
+)
 
 # %% [markdown]
 # ## The test cases

@@ -35,7 +35,7 @@ import pandas as pd
 
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.metrics import abs_error, measures, relative_errors
-from tvpatlak.report import figures, findings, page, plots, tables
+from tvpatlak.report import figures, page, plots, tables
 from tvpatlak.simulation import calibration, claims
 from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA, PAPER_VOXELS, TABLE_CASES, Case, published
 from tvpatlak.simulation.regions import NAMES, blocks
@@ -79,7 +79,21 @@ page.table(matched.assign(Share=left)[["Share", *matched]].reset_index(), "match
 # %%
 counted = np.array([Case.of(code).poisson for code in TABLE_CASES])
 steps = matched[~counted].median() / matched[counted].median()
-findings.strengths(study, steps)
+quiet, noisy = study.strength_of("000"), study.strength_of("+4+")
+page.say(
+    f"""Cases without Poisson noise need {steps.iloc[0]:.1f} times the α of those with it. On every scanner that factor
+    lies between {steps.min():.1f} and {steps.max():.1f}. We infer that the paper used two strengths. It does not say
+    so, though it does say that α depends on the noise. This run uses α = {quiet:g} without Poisson noise and {noisy:g}
+    with it."""
+)
+
+# %%
+bases = {
+    "two": "Each leaves the published share of total variation. That the paper used two is our inference.",
+    "matched": "It leaves the published share of total variation in the noisiest case.",
+}
+strengths = f"{noisy:g} with Poisson noise and {quiet:g} without, for activity in kBq/mL and time in minutes."
+page.choice("Strength α", strengths, bases.get(str(study.alpha), "Set by the `alpha` parameter."))
 page.choice("The measure D", "Divided by RN.", "The text divides by N, but its table needs RN.")
 page.choice(
     "Random numbers", "Cases with the same k₄ share their sinogram noise.", "They differ only as their codes say."
@@ -186,7 +200,15 @@ voters = page.counted(len(voting), "setting")
 tables.tests(voting, f"The test behind each verdict, and its range over {voters} with a vote.")
 
 # %%
-findings.without_noise(evidence, ours.abs_error)
+wins, wins_with_loss = evidence["000"] > 0, evidence["+00"] > 0
+exceptions = f" It does not with {page.listing(wins.index[~wins])}." * (not wins.all())
+page.say(
+    f"""Without noise, TV can only remove what the scanner left rough. In case 000 it has the lowest error in
+    {wins.sum()} of {page.counted(len(wins), "setting")}.{exceptions} With k₄ > 0 the map is too low already, and
+    flattening its peaks adds to that. In case +00, TV-Patlak {"wins" if wins_with_loss.iloc[0] else "loses"}, with an
+    error of {ours.abs_error["+00", "tv"]:.3f} against plain Patlak's {ours.abs_error["+00", "patlak"]:.3f}. It wins
+    there in {wins_with_loss.sum() or "none"} of the settings."""
+)
 
 # %% [markdown]
 # ## With one α for all cases
@@ -282,7 +304,36 @@ page.say(
 # The report shows these at its front.
 
 # %%
-findings.summary(study, ours.abs_error, paper.abs_error, holding)
+page.say(
+    """Ki is the rate at which tissue takes FDG out of the blood and traps it, and so measures its use of glucose. It is
+    the slope of the Patlak plot of a dynamic PET scan, and voxel by voxel it is noisy. Guo et al. (2009) fit all voxels
+    at once, with a penalty on the roughness of the map, its total variation (TV). They claim that this method,
+    TV-Patlak, is more accurate than the plain fit and than two simple filters of it.""",
+    front=True,
+)
+
+# %%
+won, noisiest = sum(ours.abs_error[code].idxmin() == "tv" for code in claims.NOISY), ours.abs_error["+4+"]
+page.say(
+    f"""We rebuilt their simulation from the text. TV-Patlak is the most accurate method in {won} of their
+    {len(claims.NOISY)} kinds of noisy scan. In the noisiest, a voxel's Ki is off by {noisiest["tv"]:.1%} on average,
+    against {noisiest["patlak"]:.1%} for the plain fit. Every such error that we get is within
+    {100 * difference.max():.1f} percentage points of theirs.""",
+    front=True,
+)
+
+# %%
+agrees = "fits their results if" if holding["removed"] else "does not fit these results even if"
+used = f"This run uses α = {study.strength:g} for kBq/mL throughout."
+if study.alpha == "two":
+    used = "We also infer that they smoothed less in scans without counting noise."
+failed = [claims.CLAIMS[key].gist for key, holds in holding.items() if not holds]
+unconfirmed = f"We could not confirm {'; or '.join(failed)}." if failed else ""
+page.say(
+    f"""Their smoothing strength {agrees} they measured activity in µCi/mL. That unit is our inference: the paper prints
+    kBq/mL. {used} Of the {len(holding)} claims we tested, {len(holding) - len(failed)} then hold. {unconfirmed}""",
+    front=True,
+)
 
 # %%
 first = {plots.NAMES[method]: maps["+4+"][method][0] for method in ("patlak", "gaussian", "tv")}

@@ -35,7 +35,7 @@ import pandas as pd
 
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import abs_error, rmse, spread_and_step
-from tvpatlak.report import figures, findings, page, plots
+from tvpatlak.report import figures, page, plots
 from tvpatlak.simulation import claims
 from tvpatlak.simulation.protocol import INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, published
 from tvpatlak.simulation.study import Study
@@ -152,10 +152,10 @@ choices = {f"As printed, read in {unit}": PAPER_ALPHA / factor for unit, factor 
 choices |= {"Used in this report": study.strength}
 choices |= {"Lowest error": min(errors.idxmin(), *choices.values(), key=error_at)}
 choices |= {f"Corner: {title.lower()}": alpha for title, alpha in corners.items()}
-alphas = pd.Series(choices).rename_axis("Choice")
+chosen = pd.Series(choices).rename_axis("Choice")
 
 # %%
-table = pd.DataFrame({"α": alphas, "Error": alphas.map(error_at), "Share of Patlak's TV left": alphas.map(share_left)})
+table = pd.DataFrame({"α": chosen, "Error": chosen.map(error_at), "Share of Patlak's TV left": chosen.map(share_left)})
 paper = published().tv_mean["+4+"]
 caption = f"What each α gives in case +4+. Plain Patlak's error is {plain:.3f}. In the paper, the share left is "
 caption += f"{paper['tv'] / paper['patlak']:.2f}."
@@ -171,19 +171,55 @@ page.choice("The unit of the printed α", made, "The published share of total va
 # [Chapter 5](05_results.py) and of this chapter.
 
 # %%
-findings.accuracy(claims.leads(whole))
-texture = {method: spread_and_step(ki, truth, grid) for method, ki in whole.maps("+4+").items()}
-findings.regions_and_edges(pd.DataFrame(texture).T)
+leads = claims.leads(whole)
+is_sure = (leads.difference < -3 * leads.difference_se) & (leads.difference_se > 0)
+verdict = "Yes" if is_sure.all() else "Not throughout" if is_sure.any() else "This run cannot show it"
+least = leads.loc[leads.difference.idxmax()]
+page.say(
+    f"""**Is it significantly more accurate?** {verdict}. We compared TV-Patlak with plain Patlak and with the two
+    filters in each noisy case, scan by scan. Its error is lower by over three standard errors in {is_sure.sum()} of
+    those {len(leads)} comparisons. It fares worst against {plots.NAMES[least.minus]} in case {least.case}, where the
+    difference is {least.difference:+.5f} ± {least.difference_se:.5f}."""
+)
+
+# %%
+texture = pd.DataFrame({method: spread_and_step(ki, truth, grid) for method, ki in whole.maps("+4+").items()}).T
+evenest = texture.spread[["gaussian", "median"]].idxmin()
+sharper = texture.step["tv"] / texture.step[evenest] - 1
+edges = "about as sharp as" if abs(sharper) < 0.05 else "sharper than" if sharper > 0 else "less sharp than"
+page.say(
+    f"""**Are regions even, and edges distinct?** Its regions are {"" if texture.spread.idxmin() == "tv" else "not "}the
+    most even. In case +4+, Ki varies by {texture.spread["tv"]:.1%} within a tissue. In plain Patlak it varies by
+    {texture.spread["patlak"]:.1%}, and in {plots.NAMES[evenest]}, the more even of the two filters, by
+    {texture.spread[evenest]:.1%}. Its edges are {edges} those of that filter. From one voxel to the next across a
+    border it keeps {texture.step["tv"]:.0%} of the true step, where the filter keeps {texture.step[evenest]:.0%} and
+    plain Patlak {texture.step["patlak"]:.0%}."""
+)
 
 # %%
 by_scan = {alpha: [abs_error(ki, truth) for ki in study.maps("+4+", alpha, ["tv"])["tv"]] for alpha in errors.index}
 papers_corner = bends[INFERRED_UNIT] / KBQ_PER_UNIT[INFERRED_UNIT]
 at_corners = pd.Series([error_at(alpha) for alpha in (papers_corner, *corners.values())])
-findings.one_alpha(pd.DataFrame(by_scan).T, at_corners)
+lowest = pd.DataFrame(by_scan).mean().min()
+cost, excess = lowest / pd.DataFrame(by_scan).min(axis=1).mean() - 1, (at_corners / lowest - 1).clip(lower=0)
+page.say(
+    f"""**Can α be found once, by the L-curve, and then kept?** It {"can" if cost < 0.02 else "cannot safely"} be kept.
+    Over scans of this brain, the best single α has {cost:.1%} more error than the best α for each scan. The L-curve
+    {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the corner of the paper's range, read in
+    {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. If the curve is drawn in another way, it is up
+    to {excess.max():.0%} above."""
+)
 
 # %%
 ruled, ours = (newton(Objective(fit, grid, study.strength, 1e-4, boundary_rule=rule)).ki for rule in (True, False))
-findings.solver(claims.evidence(whole), 100 * rmse(ruled, ours))
+evidence, by_the_rule = claims.evidence(whole), 100 * rmse(ruled, ours)
+by_beta, steps = evidence["beta"], evidence[f"steps {INFERRED_UNIT}"]
+page.say(
+    f"""**Do β and the boundary rule matter?** {"Hardly" if max(by_beta, by_the_rule) < 1 else "Somewhat"}, to the map:
+    β = 10⁻⁴ changes it by {by_beta:.1f}%, and the rule by {by_the_rule:.1f}%. With the paper's β and its α read in
+    {INFERRED_UNIT}, Newton's method takes {steps:.0f}{" or more" * int(steps >= claims.MOST_STEPS)} steps, against the
+    paper's eleven. The solver of [Chapter 4](04_methods.py) needs neither β nor the rule."""
+)
 
 # %% [markdown]
 # All this is for a phantom that is piecewise constant, as TV assumes, and for an α that was set by hindsight or by the

@@ -4,6 +4,7 @@
 MOVED = {
     "io.images": "scan.read.image",
     "methods:tv_patlak": "scan.estimators.maps:tv_patlak",
+    "report.findings": "_released.findings",
     "report.figures_beyond": "beyond.figures",
     "report.page:viewer": "scan.quality.viewer:show_viewer",
     "report.plots:comparison": "report.figures:comparison",

@@ -1,4 +1,4 @@
-"""What Part I finds, in words that follow its numbers."""
+"""The sentences of Part I, as the released chapters took them from the package."""
 
 from collections.abc import Mapping
 
