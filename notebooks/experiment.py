@@ -148,7 +148,7 @@ experiment.maps(comparison)
 # is varied.
 
 # %%
-experiment.protocol(study.vary(**{name: values[0] for name, values in vary.items() if name != "rates"}))
+experiment.protocol(study.combinations(vary)[0])
 
 # %% [markdown]
 # ## The methods

@@ -47,6 +47,7 @@ def swept():
     return STUDY.comparison(["patlak", "joint"], vary={"count_scale": [0.4, 0.1, 0.2], "t_star": [10, 15]})
 
 
+@pytest.mark.slow
 def test_the_answer_says_what_a_lower_dose_costs(swept):
     sentence = next(answers.effects(swept))
     noise = swept.table.query("t_star == 10").pivot(index="count_scale", columns="method", values="noise")
@@ -55,6 +56,7 @@ def test_the_answer_says_what_a_lower_dose_costs(swept):
     assert f"raises its noise by {rise:.0%}." in sentence
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_numeric_axis_and_a_panel_for_each_other_value(swept):
     figure = tvpatlak.plot.sweep(swept, "count_scale", "noise")
     assert [ax.get_title().strip("\u200b") for ax in figure.axes] == ["t_star 10", "t_star 15"]
@@ -63,6 +65,7 @@ def test_a_sweep_has_a_numeric_axis_and_a_panel_for_each_other_value(swept):
     assert all(isinstance(getattr(tvpatlak.plot, name)(swept), Figure) for name in ("maps", "curves", "regions"))
 
 
+@pytest.mark.slow
 def test_the_page_says_when_methods_start_from_different_fits(swept):
     def said(comparison):
         with page.captured() as shown:

@@ -53,6 +53,7 @@ def test_an_awkward_home_for_the_quality_report(scan, tmp_path):
     assert all(text in tables for text in ("\n#ref-x,", "\n'=1+1,", "alpha,3e-05\n", "delay,-2.0\n"))
 
 
+@pytest.mark.slow
 def test_a_failed_report_keeps_the_maps(scan, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("tvpatlak.scan.quality.process.PAGE", "elsewhere")
     assert main(["fit", str(scan.write().pet), "--out", str(tmp_path / "out")]) == 1

@@ -262,6 +262,7 @@ def test_a_study_shows_and_documents_its_parameters(study):
     assert all(name in study._repr_html_() and f"{name}:" in Study.__doc__ for name in study.parameters)
 
 
+@pytest.mark.slow
 def test_the_readme_gets_a_denoiser_into_the_heads_table_in_ten_lines(root, monkeypatch, capsys):
     code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(), flags=re.DOTALL)[1]
     assert len(code.splitlines()) <= 10

@@ -26,6 +26,7 @@ def halved():
     return HEAD.comparison({"plain": "patlak", "same": lambda scan: scan.patlak, "half": lambda scan: scan.patlak / 2})
 
 
+@pytest.mark.slow
 def test_a_users_method_starts_where_ours_do_and_half_a_map_has_half_the_noise_and_contrast(halved):
     plain, same, half = (row for _, row in halved.table.drop(columns=["case", "method"]).iterrows())
     assert same.to_dict() == pytest.approx(plain.to_dict(), rel=1e-3, abs=1e-5)
@@ -34,6 +35,7 @@ def test_a_users_method_starts_where_ours_do_and_half_a_map_has_half_the_noise_a
     assert list(half[halving]) == pytest.approx(list(same[halving] / 2))
 
 
+@pytest.mark.slow
 def test_the_table_follows_from_the_maps(halved):
     maps, truth = (halved.maps[name][:, HEAD.grid.mask] for name in ("plain", "truth"))
     row, mean = halved.table.iloc[0], truth.mean()
@@ -56,6 +58,7 @@ def test_noise_and_bias_and_their_standard_errors_are_those_that_were_put_in():
     assert errors.mean(axis=0) == pytest.approx(values.std(axis=0), rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_truth_follows_the_input_and_the_rates_but_not_the_frames_or_the_scanner():
     same = {"frame_seconds": [300] * 9, "t_end": 30, "t_star": 15, "true_counts": 1e6, "filter_fwhm": 5}
     assert np.array_equal(HEAD.vary(**same).truth, HEAD.truth)
@@ -64,6 +67,7 @@ def test_the_truth_follows_the_input_and_the_rates_but_not_the_frames_or_the_sca
     assert 0.001 < np.abs(HEAD.vary(plasma=PLASMA).truth / HEAD.truth - 1).mean() < 0.2
 
 
+@pytest.mark.slow
 def test_other_frames_hold_the_same_events():
     fine, coarse = (
         HEAD.vary(frame_seconds=[s] * (3600 // s)).simulator().without_noise().scans()[0] for s in (150, 300)
@@ -81,6 +85,7 @@ def test_a_shorter_scan_is_the_start_of_the_longer_one(study):
     assert np.array_equal(pickle.loads(pickle.dumps(short)).patlak, short.patlak)
 
 
+@pytest.mark.slow
 def test_osem_gives_the_same_frames_when_it_goes_on_from_the_cache(tmp_path, monkeypatch):
     found = []
     for name, counts in (("straight", [3]), ("resumed", [1, 3])):
@@ -89,6 +94,7 @@ def test_osem_gives_the_same_frames_when_it_goes_on_from_the_cache(tmp_path, mon
     assert np.array_equal(*found)
 
 
+@pytest.mark.slow
 def test_a_quarter_of_the_dose_doubles_the_noise_and_the_change_is_paired():
     comparison = HEAD.comparison(["patlak"], vary={"true_counts": [4e7, 1e7]}, contrast=False)
     high, low = comparison.table.noise
@@ -99,12 +105,14 @@ def test_a_quarter_of_the_dose_doubles_the_noise_and_the_change_is_paired():
     assert change.rmse_difference_se == pytest.approx(each.std(ddof=1) / np.sqrt(3))
 
 
+@pytest.mark.slow
 def test_with_several_subjects_the_standard_error_is_between_them():
     comparison = HEAD.vary(subjects=3, realizations=2).comparison(["patlak"], contrast=False)
     means = comparison.errors.groupby("subject")[["rmse", "abs_error"]].mean()
     assert list(comparison.table.loc[0, ["rmse_se", "abs_error_se"]]) == pytest.approx(list(means.sem()))
 
 
+@pytest.mark.slow
 def test_pooled_weights_take_the_bias_out_of_the_start():
     noisy = SLICE.vary(count_scale=0.005, em_iterations=30)
     paper, pooled = noisy.compare(["patlak"], vary={"weights": ["paper", "pooled"]}).bias
@@ -137,6 +145,7 @@ def test_a_setting_at_the_edge_of_its_list_gets_a_warning():
         SLICE.compare({"method": blurred, "tune": {"sigma": [9, 5, 7]}})
 
 
+@pytest.mark.slow
 def test_the_best_gaussian_is_no_worse_than_any_fixed_one():
     fixed = {fwhm: {"method": "best_gaussian", "fwhm": fwhm} for fwhm in (0, 4, 12)}
     best, *others = HEAD.vary(true_counts=2e5).comparison({"best": "best_gaussian"} | fixed, contrast=False).table.rmse
@@ -150,6 +159,7 @@ def test_ours_with_options_are_what_fit_gives():
     assert np.array_equal(as_ras(comparison.maps["wide"][0], scan.orientation), expected)
 
 
+@pytest.mark.slow
 def test_the_mr_image_lies_on_the_scanned_head():
     scan = HEAD.vary(slab=30).scan()
     mr, inside = scan.mr(), np.argwhere(scan.known["mask"]) * scan.pixel
@@ -231,6 +241,7 @@ def test_another_phantom_brings_its_own_defaults():
     assert (Study().weights, HEAD.weights, len(HEAD.frames)) == ("paper", "pooled", 10)
 
 
+@pytest.mark.slow
 def test_a_shared_alpha_means_one_thing_everywhere_and_maps_says_that_auto_does_not():
     shared = SLICE.vary(alpha="shared")
     assert shared.comparison(["tv"]).maps["tv"][:, shared.grid.mask] == pytest.approx(

@@ -83,7 +83,8 @@ def build_experiment(
     with tempfile.TemporaryDirectory(prefix="tvpatlak-") as scratch:
         scans = {"keep_scans": str(Path(scratch, "scans"))} if keep_scans else {}
         executed = _execute(NOTEBOOKS / "experiment.py", values | scans, out, folder)
-        recorded = _recorded(values, folder)
+        varied = set(values["vary"] or {}) - {"rates"}  # their single values were never run
+        recorded = _recorded({name: value for name, value in values.items() if name not in varied}, folder)
         document = _document(executed, recorded, keep_notebooks)
         for warning in document.blocks("warning"):
             print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)

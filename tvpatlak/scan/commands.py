@@ -6,6 +6,7 @@ Each imports what it needs only once its options are checked, so that help and r
 import argparse
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -74,9 +75,11 @@ def _fit(args: argparse.Namespace) -> None:
         for warning in result.notes.warnings:
             _warn(warning)
         print(result, *result.notes.remarks, sep="\n", file=sys.stderr)
-        path = save(result, args.out, reporter, args.command, _warn)
-        with progress.step("Scoring the methods"):
-            advice = result.better_method
+        with ThreadPoolExecutor(1) as scoring:
+            if not reporter:  # the scores are worked out while the maps are written, unless the report asks for them
+                scoring.submit(getattr, result, "better_method")
+            path = save(result, args.out, reporter, args.command, _warn)
+        advice = result.better_method
         if advice:
             print(advice, file=sys.stderr)
         print(path)

@@ -157,13 +157,8 @@ class Study(Parameters):
 
         Contrast is measured against a second scan without the lesions. `contrast=False` saves that half of the work.
         """
-        asked = vary if isinstance(vary, Mapping) else {}  # another phantom's are refused below, with the reason
-        changes = sweep.combinations(vary, [one for one in MEANINGS if one in asked or not kinds.lacks(self.kind, one)])
-        for change in changes:
-            if "rates" in change:  # on top of the study's own
-                change["rates"] = self.rates | own_protocol.checked_rates(change["rates"], self.kind.tissues)
-        studies = [self.vary(**change) for change in changes]
-        labels = sweep.labelled([{name: getattr(study, name) for name in changes[0]} for study in studies])
+        studies = self.combinations(vary)
+        labels = sweep.labelled([{name: getattr(study, name) for name in vary or {}} for study in studies])
         if len({study.kind.name for study in studies}) > 1:
             raise InputError("vary mixes kinds of phantom, whose errors cannot be compared. Run each by itself.")
         chosen = methods_of(methods, as_fit_does=studies[0].kind is not kinds.LABELS)
@@ -174,6 +169,15 @@ class Study(Parameters):
         trials = [study._trial(code, varied, chosen) for code, (varied, study) in settings]
         cautions = list(dict.fromkeys(warning for study in studies for warning in study._warnings(chosen)))
         return Comparison(chosen, trials, cautions, self.jobs, self.scheduler, contrast, self.quick)
+
+    def combinations(self, vary: Mapping[str, Sequence] | None) -> list["Study"]:
+        """The study under each combination of the values of these parameters."""
+        asked = vary if isinstance(vary, Mapping) else {}  # another phantom's are refused below, with the reason
+        changes = sweep.combinations(vary, [one for one in MEANINGS if one in asked or not kinds.lacks(self.kind, one)])
+        for change in changes:
+            if "rates" in change:  # on top of the study's own
+                change["rates"] = self.rates | own_protocol.checked_rates(change["rates"], self.kind.tissues)
+        return [self.vary(**change) for change in changes]
 
     def comparison_on(self, subjects: Mapping[str, Subject], methods: Any, *, contrast: bool = True) -> Comparison:
         """The same on subjects that you describe yourself, such as heads that move. Their names stand as the cases."""

@@ -111,6 +111,7 @@ def test_what_is_undone_and_on_what_evidence(scan, noisy, tmp_path, capsys, fiel
     assert [warning in text for text in record["Warnings"]] == [True] * bool(warning)
 
 
+@pytest.mark.slow
 def test_a_stated_filter_gets_one_line_that_is_no_warning_and_whose_advice_works(scan, noisy, tmp_path, capsys):
     scan.write(smoothed(noisy, 5, np.array([2, 2, 3])), ReconFilterType="Gaussian", ReconFilterSize=5)
     blurred, said = run(scan, tmp_path, capsys, "--method", "joint")
@@ -121,6 +122,7 @@ def test_a_stated_filter_gets_one_line_that_is_no_warning_and_whose_advice_works
     assert abs(sharp["Regions"][0]["Ki"] - 0.02) < 0.4 * abs(blurred["Regions"][0]["Ki"] - 0.02)
 
 
+@pytest.mark.slow
 def test_the_filter_of_dicom_is_read(scan, noisy):
     folder = scan.write().series(
         smoothed(noisy, 5, np.array([2, 2, 3])),
@@ -131,6 +133,7 @@ def test_the_filter_of_dicom_is_read(scan, noisy):
     assert "post-filter was undone" in methods_paragraph(result)
 
 
+@pytest.mark.slow
 def test_the_resolution_is_that_of_the_stored_image(scan, noisy):
     scan.write(smoothed(noisy, 5, np.array([2, 2, 3])))
     with pytest.raises(tvpatlak.InputError, match="psf_fwhm=6.4"):
