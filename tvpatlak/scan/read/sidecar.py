@@ -132,7 +132,8 @@ def _reconstruction(fields: _Fields) -> str | None:
         fields.numbers("ReconMethodParameterValues"),
     )
     listed = "" if parameters is None else f" ({', '.join(f'{value:g}' for value in parameters)})"
-    return name + listed if name else None
+    is_named = name and not name.lower().startswith(("none", "unknown", "simulated"))  # these name no reconstruction
+    return name + listed if is_named else None
 
 
 def _dose(fields: _Fields) -> float | None:
