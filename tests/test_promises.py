@@ -170,6 +170,7 @@ def test_all_that_its_notebooks_import_is_there_with_its_arguments(released, roo
 
 def test_its_notebooks_run(released):
     paths = [*sorted(released.glob("notebooks/[0-9]*.py"), reverse=True), released / "notebooks/scan.py"]
+    paths += released.glob("notebooks/experiment.py")
     executed = execute(paths, {"quick": True, "realizations": 2}, at_once=2)
     assert len(executed) >= 8
     assert all("vnd.tvpatlak+json" in str(notebook) for notebook in executed.values())

@@ -259,10 +259,7 @@ class Study(Parameters):
         return scans * one.cost
 
     def _alpha(self, code: str) -> float | str:
-        """In a comparison, 'auto' lets each scan choose, as a real one does.
-
-        So does the default, in a head or a body.
-        """
+        """With 'auto' each scan chooses, as a real one does. In a head or a body that is the default."""
         is_automatic = self.alpha == "auto" or (self.alpha == "two" and self.kind is not kinds.LABELS)
         return "auto" if is_automatic else self.strength_of(code)
 
