@@ -111,7 +111,7 @@ from_frames = {
     "HYPR-LR": {"method": "hypr_lr", "tune": {"fwhm": [4, 6, 8, 11, 16], "post_fwhm": widths}},
     "Non-local means": {
         "method": "nonlocal_means",
-        "tune": {"strength": [0.1, 0.2, 0.3, 0.45, 0.7], "post_fwhm": widths},
+        "tune": {"strength": [0.03, 0.06, 0.1, 0.2, 0.3, 0.45, 0.7], "post_fwhm": widths},
     },
     "Joint": "joint",
     "Joint, refitted": {"method": "joint", "refit": True},
