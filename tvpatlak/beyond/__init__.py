@@ -1,1 +1,1 @@
-"""Part II's experiments: their phantoms, rivals and figures. And the example dataset."""
+"""The phantoms, competing methods and figures of Part II, and the example dataset."""

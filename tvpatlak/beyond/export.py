@@ -79,7 +79,7 @@ def _write(comparison: Comparison, root: Path) -> None:
 
 
 def _labels(names: list[str]) -> list[str]:
-    """BIDS allows only letters and digits. Names that would then be alike are numbered."""
+    """The names as BIDS labels, which allow only letters and digits. Names that would then be alike are numbered."""
     plain = [re.sub(r"[^A-Za-z0-9]", "", name)[:40] for name in names]
     are_distinct = all(plain) and len({label.lower() for label in plain}) == len(plain)
     return plain if are_distinct else [f"{number}{label}" for number, label in enumerate(plain, 1)]
@@ -97,7 +97,7 @@ def _write_scan(stem: Path, scan: SimulatedScan, trial: Trial) -> None:
 
 
 def _reconstruction(subject: object) -> dict[str, object]:
-    """As BIDS describes it."""
+    """The subject's reconstruction, in the fields of a BIDS sidecar."""
     if iterations := getattr(subject, "osem_iterations", 0):
         fwhm = getattr(subject, "filter_fwhm", 0)
         smoothing = {"ReconFilterType": "Gaussian", "ReconFilterSize": fwhm} if fwhm else {}

@@ -36,7 +36,10 @@ def risk(grid: Grid, fields: Mapping[str, np.ndarray], search: Search, actual: p
 
 @plots.styled()
 def rules(means: pd.DataFrame) -> Figure:
-    """`means` has a column for each rule, and is indexed by shape, reconstruction and count scale."""
+    """The error of each rule for α.
+
+    `means` has a column for each rule, and is indexed by shape, reconstruction and count scale.
+    """
     rows = len(means.index.unique(0))
     fig, axes = plots.panels(rows, 3, 0.7 + 2.1 * rows, sharex=True, sharey=True, squeeze=False)
     colours = [plots.COLOURS["tv"], *plots.OTHERS[:4], plots.COLOURS["patlak"]]
@@ -59,7 +62,7 @@ def rules(means: pd.DataFrame) -> Figure:
 
 @plots.styled()
 def by_tumour(biases: pd.DataFrame) -> Figure:
-    """`biases` has a column for each method, and a row for each tumour."""
+    """The bias in tumours by their size. `biases` has a column for each method, and a row for each tumour."""
     import seaborn as sns  # which takes a second to load
 
     fig, ax = plots.panels(height=3.2)
@@ -89,7 +92,7 @@ def contrast_by_noise(curves: Mapping[int, Mapping[str, list[tuple[float, float]
 
 @plots.styled()
 def pools(results: Mapping[str, FittedScan], plasma: InputFunction) -> Figure:
-    """For each vessel, what its pool measured and the input made of that and of samples, beside the true `plasma`."""
+    """For each vessel: its image-derived input function (IDIF), the same with samples, and the true `plasma`."""
     fig, axes = plots.panels(1, len(results), 3.0, sharey=True)
     for ax, (name, result) in zip(axes, results.items(), strict=True):
         assert result.pool is not None
@@ -106,7 +109,7 @@ def pools(results: Mapping[str, FittedScan], plasma: InputFunction) -> Figure:
 
 @plots.styled()
 def race(ours: np.ndarray, theirs: np.ndarray, goal: float, peer: str) -> Figure:
-    """Each solver has a row of seconds and distance for each of its runs."""
+    """How fast two solvers converge. Each has a row of seconds and distance for each of its runs."""
     fig, ax = plots.panels()
     ax.loglog(*ours.T, "o-", color=plots.COLOURS["tv"], label="tvpatlak")
     ax.loglog(*theirs.T, "o-", color=plots.OTHERS[0], label=peer)

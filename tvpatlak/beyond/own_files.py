@@ -32,7 +32,10 @@ ZUBAL_LABELS = {
 
 
 def read_plasma(path: Path) -> tuple[InputFunction, Notes]:
-    """A table as the input of a simulation. That has none of a fit's flags, so no remedy may name one."""
+    """Read a blood table as the input of a simulation.
+
+    A simulation has none of the flags of a fit, so no remedy in a message may name one.
+    """
     notes, remedy = Notes(), "A table with only the columns 'time (min)' and 'plasma (kBq/mL)' needs no more."
     try:
         samples = read_blood(read_tables([path], ReadOptions()), [Decay(None, Clock())], ReadOptions(), notes).samples
@@ -72,7 +75,10 @@ def _from_zubal(path: Path, table: str, index: int) -> Phantom:
 
 
 def read_region_names(path: Path) -> dict[int, str]:
-    """A region may be named in full, or without the words 'other', 'lobes', 'cortex' and 'nucleus'."""
+    """Read the table from label to region.
+
+    A region may be named in full, or without the words 'other', 'lobes', 'cortex' and 'nucleus'.
+    """
 
     def key(name: str) -> str:
         spare = {"other", "lobe", "lobes", "cortex", "nucleus"}

@@ -12,7 +12,7 @@ from tvpatlak.simulation.sweep import as_text
 
 NAMES = {"abs_error": "mean absolute error", "rmse": "RMSE", "noise": "noise"}
 TIE = 1e-6  # errors that differ by less than this share are the same
-MOST_SENTENCES = 8  # of one kind. Beyond that, settings with the same answer share a sentence
+MOST_SENTENCES = 8  # with more settings than this, those with the same answer share a sentence
 
 
 def rankings(comparison: Comparison) -> list[str]:

@@ -34,7 +34,7 @@ from tvpatlak.simulation.sweep import cases_of, combinations
 
 QUICK_REALIZATIONS = 4
 OF_AN_EXPERIMENT = EXPERIMENT.keys() - {item.name for item in fields(Parameters)}
-WHERE_IT_RAN = ("jobs", "scheduler")  # which changes no result
+WHERE_IT_RAN = ("jobs", "scheduler")  # these parameters change no result
 
 
 def chapters() -> dict[str, Path]:
@@ -71,7 +71,7 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
 def build_experiment(
     out: Path, given: Mapping[str, Any], folder: Path, keep_notebooks: bool = False, keep_scans: bool = False
 ) -> Path:
-    """The user's methods work in `folder`."""
+    """Run an experiment and publish its page in `out`. The user's methods work in `folder`."""
     folder = Path(os.path.normpath(folder))
     check_page(out / "index.html", "experiment")
     given = anchored(given, Path.cwd())
@@ -109,7 +109,7 @@ def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Compa
     kind = kinds.kind_of(values["phantom"])
     kinds.refuse_foreign(kind, list(given))
     study = Study.of({}, **values)
-    comparison = study.comparison(**asked)  # which refuses what it could not run
+    comparison = study.comparison(**asked)  # this refuses, before any work, what could not run
     study.check()
     if "alpha" in given and not any(method.takes_alpha for method in comparison.methods):
         print("tvpatlak: warning: alpha is not used, since no method here takes it.", file=sys.stderr)
@@ -168,7 +168,7 @@ def _for_download(path: Path, values: Mapping[str, Any]) -> str:
 
 
 def _publish(index: Path, command: str, html: str, files: Mapping[str, bytes | Path], prune: bool = True) -> Path:
-    """A notebook that an earlier run kept when it failed may be replaced too."""
+    """Publish the page with its files. A notebook that an earlier, failed run left there may be replaced too."""
     notebooks = [name for name in files if name.endswith(".ipynb")]
     failed = {name: digest(index.parent / name) for name in notebooks if is_untouched_failure(index.parent / name)}
     return publish(index, command, html, files, prune=prune, also_ours=failed)

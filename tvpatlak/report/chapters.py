@@ -26,7 +26,10 @@ A_FILE_OR_METHOD = r"(/[\w.-]+/|~/|\.\./|\w:\\|\w+://).*|[\w./-]+:[A-Za-z_]\w*" 
 
 
 def executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_failed: Path) -> dict[str, Any]:
-    """A chapter runs again only if its text, its own parameters, the package or a library has changed."""
+    """The chapters with their outputs.
+
+    A chapter runs again only if its text, its own parameters, the package or a library has changed.
+    """
     keys = {path: key for path in paths if (key := _key(path, values))}
     kept = {path.stem: nbformat.reads(text, 4) for path, key in keys.items() if (text := recall(key))}
     if kept:
@@ -47,7 +50,11 @@ def executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_fai
 
 
 def _key(path: Path, values: Mapping[str, Any]) -> tuple | None:
-    """None if it may depend on more: a user's phantom, or a library or a file that it was edited to use."""
+    """The chapter's key in the cache.
+
+    It is None if the chapter may depend on more than a key covers: a user's phantom, or a library or a file that it was
+    edited to use.
+    """
     notebook = as_a_command_runs(path)
     cells = [cell for cell in notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
     own = {name: values[name] for name in defaults(notebook) if name in values}

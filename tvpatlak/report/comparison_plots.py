@@ -195,7 +195,7 @@ def styles(comparison: Comparison) -> dict[str, dict[str, Any]]:
 
 
 def plain(name: str, width: int = 40) -> str:
-    """For Matplotlib, which would read $…$ as maths, and leave a name with a leading _ out of a legend."""
+    """A name made safe for Matplotlib, which reads $…$ as maths and leaves a name with a leading _ out of a legend."""
     return "\u200b" + fill(name, width).replace("$", r"\$")
 
 

@@ -1,4 +1,4 @@
-"""The figures and tables of a researcher's own experiment. Their names for things stay text throughout."""
+"""The figures and tables of a researcher's own experiment. The names that they give are always shown as text."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -37,7 +37,7 @@ STARTS = {
     "the scan's own": "a fit with the weights that are varied",
     "counts": "the counts",
 }
-MOST_MAPS = 12  # settings whose maps are all shown
+MOST_MAPS = 12  # with up to this many settings, the maps of all are shown
 MAPS_IN_A_ROW = 5
 LOG = "methods.log"
 
@@ -77,7 +77,7 @@ def _rates(study: Study) -> dict[str, Rates]:
 
 
 def _name_of(regions: list[str]) -> str:
-    """Several regions go by their tissue."""
+    """A short name for these regions. Several regions go by the name of their tissue."""
     return (
         regions[0] if len(regions) == 1 else page.listing(dict.fromkeys(TISSUE_OF.get(name, name) for name in regions))
     )
@@ -129,7 +129,7 @@ def answer(comparison: Comparison) -> None:
 
 
 def errors(comparison: Comparison) -> None:
-    """The table, after any warnings; and what a reader must know to compare its rows."""
+    """Show any warnings, then the table of errors, and then what a reader must know to compare its rows."""
     for warning in comparison.warnings:
         page.warning(warning)
     table = comparison.table
@@ -236,7 +236,7 @@ def curves(comparison: Comparison) -> None:
 
 
 def maps(comparison: Comparison) -> None:
-    """For each case and each combination of what is varied, unless those are very many."""
+    """Show the maps of each case and each combination of what is varied, unless there are very many."""
     names, trials = [method.name for method in comparison.methods], comparison.trials
     shown = [n for n, trial in enumerate(trials) if len(trials) <= MOST_MAPS or trial.varied == trials[0].varied]
     per_row = math.ceil(len(names) / math.ceil(len(names) / MAPS_IN_A_ROW))
@@ -267,7 +267,7 @@ def _first_panels(comparison: Comparison, settings_in_a_panel: int = 1) -> str:
 
 
 def _figure(fig: Figure, name: str, caption: str, alt: str) -> None:
-    """A command saves it as a PDF file too."""
+    """Show a figure. A command also saves it as a PDF file."""
     pdf: dict = {"pdf": page.as_pdf(fig)} if is_batch() else {}
     page.figure(fig, name, caption, alt, **pdf)
 
@@ -279,7 +279,7 @@ def times(comparison: Comparison) -> None:
 
 
 def methods(comparison: Comparison) -> None:
-    """What each is, with the settings that it was given; and the code of the user's."""
+    """Say what each method is and what settings it was given, and show the code of the user's own."""
     for number, method in enumerate(comparison.methods):
         about = page.literal(method.about) if method.source else method.about
         page.say(f"**{page.literal(method.name)}.** {about}. {_settings([row[number] for row in comparison.outcomes])}")
@@ -338,7 +338,7 @@ def _shown(comparison: Comparison, table: pd.DataFrame, measures: Mapping[str, t
 
 
 def _keys(comparison: Comparison, table: pd.DataFrame) -> pd.DataFrame:
-    """The first columns. A setting is named only in its first row."""
+    """The first columns of a table, which name each row. A setting is named only in its first row."""
     setting = table.case
     for name in comparison.varied:
         setting = setting + f", {name} " + table[name].map(as_text)

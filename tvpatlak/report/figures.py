@@ -66,7 +66,7 @@ def tissue_curves(leaking: Mapping[str, np.ndarray], trapping: Mapping[str, np.n
 
 @plots.styled()
 def input_noise(inputs: Sequence[np.ndarray], levels: np.ndarray, ratios: Mapping[str, np.ndarray]) -> Figure:
-    """`ratios` of Ki to the truth are by level, scan and voxel."""
+    """Noisy inputs, and what they do to Ki. `ratios` of Ki to the truth are indexed by level, scan and voxel."""
     fig, (left, right) = plots.panels(1, 2)
     left.plot(FRAMES.middle, np.hstack(inputs), color="0.75", linewidth=0.7)
     left.plot(FRAMES.middle, PLASMA.means(FRAMES), "o-")
@@ -148,7 +148,7 @@ def patlak_plots(x: np.ndarray, regions: Mapping[str, np.ndarray], voxels: Mappi
 
 @plots.styled()
 def newton_progress(runs: Mapping[tuple[float, float], NewtonResult]) -> Figure:
-    """`runs` are by α and β."""
+    """How the paper's solver converges. `runs` are indexed by α and β."""
     alphas = list(dict.fromkeys(alpha for alpha, _ in runs))
     fig, (axes,) = plots.panels(1, len(alphas), sharey=True, squeeze=False)
     for (alpha, beta), run in runs.items():
@@ -275,7 +275,10 @@ def readings(curves: Mapping[str, LCurve]) -> Figure:
 
 @plots.styled()
 def lcurves(views: Mapping[str, tuple[LCurve, bool]], corners: Mapping[str, float], used: float) -> Figure:
-    """`views` holds each curve and whether its axes are logarithmic. The first is over the paper's range."""
+    """Several views of the L-curve, of which the first is over the paper's range.
+
+    `views` holds each curve, and whether its axes are logarithmic.
+    """
     fig, axes = plots.panels(1, len(views), 3.2)
     narrow, _ = next(iter(views.values()))
     for ax, (title, (curve, logarithmic)) in zip(axes, views.items(), strict=True):

@@ -44,7 +44,7 @@ def forking(paths: Sequence[Path], folder: Path, environment: Mapping[str, str])
 
 
 class _Fork(psutil.Process):
-    """As much of a `subprocess.Popen` as Jupyter uses."""
+    """A forked kernel, which offers as much of `subprocess.Popen` as Jupyter uses."""
 
     stdin = stdout = stderr = None
 

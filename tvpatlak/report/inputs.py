@@ -32,7 +32,7 @@ class Inputs:
 
 
 def by_file(methods: Any, folder: Path) -> Any:
-    """With each 'package.module:function' of the user's own given by its file, wherever Python found that."""
+    """The methods, with each of the user's 'package.module:function' replaced by the file where Python found it."""
     if isinstance(methods, list):
         return [by_file(one, folder) for one in methods]
     if isinstance(methods, dict):
@@ -59,7 +59,7 @@ def needed(values: Mapping[str, Any], methods: Iterable[Method], read: Iterable[
 def gathered(
     values: Mapping[str, Any], folder: Path, needed: Mapping[Path, bytes | None], read: Iterable[str]
 ) -> Inputs:
-    """Copies keep their places relative to `folder`, in which the methods work.
+    """The content of `inputs/`. Each copy keeps its place relative to `folder`, in which the methods work.
 
     Args:
         values: the parameters, with absolute paths.
@@ -98,7 +98,7 @@ def gathered(
 
 
 def _is_the_users(path: Path) -> bool:
-    """And not the system's, nor a cache."""
+    """Whether a file is the user's own, and belongs neither to the system nor to a cache."""
     with suppress(OSError):
         if path.is_relative_to(cache.folder().parent) and path.suffix == ".pickle":
             return False
@@ -110,7 +110,7 @@ def _is_the_users(path: Path) -> bool:
 
 
 class _Dumper(yaml.SafeDumper):
-    """It quotes text that would be read back as a number, and writes no aliases."""
+    """Writes YAML without aliases, and quotes any text that would be read back as a number."""
 
     def ignore_aliases(self, data: object) -> bool:
         return True

@@ -90,7 +90,7 @@ def execute(
 
 
 def save_failed(notebook: nbformat.NotebookNode, path: Path) -> Path:
-    """Under a numbered name, if a notebook that someone has worked on is in the way."""
+    """Keep a notebook that failed. It gets a numbered name if one that someone has worked on is in the way."""
     names = chain([path], (path.with_stem(f"{path.stem}-{number}") for number in count(2)))
     free = next(one for one in names if not one.exists() or is_untouched_failure(one))
     notebook.metadata["tvpatlak"] = {"failed": _sum_of_cells(notebook)}
@@ -152,7 +152,7 @@ class _Run:
         if self._kernel and (process := getattr(self._kernel.provisioner, "process", None)):
             if os.name == "posix":
                 with suppress(OSError):
-                    os.killpg(process.pid, signal.SIGTERM)  # its workers
+                    os.killpg(process.pid, signal.SIGTERM)  # this also ends the kernel's workers
             process.kill()
 
     def _follow(self, notebook: nbformat.NotebookNode) -> None:
@@ -177,7 +177,7 @@ class _Run:
 
 
 def _environment(scratch: Path, shares_cores: bool) -> dict[str, str]:
-    """Without the user's settings for IPython and Matplotlib."""
+    """The environment of a kernel, without the user's settings for IPython and Matplotlib."""
     environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1", BATCH: "1"}
     environment["MATPLOTLIBRC"] = str(NO_SETTINGS)
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger

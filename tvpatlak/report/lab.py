@@ -83,6 +83,6 @@ def _sum_of(path: Path) -> str:
 
 
 def _sum(notebook: NotebookNode) -> str:
-    """Of its cells alone, since JupyterLab rewrites the rest and adds an empty cell at the end."""
+    """A checksum of the notebook's cells alone, since JupyterLab rewrites the rest and adds an empty last cell."""
     cells = [cell.source.strip() for cell in notebook.cells if cell.source.strip()]
     return hashlib.sha256(json.dumps(cells).encode()).hexdigest()

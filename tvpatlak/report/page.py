@@ -71,7 +71,7 @@ def answer(text: str) -> None:
 
 
 def warning(text: str) -> None:
-    """Plain text, which may be a user's. A command also prints it."""
+    """Show a warning, given as plain text that may be a user's. A command also prints it."""
     _emit({"text/markdown": f"**Warning.** {literal(text)}"}, kind="warning", text=printable(text))
 
 
@@ -110,7 +110,10 @@ def table(
     *,
     front: bool = False,
 ) -> None:
-    """`formats` are format specifications for floats, by column or for all. The CSV file holds `data`, or `shown`."""
+    """Show a numbered table, whose CSV file holds `data`, or else `shown`.
+
+    `formats` are format specifications for floats, by column or for all.
+    """
     html = _html(shown, formats)
     csv = as_csv(shown if data is None else data)
     _emit({"text/markdown": f"**Table** `{name}`. {_minus(caption)}"}, kind="repeat")
@@ -123,7 +126,7 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def as_pdf(fig: Figure) -> str:
-    """In base64, and without a date, so that it repeats."""
+    """The figure as a PDF file in base64. It has no date, so that two runs give the same bytes."""
     buffer = io.BytesIO()
     fig.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None, "Creator": None, "Producer": None})
     return base64.b64encode(buffer.getvalue()).decode()
@@ -156,7 +159,7 @@ def choice(topic: str, made: str, basis: str) -> None:
 
 
 def _html(shown: pd.DataFrame, formats: str | Mapping[str, str]) -> str:
-    """Columns of figures are set to the right. Rows that repeat their first cell are grouped under it."""
+    """The table as HTML. Numbers are set to the right, and rows that repeat their first cell are grouped under it."""
     specs = [formats if isinstance(formats, str) else formats.get(column, "") for column in shown]
     body = [list(map(_cell, row, specs)) for row in shown.to_numpy(object)]
     classes = [""]

@@ -28,7 +28,7 @@ OF_CHAPTERS = {
 }
 DEFAULTS = json.loads(json.dumps({item.name: item.default for item in fields(Study)})) | {"rates": {}}
 NOT_OF_AN_EXPERIMENT = ("case", "quick", "stream", "slices", "reconstruction")
-ASKED = ("methods", "cases", "vary")  # of the comparison, and not of the study
+ASKED = ("methods", "cases", "vary")  # parameters of the comparison, and not of the study
 EXPERIMENT = {
     "methods": list(METHODS),
     "cases": "auto",

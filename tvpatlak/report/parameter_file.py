@@ -21,7 +21,7 @@ NO_FILE = {"phantom": ("icbm152", "head", "body"), "phantom_table": (), "plasma"
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML would read the case 040 as 32, and 1e-3 as text.
+    """Reads YAML as people mean it. Plain YAML would read the case 040 as 32, and 1e-3 as text.
 
     Here numbers and truth values are as in JSON, and the rest is text.
     """
@@ -51,7 +51,7 @@ for _kind, _form in {
 
 
 def read_parameters(path: Path) -> dict[str, Any]:
-    """Paths in the file count from its folder. A name with no value keeps its default."""
+    """The parameters in a YAML file. Its paths count from its folder, and an empty name keeps its default."""
     try:
         if path.stat().st_size > MOST_BYTES:
             raise InputError(f"{path} is over {MOST_BYTES:,} bytes. Give a YAML file of parameters.")
@@ -69,7 +69,7 @@ def read_parameters(path: Path) -> dict[str, Any]:
 
 
 def read_value(name: str, text: str) -> Any:
-    """Lists and dictionaries are YAML. Methods, cases and durations need no brackets."""
+    """One value given with `-p`. Lists and dictionaries are YAML, but methods, cases and durations need no brackets."""
     if name in ("methods", "cases", "frame_seconds") and not text.startswith(("[", "{")):
         return [item.strip() for item in text.split(",")]
     return _parsed(text, f"-p {name}") if name in ("rates", "vary") or text.startswith(("[", "{")) else text
@@ -89,7 +89,7 @@ def _parsed(text: str, source: str) -> Any:
 
 @dataclass
 class _Extent:
-    """Of a value: how many values it holds, itself included, and how deep they lie."""
+    """The size of a YAML value: how many values it holds, itself included, and how deeply they are nested."""
 
     anchor: str | None
     values: int = 1
@@ -97,7 +97,7 @@ class _Extent:
 
 
 def _check_size(text: str, source: str) -> None:
-    """Without building anything, since a few aliases can stand for more than any memory holds."""
+    """Refuse YAML past the limits before it is built, since a few aliases can stand for more than memory holds."""
     unclosed, total = [_Extent(None)], 0
     anchors: dict[str | None, _Extent] = {}
 
@@ -130,7 +130,7 @@ def _check_size(text: str, source: str) -> None:
 
 
 def anchored(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """With every path made absolute, since kernels may work in another folder."""
+    """The parameters with every path made absolute, since kernels may work in another folder."""
     return with_paths(given, lambda path: os.path.abspath(folder / user_path(path)))  # noqa: PTH100 (it folds '..')
 
 
@@ -151,7 +151,7 @@ def with_paths(given: Mapping[str, Any], change: Callable[[str], str]) -> dict[s
 
 
 def relative(value: Any, folder: Path | None) -> Any:
-    """For a page, which should not show where files lay: paths count from `folder`, or else go by their names."""
+    """A value as a page may show it. Paths count from `folder`, or else are cut down to their file names."""
     if isinstance(value, list):
         return [relative(item, folder) for item in value]
     if isinstance(value, dict):

@@ -93,7 +93,7 @@ class Document:
 
     @classmethod
     def of_outputs(cls, name: str, shown: Sequence[Mapping[str, object]]) -> "Document":
-        """From what `page.captured` collected, with no notebook behind it."""
+        """A document made of what `page.captured` collected, with no notebook behind it."""
         cell = SimpleNamespace(cell_type="code", source="", metadata={}, outputs=[{"data": one} for one in shown])
         notebook: Any = SimpleNamespace(cells=[cell])
         return cls({name: notebook}, compact=False)
@@ -102,7 +102,7 @@ class Document:
         return [block for chapter in self.chapters for block in chapter.blocks if block["kind"] == kind]
 
     def add_prose(self, markdown: str) -> None:
-        """At the end of the last chapter."""
+        """Add this Markdown at the end of the last chapter."""
         self.chapters[-1].blocks += self._prose(markdown)
 
     def html(self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True) -> str:

@@ -55,7 +55,7 @@ def solvers(rows: list[tuple], caption: str) -> None:
 
 
 def by_region(errors: Mapping[str, np.ndarray], groups: Mapping[str, np.ndarray], caption: str) -> None:
-    """`errors` are relative, by method. `groups` say which voxels belong to each row."""
+    """A table of errors by region. `errors` are relative, by method, and `groups` give the voxels of each row."""
     rows = []
     for name, where in groups.items():
         if where.any():
@@ -77,7 +77,7 @@ def beside_the_paper(ours: pd.DataFrame, paper: pd.DataFrame, caption: str) -> N
 
 
 def standard_errors(ours: pd.DataFrame, caption: str) -> None:
-    """The page shows the largest of each measure, and the CSV file all."""
+    """A table of standard errors. The page shows the largest of each measure, and the CSV file has them all."""
     errors = ours[[f"{measure}_se" for measure in MEASURES]].reset_index()
     random = errors[[Case.of(code).random for code in errors.case]]
     largest = random.drop(columns="case").groupby("method", sort=False).max().rename(index=plots.NAMES).reset_index()
@@ -125,7 +125,7 @@ def _in_words(template: str, name: str, numbers: Mapping[str, float]) -> str:
 
 
 def _mixed_verdict(holds: pd.DataFrame, slices: list[str]) -> str:
-    """For a claim that holds in some of these settings and units, and not in others."""
+    """The verdict on a claim that holds in some of these settings and units, and not in others."""
     if INFERRED_UNIT in holds:
         holds = holds[[INFERRED_UNIT]]
         if holds[INFERRED_UNIT].nunique() == 1:

@@ -44,7 +44,7 @@ def folder() -> Path:
 
 
 def cached(function: Callable[..., T], *arguments: Any) -> T:
-    """One call, made here unless its result is kept."""
+    """The result of one call. It comes from the cache if it is there, and else is computed in this process."""
     path = _path(folder(), function, arguments)
     with suppress(Exception):  # missing or damaged: compute it again
         return _load(path)
@@ -86,7 +86,7 @@ def cached_map(
 
 
 def key_of(value: object) -> str | None:
-    """A sum of its content. None if it involves code that the cache does not cover."""
+    """A checksum of the value's content, or None if the value involves code that the cache does not cover."""
     described = io.BytesIO()
     hasher = _Hasher(described)
     hasher.fast = True  # equal values give one key, whether or not they are one object
@@ -125,7 +125,7 @@ def make_room() -> None:
 
 
 class _Hasher(pickle.Pickler):
-    """It refuses any object, class or function whose code the key does not cover."""
+    """Makes the checksum, and refuses any object, class or function whose code the key does not cover."""
 
     def reducer_override(self, value: Any) -> Any:
         module = getattr(value, "__module__", None) or type(value).__module__

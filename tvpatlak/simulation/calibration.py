@@ -1,4 +1,4 @@
-"""Scanners against the paper's figures for plain Patlak. No result of TV-Patlak or of a filter enters here."""
+"""Which scanners reproduce the paper's figures for plain Patlak. No result of TV-Patlak or a filter enters."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -19,7 +19,7 @@ FITTING = [(35, 100, 0.9), (32, 80, 0.8), (36, 160, 1.2), (40, 60, 0.56)]
 
 
 def scanners(study: Study) -> dict[str, Study]:
-    """The study on each scanner that fits, and last on a well-sampled one, which does not."""
+    """The study on each scanner that fits the paper's figures, and last on a well-sampled one that does not."""
     settings = [*(dict(zip(SETTINGS, values, strict=True)) for values in FITTING), WELL_SAMPLED]
     return {f"{one['angles']} angles, {one['em_iterations']} iterations": study.vary(**one) for one in settings}
 
@@ -30,7 +30,7 @@ def misfit(figures: pd.DataFrame) -> pd.Series:
 
 
 def plain_figures(study: Study, iterations: Sequence[int], count_scales: Sequence[float]) -> pd.DataFrame:
-    """For one sampling: plain Patlak's error and total variation in `CASES`, by iterations and counts."""
+    """Plain Patlak's error and total variation in `CASES`, for each number of iterations and each count scale."""
     study = study.vary(realizations=1, input_noise="per_voxel")
     activity, grid, (seed,) = study.activity("000"), study.grid, study.seeds(SINOGRAM_NOISE, False)
     gains = np.outer([1, *count_scales], study.frames.duration)

@@ -27,8 +27,8 @@ from tvpatlak.tv.lcurve import LCurve, lcurve
 from tvpatlak.tv.newton import Objective, newton
 
 NOISY = [code for code in TABLE_CASES if Case.of(code).random]
-DRAWS = 8  # on which the printed α is judged
-MOST_STEPS = 23  # of Newton's method: over twice the paper's
+DRAWS = 8  # how many draws the paper's printed α is judged on
+MOST_STEPS = 23  # Newton's method is stopped here, at over twice the steps that the paper needed
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Claim:
         return values.dropna().between(self.low, self.high)
 
     def readings(self, key: str) -> dict[str, str]:
-        """For each unit, or for '' if none matters, the name of its number in the evidence."""
+        """The name of this claim's number in the evidence, for each unit of activity; for '' if no unit matters."""
         return {unit: f"{key} {unit}" for unit in KBQ_PER_UNIT} if self.by_unit else {"": key}
 
     @property
@@ -81,7 +81,7 @@ def table_of(study: Study, cases: Sequence[str] = TABLE_CASES) -> pd.DataFrame:
 
 
 def from_table(table: pd.DataFrame, voxels: int) -> dict[str, float]:
-    """The numbers that a table like the paper's gives."""
+    """The numbers behind those claims that can be judged from a table like the paper's Table 3."""
     errors = table.abs_error.unstack()
     found = _lead("noisy", errors.loc[NOISY]) | _lead("000", errors.loc[["000"]]) | _lead("+00", errors.loc[["+00"]])
     large = [
@@ -93,7 +93,10 @@ def from_table(table: pd.DataFrame, voxels: int) -> dict[str, float]:
 
 
 def _lead(key: str, figures: pd.DataFrame) -> dict[str, float]:
-    """TV-Patlak's least lead in these cases, the number that it wins, and its figure and its rival's in the last."""
+    """How TV-Patlak stands against the best other method in these cases.
+
+    It gives the smallest lead, the number of cases won, and the figures of both methods in the last case.
+    """
     own, rival = figures.tv, figures.drop(columns="tv").min(axis=1)
     lead = rival - own
     return {
@@ -110,7 +113,7 @@ def as_published() -> dict[str, float]:
 
 
 def evidence(study: Study) -> dict[str, float]:
-    """The numbers of each claim."""
+    """The numbers by which each claim is judged, measured in this study."""
     found = from_table(table_of(study), study.grid.size)
     if (grey := study.voxels_of("grey matter")).any():
         found["grey"] = max(relative_errors(ki, study.truth)[:, grey].mean() for ki in study.maps("+4+").values())
@@ -123,9 +126,12 @@ def evidence(study: Study) -> dict[str, float]:
 
 
 def evidence_in(settings: Mapping[str, Study], jobs: int) -> pd.DataFrame:
-    """A row for each setting. Newton's method keeps Python busy, so they go to processes and not to threads."""
+    """The evidence in each setting, as a row.
+
+    Newton's method keeps Python busy, so the settings go to processes and not to threads.
+    """
     studies = list(settings.values())
-    # The first is the run's own, which another chapter is apt to put in the cache meanwhile. So it goes last.
+    # The first setting is the run's own. It goes last, since another chapter may put it in the cache meanwhile.
     tasks = {row: (studies[row].vary(jobs=1),) for row in reversed(range(len(studies)))}
     found = dict(run(evidence, tasks, jobs, prefer="processes"))
     return pd.DataFrame([found[row] for row in sorted(found)], list(settings), dtype=float)
@@ -142,7 +148,7 @@ def leads(study: Study) -> pd.DataFrame:
 
 
 def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, float]:
-    """At our own α, and over a wide range of it."""
+    """The evidence on the paper's solver, at our own α and over a wide range of α."""
     grid = Grid(mask)
     exact, rounded = paper_estimate(fit, grid, "tv", alpha), newton(Objective(fit, grid, alpha, 1e-4)).ki
     return {
@@ -164,7 +170,7 @@ def of_printed_alpha(fits: list[PatlakFit], mask: np.ndarray, kbq_per_unit: floa
 
 
 def papers_lcurve(fit: PatlakFit, grid: Grid, kbq_per_unit: float) -> LCurve:
-    """Over the paper's range of α, with α and the misfit in this unit of activity."""
+    """The L-curve over the paper's range of α, with α and the misfit expressed in this unit of activity."""
     alphas = np.geomspace(*PAPER_ALPHA_RANGE, 15)
     curve = lcurve(fit, grid, alphas / kbq_per_unit)
     return LCurve(alphas, curve.misfit / kbq_per_unit, curve.variation)

@@ -23,7 +23,7 @@ from tvpatlak.simulation.runner import Job, Runner
 from tvpatlak.simulation.subjects import Subject, Truth
 from tvpatlak.text import user_path
 
-CURVE_DRAWS = 4  # of the first subject, on which the curves of bias against noise are measured
+CURVE_DRAWS = 4  # the curves of bias against noise are measured on this many draws of the first subject
 PAIRED = {"abs_error": "difference", "rmse": "rmse_difference", "noise": "noise_difference"}  # and their columns
 
 
@@ -55,7 +55,7 @@ class Comparison:
 
     @property
     def outcomes(self) -> list[list[Outcome]]:
-        """For each trial, that of each method."""
+        """For each trial, a list with the outcome of each method."""
         return self._finished[0]
 
     @property
@@ -126,7 +126,7 @@ class Comparison:
 
     @property
     def changes(self) -> pd.DataFrame:
-        """The same between settings: a method's errors `minus` those at each earlier value of one `parameter`."""
+        """Paired differences between settings: a method's errors `minus` those at earlier values of a `parameter`."""
         rows = []
         for name, earlier, later in self.neighbours():
             for other, one in zip(earlier, later, strict=True):
@@ -134,7 +134,7 @@ class Comparison:
         return pd.DataFrame(rows)
 
     def neighbours(self) -> Iterator[tuple[str, list[Outcome], list[Outcome]]]:
-        """Each pair of trials that differ in one varied parameter alone, after the name of that."""
+        """Each pair of trials that differ in one varied parameter alone, preceded by that parameter's name."""
         for earlier, later in combinations(self.outcomes, 2):
             one, other = earlier[0].trial, later[0].trial
             differing = [name for name, value in one.key.items() if other.key[name] != value]
@@ -182,7 +182,7 @@ class Comparison:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the protocol and of the user's files, and any of a tuned setting or of a varied parameter."""
+        """Warnings about the protocol, the user's files, the tuned settings and the varied parameters."""
         places = [method.function for method in self.methods if isinstance(method.function, Place)]
         hidden = [
             f"{place.file} gets an installed library in place of {name}, which has the same name. Rename that file."
@@ -235,7 +235,10 @@ class Comparison:
         return [twin for subject in trial.subjects if self.contrast and (twin := subject.without_lesions())]
 
     def _edges(self) -> Iterator[str]:
-        """Without noise, the least smoothing is always best, and that deserves no warning."""
+        """A warning for each method that was tuned to the edge of its list.
+
+        Without noise the least smoothing is always best, so our own methods get no warning there.
+        """
         for number, method in enumerate(self.methods):
             noisy = [row[number] for row in self.outcomes if row[number].trial.tuning.is_random or method.source]
             edges = [(edge, one.trial) for one in noisy for edge in tuning.at_an_edge(one.method, one.settings)]
@@ -255,7 +258,10 @@ class Comparison:
 
 
 def _paired(one: Outcome, other: Outcome) -> dict[str, float]:
-    """Trials with different numbers of draws have no pairs, and there the two standard errors are combined."""
+    """One outcome's errors minus the other's, with the standard errors of those differences.
+
+    Trials with different numbers of draws have no pairs, so there the two standard errors are combined.
+    """
     found: dict[str, float] = {}
     for measure, name in PAIRED.items():
         mine, theirs = one.rows[measure].to_numpy(), other.rows[measure].to_numpy()

@@ -10,7 +10,7 @@ CONFIDENCE = 0.95
 
 
 def standard_error(values: ArrayLike) -> float:
-    """Of their mean. It is zero for a single value, which shows no spread."""
+    """The standard error of the mean of these values. It is zero for a single value, which shows no spread."""
     values = np.asarray(values, dtype=float)
     return float(values.std() / np.sqrt(max(len(values) - 1, 1)))
 
@@ -31,6 +31,6 @@ class Interval:
 
     @classmethod
     def ratio(cls, top: ArrayLike, bottom: ArrayLike) -> "Interval":
-        """Pair by pair, so that what the pairs differ in cancels."""
+        """The ratio of two errors, taken pair by pair, so that differences between the subjects cancel."""
         logs = cls.of(np.log(np.asarray(top, dtype=float) / np.asarray(bottom, dtype=float)))
         return cls(*np.exp([logs.mean, logs.low, logs.high]))

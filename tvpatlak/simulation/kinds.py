@@ -14,7 +14,10 @@ BRAIN = (*TISSUES, *REGIONS)
 
 @dataclass(frozen=True)
 class Kind:
-    """`own` has the parameters that only some kinds have, and `defaults` those whose default depends on the kind."""
+    """A kind of phantom.
+
+    `own` has the parameters that only some kinds have, and `defaults` those whose default depends on the kind.
+    """
 
     name: str
     own: tuple[str, ...]

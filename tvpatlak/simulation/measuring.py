@@ -16,7 +16,7 @@ BETWEEN_DRAWS = ("noise", "rms_bias")
 
 
 def of_each_map(maps: np.ndarray, healthy: np.ndarray | None, truth: Truth) -> pd.DataFrame:
-    """A row for each draw. `healthy` has the maps of the same draws without the lesions."""
+    """The measures of each map, with a row for each draw. `healthy` has the same draws without the lesions."""
     relative = (maps[:, truth.tissue] - truth.ki[truth.tissue]) / truth.ki[truth.tissue]
     table = pd.DataFrame({"abs_error": np.abs(relative).mean(axis=1), "rmse": [rmse(ki, truth.ki) for ki in maps]})
     if healthy is None or not truth.lesions:
@@ -56,7 +56,10 @@ def regional_error(error: np.ndarray, mask: np.ndarray, voxel: float, diameter: 
 
 
 def noise_and_bias(maps: np.ndarray, truth: np.ndarray, is_random: bool = True) -> np.ndarray:
-    """Both as RMS over the voxels, and as shares of the mean. The bias is the error that the draws have in common."""
+    """The noise and the bias, as RMS over the voxels and as shares of the mean Ki.
+
+    The bias is the part of the error that the draws have in common.
+    """
     if not is_random:
         return np.array([0.0, rmse(maps, truth)])
     errors = maps - truth
@@ -64,7 +67,7 @@ def noise_and_bias(maps: np.ndarray, truth: np.ndarray, is_random: bool = True) 
 
 
 def _from_sums(sum_of_squares: float, square_of_sum: float, count: int) -> np.ndarray:
-    """Of each voxel's errors, averaged over the voxels. One draw cannot tell noise from bias."""
+    """Noise and bias from sums of each voxel's errors over the draws. One draw cannot tell the two apart."""
     if count < 2:
         return np.full(2, np.nan)
     common = (square_of_sum - sum_of_squares) / (count * (count - 1))
@@ -83,7 +86,11 @@ def _by_jackknife(maps: np.ndarray, truth: np.ndarray) -> np.ndarray:
 def independent_rows(
     each: Sequence[pd.DataFrame], maps: Sequence[np.ndarray], truths: Sequence[Truth], is_random: bool
 ) -> pd.DataFrame:
-    """A row for each subject, since its draws share its bias; or, of a single subject, a row for each draw."""
+    """The rows over which a standard error may be taken.
+
+    The draws of one subject share its bias, so several subjects give a row each. A single subject gives a row for each
+    draw.
+    """
     if len(each) == 1 and len(maps[0]) > 2:
         rows, between = each[0], _by_jackknife(maps[0], truths[0].ki)
     else:

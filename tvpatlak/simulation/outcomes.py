@@ -34,7 +34,7 @@ class Trial:
 
     @property
     def simulator(self) -> Any:
-        """Its first subject."""
+        """The first subject of the trial."""
         return self.subjects[0]
 
     @property
@@ -44,7 +44,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Of one method in one trial.
+    """The maps that one method made in one trial, and their measures.
 
     Attributes:
         measures: a row of the comparison's table.
@@ -74,7 +74,7 @@ class Outcome:
         sick: Sequence[Sequence[Mapped]],
         healthy: Sequence[Sequence[Mapped]],
     ) -> "Outcome":
-        """From the results for each subject, with its lesions and, unless that is empty, without them."""
+        """Measure the maps of each subject: those with its lesions and, unless `healthy` is empty, those without."""
         grid = truths[0].grid_in_mm if method.last_filter else truths[0].grid
 
         def finished(results: Sequence[Mapped]) -> np.ndarray:

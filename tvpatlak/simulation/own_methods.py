@@ -78,11 +78,11 @@ class Method:
     uses_plasma: bool = False
 
     def before_filter(self, settings: Settings) -> Settings:
-        """The function's own keywords."""
+        """The settings that go to the function itself, which leaves out the width of any last filter."""
         return {name: value for name, value in {**self.fixed, **settings}.items() if name != self.last_filter}
 
     def filtered(self, maps: np.ndarray, grid: Grid, settings: Settings) -> np.ndarray:
-        """A row of Ki for each scan. The `grid` is in mm."""
+        """The maps after the method's last filter. They have a row of Ki for each scan, and the `grid` is in mm."""
         fwhm = {**self.fixed, **settings}.get(self.last_filter, 0)
         return np.array(list(map(self.make_filter(grid, fwhm), maps))) if fwhm else maps
 
@@ -103,7 +103,7 @@ BEST_GAUSSIAN = replace(
 
 
 def methods_of(given: Any, as_fit_does: bool = False) -> list[Method]:
-    """From a list of methods, or from a dictionary that gives each a name.
+    """The checked methods, from a list of them or from a dictionary that gives each a name.
 
     With `as_fit_does`, the paper's methods and the joint estimate are those of `tvpatlak.fit`. So is any of them that
     is given one of its options.
@@ -121,14 +121,14 @@ def methods_of(given: Any, as_fit_does: bool = False) -> list[Method]:
 
 
 def _is_one_method(given: Mapping) -> bool:
-    """And not a dictionary of methods, one of which is called 'method'."""
+    """Whether this dictionary describes one method, and not several of which one is named 'method'."""
     others = [value for key, value in given.items() if key not in ("method", "tune")]
     are_methods = all(callable(one) or names_a_function(one) or str(one) in NAMES for one in others)
     return "method" in given and ("tune" in given or not are_methods)
 
 
 def method_of(given: Any, as_fit_does: bool = False) -> Method:
-    """From a name, a function or 'file.py:function'; or from a dictionary with one of those, and with its settings."""
+    """One method, from a name, a function or 'file.py:function'; or from a dictionary that adds its settings."""
     fixed, tune = {}, {}
     if isinstance(given, Mapping):
         if "method" not in given:
@@ -158,7 +158,7 @@ def _ours(name: str) -> Method:
 
 
 def _with_settings(method: Method, fixed: Settings, tune: Mapping[str, Sequence]) -> Method:
-    """What is given takes the place of its own candidates."""
+    """The method with the user's settings, which take the place of its own candidates for tuning."""
     check_names({**fixed, **tune}, method.accepts, f" of the method {method.name}")
 
     def checked(name: str, value: Any) -> Any:

@@ -22,7 +22,7 @@ DURATION = Range(0.1, 60 * LONGEST_SCAN)  # seconds
 RATES = {"K1": Range(1e-4, 10), "k2": Range(0, 10), "k3": Range(1e-4, 10), "k4": Range(0, 1)}
 LATEST_FIRST_SAMPLE = 1.5  # minutes
 USUAL_PEAK, HIGHEST_PLASMA = 2000, 1e5  # kBq/mL. A person's input peaks near 100
-BACKGROUND = 0.02  # of the peak: how far below zero a sample may lie by chance
+BACKGROUND = 0.02  # a sample may lie below zero by this share of the peak, by chance
 
 
 def is_list(value: object) -> bool:
@@ -39,7 +39,7 @@ def checked_frames(given: Any) -> tuple[float, ...]:
 
 
 def checked_plasma(given: Any) -> str | tuple[tuple[float, ...], ...]:
-    """'paper', an absolute path, or times and activities."""
+    """The input function in a checked form: 'paper', an absolute path, or times and activities."""
     if isinstance(given, str | os.PathLike):
         return "paper" if given == "paper" else str(user_path(given).absolute())
     try:
@@ -76,7 +76,10 @@ def regions_of(name: str) -> list[str]:
 
 
 def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[str, tuple[float, ...]]) -> Protocol:
-    """From checked values. A region's own rates go before its tissue's, and those before the paper's."""
+    """The protocol, from values that have been checked.
+
+    A region's own rates go before those of its tissue, and those go before the paper's.
+    """
     frames, by_region = back_to_back(tuple(seconds)), dict(REGIONS)
     for name in sorted(rates, key=lambda name: name in REGIONS):
         by_region |= dict.fromkeys(regions_of(name), Rates(*rates[name]))
@@ -123,7 +126,10 @@ def _covering(samples: InputFunction, end: float, source: str) -> InputFunction:
 
 
 def check_fitted(protocol: Protocol, t_star: float, needs_three: str = "", t_end: float | None = None) -> None:
-    """`needs_three` names whatever measures the noise by the residuals, if anything does."""
+    """Refuse a t* that leaves too few frames.
+
+    `needs_three` names whatever measures the noise by the residuals, if anything does.
+    """
     frames, needed = protocol.frames.until(t_end), 3 if needs_three else 2
     if t_end is not None and len(frames[frames.after(t_star)]) < needed:
         raise InputError(

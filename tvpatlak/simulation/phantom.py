@@ -62,7 +62,7 @@ def _shipped(table: str, index: int) -> Phantom:
 def resampled(
     path: Path, labels: np.ndarray, affine: np.ndarray, index: int | None, t1: np.ndarray | None = None
 ) -> Phantom:
-    """A label volume on the paper's pixels."""
+    """A label volume, resampled to the paper's pixels."""
     turn = nib.orientations.io_orientation(affine)
     labels = nib.orientations.apply_orientation(labels, turn)
     spacing = nib.affines.voxel_sizes(affine)[np.argsort(turn[:, 0])]

@@ -87,7 +87,7 @@ class Protocol:
 
     @property
     def true_ki(self) -> np.ndarray:
-        """For each label, background first."""
+        """The true Ki of each label, with the background first."""
         return np.array([0.0, *(rates.ki for rates in self.rates.values())])
 
     def region_curves(self, frames: Frames, reversible: bool) -> np.ndarray:

@@ -32,7 +32,7 @@ REGIONS = {
 }
 NAMES = ("background", *REGIONS)
 TISSUE_OF = {region: tissue for region in REGIONS for tissue in TISSUES if REGIONS[region] is TISSUES[tissue]}
-# With the paper's rates, which decide the anatomy. A study's truth follows its own.
+# Ki by the paper's rates, which decides the coarse labels. A study's truth follows the study's own rates.
 TRUE_KI = np.array([0.0, *(rates.ki for rates in REGIONS.values())])
 
 

@@ -1,4 +1,4 @@
-"""Methods on scans: in parallel, and from the cache where that is safe. It knows nothing of any truth."""
+"""Runs methods on scans, in parallel, and from the cache where that is safe. It never sees the truth."""
 
 import math
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ class Runner:
         return [[one for key in keys for one in results[key]] for keys in keys_of_jobs]
 
     def _shared_out(self, tasks: list[list]) -> list[list]:
-        """Where there are fewer batches of scans than workers, several workers make the same scans."""
+        """Split the tasks if there are fewer of them than workers. Several workers then make the same scans."""
         parts = (self.jobs or joblib.cpu_count()) // max(len(tasks), 1) or 1
         sizes = [math.ceil(len(task) / parts) for task in tasks]
         pairs = zip(tasks, sizes, strict=True)
@@ -79,19 +79,19 @@ class Runner:
 
 
 def _identity(job: Job) -> object:
-    """The same for two jobs that must give the same map of a scan."""
+    """A key that is the same for two jobs only if they must give the same map of a scan."""
     if job.method.source:
         return job.method.name, id(job.method.function), id(job.settings)
     return cache.key_of((job.method.function, sorted(job.keywords.items()))) or id(job)
 
 
 def _can_be_kept(key: tuple) -> bool:
-    """Only if both the scans and the method are known by their content."""
+    """Whether a result may go in the cache. Both its scans and its method must be known by their content."""
     return all(isinstance(part, str) for part in key)
 
 
 def _apply(jobs: Sequence[Job], pool: Pool | None) -> list[list[Mapped]]:
-    """All jobs have the same subject. A task on a cluster has no `pool` of ours to share, and starts its own."""
+    """Run jobs that share one subject. A task on a cluster has no `pool` of ours to use, and starts its own."""
     scans = jobs[0].subject.scans()
     with nullcontext(pool) if pool else Pool(0, is_remote=True) as own:
         return [[_mapped(job, scan, own) for scan in scans] for job in jobs]

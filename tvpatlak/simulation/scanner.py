@@ -61,7 +61,7 @@ class Projector:
 
 
 def projector(size: int, angles: int = ANGLES, subset: int = 0, subsets: int = 1) -> Projector:
-    """Of angles spread evenly over 180°, or of one of their interleaved subsets."""
+    """The projector for angles spread evenly over 180°, or for one of their interleaved subsets."""
     return _kept_projector(size, angles, subset, subsets)
 
 
@@ -101,7 +101,7 @@ def mlem_iterates(
 
 
 def mlem(sinograms: np.ndarray, size: int, iterations: int, *options: Any, **named: Any) -> np.ndarray:
-    """`mlem_iterates`, stopped after so many."""
+    """The image that `mlem_iterates` reaches after this many iterations."""
     return next(islice(mlem_iterates(sinograms, size, *options, **named), iterations - 1, None))
 
 
@@ -143,7 +143,7 @@ def log_likelihood(sinograms: np.ndarray, images: np.ndarray) -> np.ndarray:
 
 
 def _columns(stack: np.ndarray) -> np.ndarray:
-    """A column for each image or sinogram."""
+    """The stack as a matrix, with a column for each image or sinogram."""
     last = np.ascontiguousarray(np.moveaxis(stack, (-2, -1), (0, 1)), dtype=np.float32)
     return last.reshape(stack.shape[-2] * stack.shape[-1], -1)
 

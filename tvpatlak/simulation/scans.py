@@ -86,7 +86,7 @@ class SimulatedScan:
 
     @cached_property
     def grid(self) -> Grid:
-        """Its `image` turns the values of the mask's voxels into an image."""
+        """The grid of the mask. Its method `image` turns the values of the mask's voxels into an image."""
         return Grid(self.mask, self.spacing)
 
     @cached_property
@@ -122,7 +122,7 @@ class SimulatedScan:
 
 
 def as_ras(image: np.ndarray, orientation: str) -> np.ndarray:
-    """With three axes that point to the right, the front and the top. Any further axis stays last."""
+    """The image with its three axes pointing to the right, the front and the top. Any further axis stays last."""
     return nib.orientations.apply_orientation(image[None] if len(orientation) == 2 else image, _ornt(orientation))
 
 
@@ -133,13 +133,13 @@ def from_ras(volume: np.ndarray, orientation: str) -> np.ndarray:
 
 
 def _ornt(orientation: str) -> np.ndarray:
-    """A slice is the one plane of a stack."""
+    """The orientation as nibabel writes it. A slice counts as a stack of one plane."""
     return nib.orientations.axcodes2ornt(orientation.rjust(3, "S"))
 
 
 @dataclass
 class _Stopwatch:
-    """It stands in for a scan's source of frames, and adds up the time that this takes."""
+    """Stands in for a scan's source of frames, and adds up the time that making them takes."""
 
     images: Callable[[int, int], np.ndarray]
     clock: Callable[[], float]

@@ -20,7 +20,7 @@ from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.simd import LANES
 
 Seed = np.random.SeedSequence
-PAPERS_FITTED = 4  # frames
+PAPERS_FITTED = 4  # how many frames the paper fits
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Simulator:
 
     @property
     def batch(self) -> int:
-        """So many scans are reconstructed in the time of one."""
+        """How many scans are reconstructed together, which takes about as long as one of them alone."""
         return max(LANES // len(self.frames[self.fitted]), 1) if self.labels.ndim == 2 else 1
 
     @property
@@ -141,7 +141,7 @@ class Simulator:
         return order[: np.flatnonzero(np.isin(order, range(len(everything))[wanted])).max() + 1]
 
     def _counts(self, wanted: slice) -> np.ndarray:
-        """As (scans, frames, ...)."""
+        """The counts of the wanted frames, with the shape (scans, frames, ...)."""
         order = self._order(wanted)
         frames = self.protocol.frames
         activity = self.protocol.region_curves(frames, self.case.reversible)[order][:, self.labels]

@@ -180,7 +180,7 @@ class Study(Parameters):
         return [self.vary(**change) for change in changes]
 
     def comparison_on(self, subjects: Mapping[str, Subject], methods: Any, *, contrast: bool = True) -> Comparison:
-        """The same on subjects that you describe yourself, such as heads that move. Their names stand as the cases."""
+        """A comparison on subjects that you describe yourself, such as heads that move. Their names are the cases."""
         chosen = methods_of(methods, as_fit_does=True)
         if tuned := [method.name for method in chosen if method.candidates]:
             raise InputError(
@@ -246,7 +246,7 @@ class Study(Parameters):
             raise InputError(f"Method '{method.name}' has a guide, and only the head has an MR image. Leave it out.")
 
     def _work(self, code: str, methods: Sequence[Method], contrast: bool) -> float:
-        """Of one trial, in scans like the paper's."""
+        """The work of one trial, counted in scans like the paper's."""
         one = self.vary(realizations=1).simulator(code)
         scans: float = self.subjects * self.realizations if one.is_random else 1
         if contrast and one.without_lesions():
@@ -259,7 +259,7 @@ class Study(Parameters):
         return scans * one.cost
 
     def _alpha(self, code: str) -> float | str:
-        """With 'auto' each scan chooses, as a real one does. In a head or a body that is the default."""
+        """The α of the method `tv`. With 'auto', the default in a head or a body, each scan chooses its own."""
         is_automatic = self.alpha == "auto" or (self.alpha == "two" and self.kind is not kinds.LABELS)
         return "auto" if is_automatic else self.strength_of(code)
 
@@ -303,7 +303,7 @@ class Study(Parameters):
         return coarsen(self.select(self.anatomy.labels))
 
     def select(self, volume: np.ndarray) -> np.ndarray:
-        """The study's part of one of the phantom's volumes."""
+        """The slices of one of the phantom's volumes that this study scans."""
         first = max(self.anatomy.working_slice - self.slices // 2, 0)
         return volume[first] if self.slices == 1 else volume[first : first + self.slices]
 
@@ -315,13 +315,13 @@ class Study(Parameters):
 
     @property
     def truth(self) -> np.ndarray:
-        """Ki in the mask; of the first subject, if there are several."""
+        """The true Ki in the mask. If there are several subjects, it is that of the first."""
         if self.kind is not kinds.LABELS:
             return self.simulator().reference().ki
         return self.protocol.true_ki[self.labels[self.grid.mask]]
 
     def voxels_of(self, name: str) -> np.ndarray:
-        """Which of the brain's voxels are of a tissue or a region."""
+        """Which of the brain's voxels belong to this tissue or region."""
         return np.isin(self.labels[self.grid.mask], [NAMES.index(region) for region in own_protocol.regions_of(name)])
 
     @property
@@ -351,7 +351,7 @@ class Study(Parameters):
         """The same study, with these parameters changed."""
         kind = kinds.kind_of(changes.get("phantom", self.phantom))
         kinds.refuse_foreign(kind, [name for name, value in changes.items() if value is not None])
-        if kind is not self.kind:  # what was the old phantom's own gives way to the new one's
+        if kind is not self.kind:  # the old phantom's defaults give way to those of the new one
             changes = {name: None for name, own in self.kind.defaults.items() if getattr(self, name) == own} | changes
         other = replace(self, **changes)
         if kind is kinds.LABELS and not any(name.startswith("phantom") for name in changes):
@@ -359,7 +359,7 @@ class Study(Parameters):
         return other
 
     def at_slice(self, offset: int) -> "Study":
-        """The same study, so many slices higher."""
+        """The same study, on the slice that lies `offset` slices higher."""
         other = self.vary()
         working = int(np.clip(self.anatomy.working_slice + offset, 0, len(self.anatomy.labels) - 1))
         other.__dict__["anatomy"] = replace(self.anatomy, working_slice=working)
@@ -380,19 +380,19 @@ class Study(Parameters):
 
     @property
     def hastened(self) -> "Study":
-        """In a quick run, with ordered subsets in place of MLEM."""
+        """The same study, which in a quick run uses ordered subsets in place of MLEM."""
         if self.quick and not self.reconstruction:
             return self.vary(reconstruction=_osem_like(self.em_iterations))
         return self
 
     def at_most(self, realizations: int, quick: int) -> "Study":
-        """With no more realizations than these, and the three frames that an automatic α needs."""
+        """The same study with at most this many realizations, and the three frames that an automatic α needs."""
         count = quick if self.quick else max(min(self.realizations, realizations), quick)
         return self.vary(realizations=count, t_star=min(self.t_star, self.protocol.frames.start[-3]))
 
     @cached_property
     def whole_brain(self) -> "Study":
-        """All slices, or a slab in a quick run."""
+        """The same study on all slices, or on a slab in a quick run."""
         osem = _osem_like(self.em_iterations)
         return self.vary(slices=16 if self.quick else 1000, realizations=min(self.realizations, 2), reconstruction=osem)
 
@@ -419,14 +419,14 @@ class Study(Parameters):
         return self.fits_of(self.curves(code), code, weights)
 
     def fits_of(self, curves: np.ndarray, code: str, weights: Weights = measured_weights) -> list[PatlakFit]:
-        """The same for reconstructed curves that are at hand."""
+        """The voxel-wise fit of each realization, from curves that have been reconstructed already."""
         designs = self._simulator(code).designs()
         pairs = zip(cycle(curves), designs, strict=False)
         return [fit_patlak(own, design, weights(own, self.frames)) for own, design in pairs]
 
     def _simulator(self, code: str) -> Simulator:
-        """Only the fitted frames are needed here, so only their noise is drawn."""
-        _ = self.anatomy  # which only a label phantom has
+        """The simulator of one case. Part I needs only the fitted frames, so only their noise is drawn."""
+        _ = self.anatomy  # raises an error unless the phantom is a label volume
         return replace(self.simulator(code), noise_from=self.t_star)
 
     def maps(self, code: str, alpha: float | None = None, methods: Sequence[str] = METHODS) -> dict[str, np.ndarray]:
@@ -455,13 +455,13 @@ class Study(Parameters):
         return self.matched_alpha("+4+")
 
     def strength_of(self, code: str) -> float:
-        """With 'two' strengths, the cases without Poisson noise share one of their own."""
+        """The α of this case. With 'two' strengths, the cases without Poisson noise share one of their own."""
         if self.alpha == "two" and not Case.of(code).poisson:
             return self.matched_alpha("000")
         return self.strength
 
     def matched_alpha(self, code: str) -> float:
-        """The α that leaves the published share of plain Patlak's total variation. No error enters it."""
+        """The α that leaves the published share of plain Patlak's total variation. It never sees the truth."""
         paper = published().tv_mean[code]
         task = (self._matching(code), self.grid.mask, self.grid.spacing, paper["tv"] / paper["patlak"])
         return self.map(match_alpha, [task], "Matching α")[0]
@@ -489,7 +489,7 @@ Study.__doc__ = f"{Study.__doc__}".rstrip() + "".join(f"\n        {name}: {text}
 
 
 def _osem_like(mlem_iterations: int) -> scanner.Reconstruction:
-    """Ordered subsets give MLEM's images in an eighth of the time."""
+    """The reconstruction by ordered subsets that gives MLEM's images in an eighth of the time."""
     return scanner.Reconstruction(math.ceil(mlem_iterations / 8), 8)
 
 

@@ -13,7 +13,7 @@ from tvpatlak.tv.grid import Grid
 
 @dataclass(frozen=True)
 class Lesion:
-    """`diameter` is in mm, and `voxels` are places among those of the mask."""
+    """One lesion. `diameter` is in mm, and `voxels` are indices among the voxels of the mask."""
 
     kind: str
     diameter: float
@@ -22,7 +22,7 @@ class Lesion:
 
 @dataclass(frozen=True)
 class Truth:
-    """Of one subject. Fields hold the voxels of the mask.
+    """The truth of one subject. Its fields hold the voxels of the mask.
 
     Attributes:
         grid: the mask, with the spacing of a voxel in pixels of `pixel` mm.
@@ -49,7 +49,7 @@ class Truth:
         return Grid(self.grid.mask, self.pixel * self.grid.spacing)
 
     def error(self, maps: np.ndarray) -> float:
-        """By the criterion, of one map or of a row for each of several."""
+        """The error of a map by the subject's criterion. `maps` may also have a row for each of several."""
         return rmse(maps, self.ki) if self.criterion == "rmse" else abs_error(maps, self.ki)
 
 
@@ -58,26 +58,26 @@ class Subject(Protocol):
 
     @property
     def draws(self) -> Sequence[object]:
-        """Something for each scan."""
+        """One entry for each scan, which identifies its noise."""
 
     @property
     def is_random(self) -> bool: ...
 
     @property
     def cost(self) -> float:
-        """Of simulating one scan, relative to the paper's."""
+        """The cost of simulating one scan, relative to one of the paper's."""
 
     def scans(self) -> list[SimulatedScan]: ...
 
     def reference(self) -> Truth: ...
 
     def batches(self) -> list[Self]:
-        """Its draws, in the groups that are best made together."""
+        """The subject, split into the groups of draws that are best simulated together."""
 
     def without_noise(self) -> Self: ...
 
     def without_lesions(self) -> Self | None:
-        """With the same noise. None if it has no lesions."""
+        """The same subject with the same noise but no lesions, or None if it has none to remove."""
 
     def for_a_search(self) -> Self:
-        """As much of it as a long search for settings needs."""
+        """As much of the subject as a long search for settings needs."""

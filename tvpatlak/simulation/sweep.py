@@ -29,7 +29,7 @@ def cases_of(given: Any) -> list[str]:
 
 
 def combinations(vary: Any, names: Iterable[str]) -> list[dict[str, Any]]:
-    """Each sets every varied parameter to one of its values."""
+    """Every combination of the values of the varied parameters, each as a dictionary."""
     vary = vary or {}
     if not isinstance(vary, Mapping):
         raise InputError("vary must give parameters by name, each with a list of values, as in {t_star: [10, 20]}.")
@@ -82,5 +82,5 @@ def label(value: Any) -> Any:
 
 
 def as_text(value: object) -> str:
-    """Large numbers are written as they are typed, as in 1.5e7."""
+    """A value as text. Large numbers are written as people type them, as in 1.5e7."""
     return re.sub(r"e\+?0?", "e", f"{value:g}") if isinstance(value, float) else str(value)

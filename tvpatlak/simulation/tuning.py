@@ -27,7 +27,7 @@ def best_settings(candidates: Mapping[str, Sequence], error: Callable[[Settings]
 
 
 def runs_needed(method: Method) -> int:
-    """On each scan that it is tuned on."""
+    """How many times tuning runs this method on each scan that it is tuned on."""
     if method.search:
         return RUNS_OF_A_SEARCH
     counts = [len(values) for name, values in method.candidates.items() if name != method.last_filter]

@@ -62,7 +62,10 @@ def run(
 
 
 def _attempt(function: Callable[..., T], task: tuple) -> T | InputError:
-    """A refusal waits for its turn, so that the first task's is reported, whichever worker was quickest."""
+    """Run one task, and return a refusal instead of raising it.
+
+    The first task's refusal is then the one reported, whichever worker was quickest.
+    """
     try:
         return function(*task)
     except InputError as error:
@@ -71,7 +74,7 @@ def _attempt(function: Callable[..., T], task: tuple) -> T | InputError:
 
 @contextmanager
 def _quietly_closed(results: Generator) -> Iterator[Generator]:
-    """joblib would warn of the tasks that a refusal or a stop leaves undone."""
+    """Close the results at the end, without joblib's warning of the tasks that a refusal or a stop left undone."""
     try:
         yield results
     finally:
@@ -145,7 +148,7 @@ def _packed(call: Callable) -> bytes:
 
 
 def _check_python(worker: str, theirs: str, ours: str) -> None:
-    """Functions travel as bytecode, which would crash another version."""
+    """Refuse a worker with another version of Python, since functions travel as bytecode and would crash it."""
     if theirs.split(".")[:2] != ours.split(".")[:2]:
         raise InputError(
             f"The Dask worker {worker} runs Python {theirs}, and the command runs Python {ours}. Start the "

@@ -23,13 +23,16 @@ NOISE = 0.15
 DIAMETERS, HOSTS = (10, 16, 24), ("lung", "liver", "muscle")
 MUSCLE, TUMOUR = Rates(0.03, 0.25, 0.02), Rates(0.25, 0.6, 0.1)
 SHARED_RATES: dict[Rates | None, str] = {GREY: "grey matter", WHITE: "white matter", MUSCLE: "muscle"}
-VARIATION = 0.2  # of k3 between tumours
+VARIATION = 0.2  # the relative spread of k3 between tumours
 URINE_DELAY, URINE_RATE = 4.0, 0.15  # min, and 1/min
 
 
 @dataclass(frozen=True)
 class Organ:
-    """In mm: to the right and the front of the image's axis, and above its floor. `blood` is a share of the volume."""
+    """An ellipsoid, placed in mm to the right and the front of the image's axis, and above its floor.
+
+    `blood` is the share of its volume that is blood.
+    """
 
     name: str
     centre: tuple[float, float, float]
@@ -40,7 +43,7 @@ class Organ:
 
     @cached_property
     def share(self) -> np.ndarray:
-        """Of each voxel."""
+        """The share of each voxel that the organ fills."""
         axes = np.ogrid[tuple(slice(0, side, self.voxel) for side in FIELD_OF_VIEW)]
         centre = self.centre + FIELD_OF_VIEW * [0.5, 0.5, 0]
         reach = np.sqrt(sum(((x - at) / radius) ** 2 for x, at, radius in zip(axes, centre, self.radii, strict=True)))
@@ -105,7 +108,7 @@ class Body:
 
     @cached_property
     def tumours(self) -> dict[tuple[str, int], Organ]:
-        """One of each size in each host, at random places, and clear of each other and of other organs."""
+        """One tumour of each size in each host organ, placed at random and clear of each other and of other organs."""
         rng, found = np.random.default_rng([self.seed, 0]), {}
         typical = self.protocol.rates_of("tumour", TUMOUR)
         for host in HOSTS:
@@ -141,7 +144,10 @@ class Body:
         return patlak_slopes(self.standard.clean[FITTED][:, self.mask], self.protocol.plasma)
 
     def image(self, noise: float, draw: int = 0) -> np.ndarray:
-        """With time last. `noise` is that of a voxel of the liver from 55 to 60 min, as a share of its activity."""
+        """A noisy scan, with time last.
+
+        `noise` is that of a voxel of the liver from 55 to 60 min, as a share of its activity.
+        """
         last, exposure = self.standard.clean[-1], self.protocol.frames.exposure
         liver, mean = np.median(last[self.places["liver"]]), last[self.mask].mean()
         gain = noise * liver * np.sqrt(FRAMES.exposure[-1] / exposure / (liver + BACKGROUND * mean))
@@ -152,7 +158,7 @@ class Body:
         return Simulated(self.image(noise), self.mask, self.voxel, self.protocol.frames, T_STAR)
 
     def biases(self, ki: np.ndarray) -> pd.Series:
-        """Of a map's mean in each tumour, as a share of the truth."""
+        """The bias of a map's mean in each tumour, as a share of the truth."""
         inside = {key: tumour.share[self.mask] > 0.5 for key, tumour in self.tumours.items()}
         biases = {key: ki[voxels].sum() / self.truth[voxels].sum() - 1 for key, voxels in inside.items()}
         return pd.Series(biases).rename_axis(["host", "diameter"])

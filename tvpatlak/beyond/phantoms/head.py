@@ -1,4 +1,4 @@
-"""A 3D head that flatters no method.
+"""A realistic 3D head, built so that it favours no method.
 
 K1, k2, k3 and k4 vary independently, so Ki is not proportional to any one image. It has blood, vessels, scalp, lesions,
 blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `scanner.py` has a scanner.
@@ -45,7 +45,7 @@ SLOPE_ALONE = 0.4  # the change in Ki, as a share of the brain's mean
 
 @dataclass(frozen=True)
 class Lesion:
-    """`centre` is in mm from the corner of the image."""
+    """One lesion. Its `centre` is in mm from the corner of the image."""
 
     kind: str
     diameter: float
@@ -75,12 +75,12 @@ class Head:
 
     @property
     def mask(self) -> np.ndarray:
-        """The brain."""
+        """The voxels of the brain."""
         return self.anatomy.brain > 0.5
 
     @cached_property
     def lesions(self) -> list[Lesion]:
-        """At random places in the brain, largest first, and clear of each other."""
+        """The lesions, largest first, at random places in the brain and clear of each other."""
         rng = np.random.default_rng([self.seed, 0])
         depth = self.voxel * ndimage.distance_transform_edt(np.pad(self.mask, 1))[1:-1, 1:-1, 1:-1]
         places, room = self.voxel * np.argwhere(self.mask), depth[self.mask]
@@ -139,7 +139,7 @@ class Head:
         return image + parts.vessels * (plasma.means(frames)[:, None, None, None].astype(np.float32) - image)
 
     def _in_the_brain(self) -> np.ndarray:
-        """The curves of its voxels, with all lesions but those of slope alone."""
+        """The curves of the brain's voxels, with all lesions except those that show in the slope alone."""
         brain, plasma, frames = self.anatomy.brain > 0, self.protocol.plasma, self.protocol.frames
         activity, blood = np.zeros((len(frames), np.count_nonzero(brain))), plasma.means(frames)[:, None]
         for share, blood_volume, (k1, k2, k3, k4) in self.tissues:
@@ -179,7 +179,10 @@ class Head:
 
 @dataclass(frozen=True)
 class Anatomy:
-    """The share of each voxel that these fill. The `cranium` holds the brain and its fluid, and the `outline` all."""
+    """The share of each voxel that each part fills.
+
+    The `cranium` holds the brain and its fluid, and the `outline` holds the whole head.
+    """
 
     brain: np.ndarray
     grey: np.ndarray
@@ -199,7 +202,7 @@ def anatomy(voxel: float, slab: float = 0.0) -> Anatomy:
 
 
 def first_slice(voxel: float, slab: float) -> int:
-    """Of a slab, among the slices of the whole head."""
+    """The index of a slab's first slice among the slices of the whole head."""
     return round(ndimage.center_of_mass(anatomy(voxel).brain)[2] + (SLAB_RAISED - slab / 2) / voxel) if slab else 0
 
 
@@ -233,7 +236,10 @@ def curves(
 
 
 def noisy(clean: np.ndarray, gain: np.ndarray, level: np.ndarray, voxel: float, rng: np.random.Generator) -> np.ndarray:
-    """With time last, and with correlated noise of variance gain²·(activity + a share of its mean `level`)."""
+    """The frames with time last, and with correlated noise of variance gain²·(activity + a share of `level`).
+
+    `level` is the mean activity.
+    """
     image = np.empty((*clean.shape[1:], len(clean)), dtype=np.float32, order="F")
     for index, frame in enumerate(clean):
         spread = gain[index] * np.sqrt(np.maximum(frame, 0) + BACKGROUND * level[index], dtype=np.float32)
@@ -272,7 +278,10 @@ def random_pose(millimetres: float, degrees: float, seed: int) -> np.ndarray:
 
 
 def moved(volume: np.ndarray, affine: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    """By cubic interpolation. What comes in from beyond a face of the image is like that face."""
+    """The volume after this motion, by cubic interpolation.
+
+    What enters through a face of the image repeats that face.
+    """
     mapping = np.linalg.solve(motion @ affine, affine)
     where = mapping[:3, :3] @ np.indices(volume.shape).reshape(3, -1) + mapping[:3, 3:]
     within = where.clip(0, np.array(volume.shape)[:, None] - 1)
@@ -280,7 +289,7 @@ def moved(volume: np.ndarray, affine: np.ndarray, motion: np.ndarray) -> np.ndar
 
 
 def _about_the_mean(poses: np.ndarray) -> np.ndarray:
-    """So that the truth lies where the fitted frames do on average."""
+    """The poses relative to their mean in the fitted frames, which is where the truth lies."""
     return poses - np.average(poses[FITTED], axis=0, weights=FRAMES.duration[FITTED])
 
 

@@ -42,7 +42,7 @@ class Simulated:
         return {"spacing": self.voxel, "frames": frames, "blood": blood, "mask": self.mask, "t_star": self.t_star}
 
     def run(self, recipe: Recipe) -> tuple[np.ndarray, ScanResult | None]:
-        """Ki in the mask, and the whole result unless it is a rival's."""
+        """Fit the scan by this recipe. It gives Ki in the mask, and the whole result if `tvpatlak.fit` made one."""
         if "rival" in recipe:
             return self._rival(recipe["rival"], recipe["setting"], recipe.get("kloss", 0.0)), None
         options = {**self.known, **recipe}

@@ -1,4 +1,4 @@
-"""Blood pools as a scanner sees them: vessels of several widths, blurred into the tissue around them."""
+"""Blood pools for an image-derived input function (IDIF): vessels blurred into the tissue around them."""
 
 import warnings
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ VOXEL, SIDE, SLICES = 2.0, 48, 8
 FINE = 4  # points along a voxel, before the blur
 MYOCARDIUM = Rates(0.6, 1.2, 0.1)
 SAMPLE_TIMES, SAMPLE_NOISE = np.array([3.0, 10, 30, 58]), 0.02
-SUBJECTS = 7  # the purpose of these random numbers
-NOISE = 0.1  # of a voxel of the brain in the last frame
+SUBJECTS = 7  # keeps the random numbers of these subjects apart from all others
+NOISE = 0.1  # the relative noise of a voxel of the brain in the last frame
 
 
 @dataclass(frozen=True)
 class Vessel:
-    """Widths are in mm: of the blood, of the mask that is drawn in it, and of the wall around it."""
+    """A vessel, with the widths in mm of its blood, of the mask that is drawn in it, and of its wall."""
 
     blood: float
     drawn: float
@@ -49,7 +49,7 @@ class Subject:
 
     @cached_property
     def plasma(self) -> InputFunction:
-        """Its peak differs between subjects by 20%, and the power of time by which it falls by 0.05."""
+        """This subject's input. Its peak differs between subjects by 20%, and the power of its fall by 0.05."""
         peak, fall = np.random.default_rng([self.seed, 0]).normal(0, [0.2, 0.05])
         factors = np.exp(peak * np.exp(-PLASMA.time / 2)) * np.maximum(PLASMA.time, 2) ** fall
         return InputFunction(PLASMA.time, factors * PLASMA.activity)
@@ -79,7 +79,7 @@ class Subject:
 
     @property
     def options(self) -> dict:
-        """Of `tvpatlak.fit`, but for the input."""
+        """The keywords of `tvpatlak.fit` for this subject, apart from those of the input."""
         frames = (FRAMES.start, FRAMES.duration)
         return {"spacing": VOXEL, "frames": frames, "mask": self.brain, "t_star": 20, "method": "patlak"}
 
@@ -95,7 +95,10 @@ class Subject:
 
 
 def errors(vessel: str, seed: int) -> list[tuple[str, str, float, bool]]:
-    """For each input: the vessel, its name, Ki's error against the arterial line's, and whether there was a warning."""
+    """A row for each kind of input: the vessel, the input, the error of Ki, and whether there was a warning.
+
+    The error is taken against the Ki that an arterial line gives.
+    """
     results = Subject(VESSELS[vessel], seed).by_each_input()
     truth = results.pop("Arterial line").regions.Ki[0]
     return [(vessel, name, one.regions.Ki[0] / truth - 1, bool(one.notes.doubts)) for name, one in results.items()]

@@ -19,7 +19,10 @@ FITTED = FRAMES.after(T_STAR)
 
 @dataclass(frozen=True)
 class Protocol:
-    """`samples` holds minutes and kBq/mL, or nothing for the paper's input. `rates` replace those of named tissues."""
+    """Frames, input and rates. `rates` replace those of the named tissues.
+
+    `samples` holds minutes and kBq/mL, or is empty for the paper's input.
+    """
 
     seconds: tuple[float, ...] = HOUR_OF_FRAMES
     samples: tuple[tuple[float, ...], ...] = ()
@@ -35,7 +38,7 @@ class Protocol:
 
     @property
     def standard(self) -> "Protocol":
-        """With the phantom's own hour of frames, which defines its truth and its dose."""
+        """The same protocol with the phantom's own hour of frames, which defines its truth and its dose."""
         return replace(self, seconds=HOUR_OF_FRAMES)
 
     def rates_of(self, tissue: str, default: Rates) -> Rates:
@@ -51,5 +54,5 @@ def _plasma(samples: tuple, minutes: float) -> InputFunction:
 
 
 def patlak_slopes(late: np.ndarray, plasma: InputFunction = PLASMA) -> np.ndarray:
-    """Of the fitted frames of the standard protocol."""
+    """Plain Patlak's Ki from the fitted frames of the standard protocol."""
     return fit_patlak(late, Design.of(plasma, FRAMES[FITTED]), pooled_weights(late, FRAMES[FITTED])).ki

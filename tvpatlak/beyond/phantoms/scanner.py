@@ -54,7 +54,7 @@ class Scanning:
 
     @cached_property
     def survival(self) -> np.ndarray:
-        """The share of each ray's pairs of photons that leave the head, which is taken for water."""
+        """The attenuation factors: the share of each ray's pairs of photons that leave a head made of water."""
         depth = self.head.voxel * self._projected(self.head.anatomy.outline)
         return np.exp(-ATTENUATION * depth)
 
@@ -66,7 +66,7 @@ class Scanning:
         return self.head.protocol.frames.exposure / FRAMES.exposure[-1] * share * self.trues / last
 
     def counts(self, draw: int | None, lesions: bool) -> tuple[np.ndarray, np.ndarray]:
-        """With the noise of this draw, or with none; and the mean of their background.
+        """The counts with the noise of this draw, or with no noise; and the mean of their background.
 
         With and without lesions, a draw has the same events elsewhere.
         """
@@ -123,7 +123,7 @@ class Osem:
         return np.concatenate([self._parts[part] for part in needed])[start - needed[0].start : stop - needed[0].start]
 
     def _iterate(self, frames: range, iterations: int) -> np.ndarray:
-        """It goes on from the latest iteration that the cache has."""
+        """Run OSEM on these frames, going on from the latest iteration that the cache has."""
         kept = ((count, cache.recall((self.name, frames, count))) for count in range(iterations, 0, -1) if self.name)
         done, images = next(((count, images) for count, images in kept if images is not None), (0, None))
         if images is not None and done == iterations:

@@ -1,4 +1,4 @@
-"""Repeated scans of one slice: of the paper's phantom, and of a harder one without the things that flatter TV.
+"""Repeated scans of one slice: of the paper's phantom, and of a harder one that does not favour TV.
 
 That is simulated on the fine grid and reconstructed on the coarse one. It has a PSF, attenuation, background counts,
 decay, blood volume, uptake in the scalp, smooth variation that differs between subjects, and lesions.
@@ -29,7 +29,7 @@ VARIATION, VARIATION_FWHM = 0.08, 25.0  # the standard deviation of uptake withi
 HOT, COLD = 1.5, 0.5  # uptake in a lesion, as a share of what would be there
 VOXEL = 2 * PIXEL
 GUIDE_SHIFT = 2  # fine pixels, or 2.2 mm
-PLAIN, HARDER, SUBJECT = range(2, 5)  # purposes of random numbers, after those of the study itself
+PLAIN, HARDER, SUBJECT = range(2, 5)  # streams of random numbers, kept apart from the study's own
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,10 @@ def harder_cohort(study: Study, *, lesions: bool = False, deficit: float | None 
 
 
 def recovery(with_lesions: Cohort, without: Cohort, recipe: Recipe, diameter: float) -> float:
-    """The change that lesions of one size make in the map over that in the truth: the mean of a hot and a cold one."""
+    """Contrast recovery: the change that lesions of one size make in the map, over that in the truth.
+
+    It is the mean over a hot and a cold lesion.
+    """
     change = with_lesions.maps(recipe).mean(axis=0) - without.maps(recipe).mean(axis=0)
     true = with_lesions.truth[0] - without.truth[0]
     fine = without.study.select(without.study.anatomy.labels)
@@ -158,7 +161,7 @@ def _guides(study: Study, shift: int) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class Lesion:
-    """`row` and `column` run from 0 to 1 across the brain."""
+    """One lesion. Its `row` and `column` run from 0 to 1 across the brain."""
 
     diameter: float
     factor: float
@@ -211,7 +214,7 @@ def lesion_factor(labels: np.ndarray) -> np.ndarray:
 
 
 def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """On the coarse grid, per volume of tissue and blood, as a scanner measures it."""
+    """The true Ki on the coarse grid, per volume of tissue and blood together, as a scanner measures it."""
     return blocks(PAPER.true_ki[labels] * factor * (1 - _blood_volume(labels))).mean(axis=0)
 
 

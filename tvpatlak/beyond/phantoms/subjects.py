@@ -24,8 +24,8 @@ from tvpatlak.tv.grid import Grid
 
 BODY_STREAM, HEAD_STREAM = 8, 9  # keep the subjects' random numbers apart from each other, and from any noise
 LESIONS_SLAB, SEARCHED_SLAB = 40.0, 20.0  # mm: the thinnest that holds all lesions, and the part that a search uses
-LEAST_KI = 0.1  # of the mean. Below that a voxel is no tissue, and its relative error would be meaningless
-HEAD_COST, BODY_COST = 15, 30  # of the default scan, in scans like the paper's
+LEAST_KI = 0.1  # a voxel with less than this share of the mean Ki is no tissue, and has no useful relative error
+HEAD_COST, BODY_COST = 15, 30  # the cost of simulating the default scan, relative to the paper's
 
 
 def subjects_of(study: Study) -> list[Subject]:
@@ -57,7 +57,7 @@ def subjects_of(study: Study) -> list[Subject]:
 
 @dataclass(frozen=True)
 class _Volume:
-    """What the three share.
+    """What the scanned head, the imaged head and the imaged body have in common.
 
     `seed` decides the subject, and each of `draws` the noise of a scan; None means no noise.
     """
@@ -227,7 +227,7 @@ def _truth_of_a_scanned_head(
 
 
 def _truth_of_a_head(own: head.Head, ki: np.ndarray, mask: np.ndarray, in_mask: Callable, orientation: str) -> Truth:
-    """`in_mask` takes a volume of the head to the voxels of the scan's mask."""
+    """The truth of a head. `in_mask` takes a volume of the head to the voxels of the scan's mask."""
     brain, grey = in_mask(own.anatomy.brain), in_mask(own.anatomy.grey)
     regions = {"grey matter": (brain > 0.5) & (2 * grey > brain), "white matter": (brain > 0.5) & (2 * grey <= brain)}
     ordered = sorted(own.lesions if own.with_lesions else [], key=lambda lesion: head.KINDS.index(lesion.kind))

@@ -31,7 +31,7 @@ OWNERS = {"alpha": ("tv", "joint"), "fwhm": ("gaussian",), "composite": ("tv",)}
 
 
 def method(name: str, fixed: Mapping[str, Any], tune: Mapping[str, Sequence], takes_alpha: bool) -> Method:
-    """Every setting is checked now, before any work."""
+    """One of our methods with these options of `fit`. Every setting is checked now, before any work."""
     given = {*fixed, *tune}
     check_names(dict.fromkeys(given), OPTIONS, f" of the method {name}")
     for option in given & OWNERS.keys():
@@ -73,7 +73,7 @@ def fitted(name: str, scan: SimulatedScan, held_out: bool = False, **options: An
 
 
 def _details(result: ScanResult, scan: SimulatedScan) -> dict[str, Any]:
-    """`focus` is the voxel that a warning of dimmed foci names, as an index into the scan's images."""
+    """What else the fit found. `focus` is the voxel that a warning of dimmed foci names, in the scan's images."""
     details: dict[str, Any] = {"warnings": [finding.topic for finding in result.notes.findings], "alpha": result.alpha}
     if dimmed := [focus for focus in result.foci if focus.deserves_warning]:
         marked = np.zeros(result.mask.shape, dtype=bool)

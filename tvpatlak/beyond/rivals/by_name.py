@@ -22,14 +22,14 @@ def joint(scan: SimulatedScan) -> np.ndarray:
 
 
 def hypr_lr(scan: SimulatedScan, fwhm: float) -> np.ndarray:
-    """`fwhm` is that of its low-pass filter, in mm."""
+    """HYPR-LR of the plain map. `fwhm` is the width of its low-pass filter, in mm."""
     fit = pooled_fit(scan)
     composite = scan.frames[scan.fitted].duration @ fit.curves
     return scan.grid.image(filters.hypr_lr(fit.ki, composite, scan.grid_in_mm, fwhm))
 
 
 def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
-    """`strength` is in units of the noise, which the residuals give."""
+    """Non-local means in space and time. `strength` is in units of the noise, which the residuals give."""
     fit = pooled_fit(scan)
     noise = rms(noise_fields(fit, 4))
     if noise <= NEGLIGIBLE * rms(fit.ki):
@@ -42,7 +42,7 @@ def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
 
 
 def pooled_fit(scan: SimulatedScan) -> PatlakFit:
-    """With the weights of `tvpatlak.fit`, under which Ki is linear in the frames."""
+    """The plain fit with the weights of `tvpatlak.fit`, under which Ki is linear in the frames."""
     curves = scan.fit.curves
     return fit_patlak(curves, scan.design, pooled_weights(curves, scan.frames[scan.fitted]))
 
@@ -56,7 +56,7 @@ def _early_sums(scan: SimulatedScan) -> np.ndarray:
 
 
 def _from_frames(name: str, function: Callable, about: str, setting: str, values: Sequence, **more: Any) -> Method:
-    """It may be followed by a Gaussian filter, whose width is `post_fwhm`."""
+    """A method that starts from the frames. It may be followed by a Gaussian filter of width `post_fwhm`."""
     accepts: dict = {setting: Range(1e-3, 1000), "post_fwhm": WIDTH}
     shared: dict = {"starts_from": "pooled", "accepts": accepts, "last_filter": "post_fwhm", "make_filter": Blur}
     return Method(name, function, about, {setting: values}, **shared, **more)

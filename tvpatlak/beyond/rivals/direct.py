@@ -119,7 +119,7 @@ class NestedPatlak:
 
     @property
     def frames(self) -> np.ndarray:
-        """Bθ."""
+        """The frames Bθ that the slopes and intercepts predict."""
         return np.ascontiguousarray(self._frames[:, : self._voxels].T)
 
     @property
@@ -156,7 +156,7 @@ def _nested_em(theta: np.ndarray, frames: np.ndarray, basis: np.ndarray, shares:
 
 
 def as_rows(images: np.ndarray) -> np.ndarray:
-    """From (frames, [slices,] y, x) to a row for each voxel, or ray. Slices vary fastest, as in the projector."""
+    """Images of shape (frames, [slices,] y, x) as a row for each voxel or ray. Slices vary fastest."""
     rows = np.moveaxis(images, (-2, -1, 0), (0, 1, -1)).reshape(-1, len(images))
     return np.ascontiguousarray(rows, dtype=np.float32)
 

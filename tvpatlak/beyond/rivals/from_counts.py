@@ -15,7 +15,7 @@ from tvpatlak.scan.estimators.deblur import Blur
 from tvpatlak.simulation.scans import SimulatedScan
 
 Settings = dict[str, Any]
-Error = Callable[[np.ndarray], float]  # of maps, a row for each scan
+Error = Callable[[np.ndarray], float]  # it gives the error of maps that have a row for each scan
 
 # Each setting's values. The search ends where the error stops falling, so those far from the best cost nothing.
 CANDIDATES: Mapping[str, Sequence] = {
@@ -37,12 +37,15 @@ ACCEPTS: Mapping[str, Range | tuple[str, ...]] = {
 NESTED = {"nested_steps": 4}
 KERNEL = {"composites": "whole", "neighbours": 0.5, "composite_fwhm": 4, "window": 5}
 QUICK_ITERATIONS = 8
-LEAST_GAIN = 0.01  # of the error, for a step of the search. Smaller gains differ from scan to scan
+LEAST_GAIN = 0.01  # a step of the search must lower the error by this share. Smaller gains differ between scans
 
 
 @dataclass(frozen=True)
 class FromCounts:
-    """A method of `Study.compare`. `start` has its settings besides iterations and filter, as a search starts."""
+    """A method that starts from the counts.
+
+    `start` has the settings from which a search starts, other than the iterations and the filter.
+    """
 
     start: Mapping[str, Any]
 
@@ -100,12 +103,12 @@ DIRECT, KERNEL_EM, DIRECT_KERNEL = FromCounts(NESTED), FromCounts(KERNEL), FromC
 
 
 def gaussian(scan: SimulatedScan, fwhm: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A filter of so many mm, which averages over the mask alone."""
+    """A Gaussian filter of this width in mm, which averages over the mask alone."""
     return Blur(scan.grid_in_mm, fwhm) if fwhm else np.asarray
 
 
 def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:
-    """The value on which neither of its neighbours improves, found by steps from `start`. Words have no order."""
+    """Step through the values from `start` until neither neighbour has less error. Words have no order."""
     if isinstance(start, str):
         best = min(values, key=error)
         return best if error(best) < (1 - LEAST_GAIN) * error(start) else start

@@ -12,9 +12,9 @@ from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
 COMPOSITES = ("split", "whole", "thirds")  # the last are those of Wang and Qi
-UPDATES = 100  # of EM, for a composite
+UPDATES = 100  # how many updates of EM reconstruct a composite image
 MARGIN = 2  # voxels around the mask that have neighbours too
-FAR = 1e6  # the features beyond the image's edge
+FAR = 1e6  # the features of voxels beyond the image's edge, so that none of them counts as a neighbour
 
 
 def composite_images(scan: SimulatedScan, kind: str) -> np.ndarray:

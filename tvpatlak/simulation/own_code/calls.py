@@ -47,7 +47,7 @@ class Reply:
 
 
 class Caller:
-    """It loads each function once, and keeps the modules of each folder apart."""
+    """Makes the calls. It loads each function once, and keeps the modules of different folders apart."""
 
     def __init__(self) -> None:
         self._homes: dict[Path, Home] = {}

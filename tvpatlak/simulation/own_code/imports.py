@@ -62,7 +62,7 @@ class Home:
 
 
 class _FromSource(SourceFileLoader):
-    """Python's stored bytecode would miss an edit of the same size within one second."""
+    """Compiles a module afresh, since stored bytecode would miss an edit of the same size within one second."""
 
     def get_code(self, fullname: str) -> CodeType:
         return self.source_to_code(self.get_data(self.path), self.path)

@@ -15,7 +15,7 @@ from tvpatlak.simulation.own_code.places import is_library
 
 
 class _Packer(cloudpickle.Pickler):
-    """The other side has the libraries. The user's own code travels whole, with the values that it has now."""
+    """Pickles libraries by name, since the other side has them, and the user's own code with its present values."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -45,7 +45,7 @@ def _cached(function: Any) -> Any:
 
 
 def packed(value: object) -> bytes:
-    """Raises whatever pickling does."""
+    """The value as bytes for another process. It raises whatever pickling raises."""
     packer = _Packer(buffer := io.BytesIO())
     try:
         packer.dump(value)
@@ -57,7 +57,10 @@ def packed(value: object) -> bytes:
 
 
 def unpacked(content: bytes, adopt: bool = False) -> Any:
-    """With `adopt`, each function also takes its place in its module, where a pool of the user's will look for it."""
+    """The value that was packed.
+
+    With `adopt`, each function is also put into its module, where any workers of the user's own will look for it.
+    """
     reader = pickle.Unpickler(io.BytesIO(content))
     value = reader.load()
     for module, name, defined in reader.load() if adopt else ():

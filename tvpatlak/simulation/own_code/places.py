@@ -45,7 +45,7 @@ class Place:
 
     @property
     def text(self) -> str:
-        """All of its source, for a reader."""
+        """The source of the method's file and of its helpers, for a reader."""
         first, *helpers = [(name, decode_source(code)) for name, code in self.sources.items()] or [("", "")]
         own = first[1] or f"# {self.function} comes from the installed module {self.module}."
         return own + "".join(f"\n\n# The helper {name}\n{code}" for name, code in helpers)
@@ -62,7 +62,7 @@ def names_a_function(given: object) -> bool:
 
 
 def place_of(given: str) -> Place:
-    """Of 'file.py:function' or 'package.module:function'. Either is looked for in the current folder first."""
+    """Find 'file.py:function' or 'package.module:function'. Either is looked for in the current folder first."""
     if named := in_file(given):
         return _of_file(user_path(named[0]).absolute(), named[1])
     module, function = (part.strip() for part in given.split(":"))
@@ -101,7 +101,7 @@ def _all_imported(path: Path, root: Path) -> tuple[dict[str, bytes], list[str], 
     """The sources of a file and of its helpers, the libraries that they import, and any helpers that those hide."""
     files, libraries, hidden = [path], set(), set()
     files += [one for one in _files_of(_package_of(path, root), root) if one != path]
-    for file in files:  # which grows
+    for file in files:  # the list grows as helpers are found
         for name in _names_imported(file, root):
             top = name.partition(".")[0]
             own = _files_of(name, root) or _files_of(name, path.parent)
@@ -139,7 +139,10 @@ def _names_defined(tree: ast.Module) -> Iterator[str]:
 
 
 def _names_imported(file: Path, root: Path) -> Iterator[str]:
-    """Wherever the import stands. A helper that cannot be parsed may never be imported, so it is no error yet."""
+    """The modules that a file imports, wherever in it the import stands.
+
+    A helper that cannot be parsed may never be imported, so that is no error yet.
+    """
     try:
         nodes = list(ast.walk(_parsed(file)))
     except InputError:
@@ -158,7 +161,10 @@ def _package_of(file: Path, root: Path) -> str:
 
 
 def _files_of(module: str, root: Path) -> list[Path]:
-    """What importing it from this folder would run: each package's `__init__.py`, and its own file. Else nothing."""
+    """The files that importing a module from this folder would run: each package's `__init__.py`, and its own.
+
+    The list is empty if the folder has no such module.
+    """
     parts = module.split(".")
     steps = [root.joinpath(*parts[: count + 1]) for count in range(len(parts))]
     packages = [step / "__init__.py" for step in steps]
@@ -191,7 +197,7 @@ def is_library(file: str) -> bool:
 
 @cache
 def _was_installed(folder: Path, name: str) -> bool:
-    """By pip's own record; or, where there is none, because it is a package with compiled parts."""
+    """Whether pip's record lists this package; or, where there is no record, whether it has compiled parts."""
     records = [one.read_text("RECORD") or "" for one in distributions(path=[str(folder)])]
     if any(re.search(rf"^{re.escape(name)}[/,]", record, re.MULTILINE) for record in records):
         return True

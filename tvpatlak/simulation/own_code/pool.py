@@ -25,7 +25,7 @@ from tvpatlak.simulation.own_code.packing import packed
 from tvpatlak.simulation.own_code.places import PACKAGE, Place, is_library
 
 LONGEST_LOG = 2_000_000  # bytes that are kept of what one method prints: the last ones
-LAST_LINES = 5  # of those, in a message
+LAST_LINES = 5  # how many of the last printed lines a message quotes
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _in_this_process = threading.RLock()
 
@@ -57,7 +57,7 @@ class Pool:
             self._stack.close()
 
     def load(self, code: Code, name: str) -> None:
-        """So that a file that cannot be imported is refused before any work."""
+        """Import the method now, so that a file that cannot be imported is refused before any work."""
         if isinstance(code, Place):
             self._ask(Request(code), name, f"Method '{name}', when it was imported,", "")
 
@@ -95,7 +95,10 @@ class Pool:
         raise error
 
     def _ready(self, code: Code) -> Code | bytes:
-        """As a worker needs it. A function that cannot be pickled is left as it is, and so runs in this process."""
+        """The code in the form that a worker needs.
+
+        A function that cannot be pickled is left as it is, and so runs in this process.
+        """
         with self._lock:
             if id(code) not in self._prepared:
                 ready: Code | bytes = code
@@ -108,7 +111,7 @@ class Pool:
             return self._prepared[id(code)][1]
 
     def _written_out(self, place: Place) -> Place:
-        """A cluster need not see the user's files, so their sources have come along."""
+        """The place of the user's files on a cluster's worker, which writes them out if it cannot see them."""
         if place.root is None:
             return place
         root = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="tvpatlak-")))
@@ -195,7 +198,7 @@ class _Worker:
 
 
 def _is_ours(line: str) -> bool:
-    """Of a line of a crash's traceback."""
+    """Whether this line of a crash's traceback lies in tvpatlak or a library, and not in the user's code."""
     file = line.split('"')[1]
     return file.startswith("<") or is_library(file)
 
