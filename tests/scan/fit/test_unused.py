@@ -28,6 +28,7 @@ def values(scan):
         **{"t_end": 50, "motion": "correct", "guide": half, "register": True, "labels": half, "label_names": {1: "a"}},
         **{"method": "median", "alpha": 1e-3, "fwhm": 9, "weights": "paper", "kloss": 0.002, "psf_fwhm": 3},
         **{"composite": "yes", "refit": True, "bootstrap": 5, "glucose": 5, "lumped_constant": 0.8, "density": 1},
+        **{"unfilter": 5, "method_settings": {"h": 1}},
     }
 
 
