@@ -53,8 +53,10 @@ frames, plasma = study.protocol.frames, study.protocol.plasma
 # 0 & t \le 0.25 \\
 # 339.03\,(t - 0.25) & 0.25 < t \le 0.4433 \\
 # 160.691 - 214.656\,t & 0.4433 < t \le 0.65 \\
-# 21.165 \exp\left(-0.7501\,(t - 0.65)^{0.2359}\right) & t > 0.65.
+# 21.165\,e^{-u} & t > 0.65,
 # \end{cases} \tag{2.1} $$
+#
+# where $u = 0.7501\,(t - 0.65)^{0.2359}$.
 #
 # The scan lasts an hour. Its 22 frames run from 2 s, across the peak, to 30 min.
 
@@ -72,8 +74,8 @@ page.figure(
 # Free tracer $C_1$ exchanges with plasma, and is phosphorylated to $C_2$, from which a little returns:
 #
 # $$ \begin{aligned}
-# \dot C_1 &= K_1 C_P - (k_2 + k_3)\,C_1 + k_4 C_2, \\
-# \dot C_2 &= k_3 C_1 - k_4 C_2.
+# \frac{\mathrm{d}C_1}{\mathrm{d}t} &= K_1 C_P - (k_2 + k_3)\,C_1 + k_4 C_2, \\
+# \frac{\mathrm{d}C_2}{\mathrm{d}t} &= k_3 C_1 - k_4 C_2.
 # \end{aligned} \tag{2.2} $$
 #
 # The scanner sees $C_T = C_1 + C_2$, averaged over each frame. We compute those averages in closed form.

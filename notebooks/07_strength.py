@@ -9,9 +9,9 @@
 # %% [markdown]
 # # Can the scan choose α?
 #
-# From here on we leave the paper, and measure the code that `tvpatlak fit` runs on real scans. The scanner has 128
-# angles, with iterations and counts scaled to match, since a clinical one leaves no streaks. The first need of a user
-# is an α that is found without the truth.
+# From here on we leave the paper, and measure the code that `tvpatlak fit` runs on real scans. TV-Patlak needs a
+# strength α, and so far we have taken that from the paper. A user has neither the paper's scanner nor the truth, so the
+# scan itself must supply α.
 
 # %% tags=["parameters"]
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
@@ -58,9 +58,9 @@ page.say(
 # %% [markdown]
 # ## Weights that do not depend on the noise
 #
-# The paper's weights, Equation 4.2, divide by the measured value, so a frame that happened to fall low counts for more.
-# With the mean curve of all voxels in its place, the slope is linear in the data. We use these *pooled* weights from
-# now on.
+# The paper's weights, Equation 4.2, divide by each voxel's measured value. A frame that happened to fall low then
+# counts for more, and that biases Ki. We divide by the mean curve of all voxels instead, which makes the slope linear
+# in the data. We call these the *pooled* weights, and use them from now on.
 
 
 # %%
@@ -71,7 +71,8 @@ def noise_bias(count_scale, weights):
 
 rows = [(level, noise_bias(level, measured_weights), noise_bias(level, pooled_weights)) for level in levels]
 table = pd.DataFrame(rows, columns=["Count scale", "Paper's weights", "Pooled weights"])
-page.table(table, "weights", "Bias of the mean Ki that noise alone causes.", dict.fromkeys(table.columns[1:], "+.3f"))
+caption = "The bias of the mean Ki that noise alone causes, as a share of the mean Ki without noise."
+page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 
 # %% [markdown]
 # ## Letting the scan choose
@@ -80,19 +81,22 @@ page.table(table, "weights", "Bias of the mean Ki that noise alone causes.", dic
 # carries samples of its own noise. With $m$ frames, Patlak's line leaves $m - 2$ residual images $e$, which, once
 # scaled, have the same spatial covariance as the noise of $\hat K$ and are uncorrelated with it.
 #
-# The coupled bootstrap (Oliveira et al. 2021) smooths $\hat K + a e$ and scores the result against $\hat K - e/a$. We
-# use it with the unperturbed solution $F_\alpha(\hat K)$ as a control variate, which makes it Monte Carlo SURE (Ramani
-# et al. 2008) with the scan's own noise for a probe. Up to a constant, the squared error is
+# We use those residuals to estimate the error of the smoothed map $F_\alpha(\hat K)$, without the truth. We add a
+# little of $e$ to the plain map, and see how much of it passes through the smoothing. This is Stein's unbiased risk
+# estimate (SURE) in its Monte Carlo form (Ramani et al. 2008), with the scan's own noise as the probe. It also follows
+# from the coupled bootstrap (Oliveira et al. 2021), with the unperturbed solution as a control variate. Up to a
+# constant, the squared error is
 #
 # $$ \left\| F_\alpha(\hat K) - \hat K \right\|^2 + \frac{2}{a} \left\langle e,\; F_\alpha(\hat K + a e) -
 # F_\alpha(\hat K) \right\rangle, \qquad a = 0.3, \tag{7.1} $$
 #
-# and `alpha="auto"` minimises it. Misfit from $k_4$ would leak into $e$. It follows the tissue, which noise does not,
-# so we first regress the fitted maps out of $e$. The rule needs three frames, and it has no units.
+# and `alpha="auto"` takes the α that makes it least. Where $k_4$ bends the Patlak plot, the residuals hold misfit as
+# well as noise. That misfit follows the tissue, which noise does not, so we first regress the fitted maps out of $e$.
+# The rule needs three fitted frames, and it does not depend on the unit of activity.
 
 # %% [markdown]
-# It is the default, so a user gets it with one call. For arrays, `scan.known` gives what files would: the voxel size,
-# the frame times, the blood and a mask.
+# This rule is the default, so a user gets it with one call. Here `scan.known` gives `fit` what it would otherwise read
+# from files: the voxel size, the frame times, the blood and a mask.
 
 # %%
 scan = paper_cohort(study.at_most(1, quick=1)).scans[0]
@@ -120,10 +124,13 @@ page.say(f"On noise-free data with k₄ > 0, the largest change that the rule ma
 # %% [markdown]
 # ## The rules compared
 #
-# We score each rule by its RMSE against the noise-free reconstruction, which is what denoising can hope to recover,
-# over that of the best α in hindsight. Its rivals are the L-curve's corner on linear axes; the discrepancy principle,
-# which removes as much as the measured noise level; and SURE with a white probe, whose level comes either from the
-# map's finest differences, as is usual, or from the residuals.
+# Denoising can at best recover the map that the scanner gives without noise. So we measure each rule's RMSE against
+# that map, and divide it by the RMSE of the best α in hindsight. A score of 1 is perfect.
+#
+# We compare our rule with four others. The first is the corner of the L-curve, on linear axes. The second is the
+# discrepancy principle, which smooths until it has removed as much as the measured noise. The last two are SURE with
+# white noise as the probe. One takes the level of that noise from the map's finest differences, as is usual, and the
+# other takes it from the residuals.
 
 # %%
 scanners = {"MLEM": None, "OSEM, filtered": Reconstruction(4, 8, filter_fwhm=2), "FBP": Reconstruction(0)}
@@ -151,18 +158,20 @@ page.figure(
 # %%
 worst = means.max() - 1
 page.say(
-    f"""The automatic α is at worst {worst.Automatic:.1%} above the best on average, and
-    {scores.Automatic.max() - 1:.1%} in the worst of the {len(scores)} single scans. The corner is up to
-    {worst[RULES[1]]:.0%} above it, and the discrepancy principle {worst[RULES[2]]:.0%}. White-noise SURE is up to
-    {worst[RULES[3]]:.0%} above it with the level from the map, and {worst[RULES[4]]:.1%} with the level from the
-    residuals."""
+    f"""In its worst setting, our rule gives on average {worst.Automatic:.1%} more error than the best α. In the worst
+    of the {len(scores)} single scans it gives {scores.Automatic.max() - 1:.1%} more."""
+)
+page.say(
+    f"""In their own worst settings, the corner gives {worst[RULES[1]]:.0%} more error than the best α, and the
+    discrepancy principle {worst[RULES[2]]:.0%} more. SURE with white noise gives {worst[RULES[3]]:.0%} more if its
+    level comes from the map, and {worst[RULES[4]]:.1%} more if it comes from the residuals."""
 )
 
 # %% [markdown]
 # ## In three dimensions
 #
-# The paper works on one slice, but a voxel has neighbours above and below too. With the automatic α, TV in 3D and TV
-# slice by slice can be compared with neither tuned on the truth.
+# The paper works on one slice, but a voxel also has neighbours above and below it. We compare TV in 3D with TV in each
+# slice alone. Both choose their own α, so neither is tuned on the truth.
 
 # %%
 slab = study.vary(slices=8, realizations=1)
@@ -175,7 +184,8 @@ rows = [(name, abs_error(ki, slab.truth), np.std(ki - reference) / reference.mea
 page.table(
     pd.DataFrame(rows, columns=["Method", "Error", "RMSE against the noise-free map"]),
     "slab",
-    f"Case +0+ in {len(slab.labels)} slices. The RMSE holds what noise and smoothing add; the error, k₄ and blur too.",
+    f"Case +0+ in {len(slab.labels)} slices. The error is the mean absolute one against the truth, and so includes k₄ "
+    "and blur. The RMSE includes only what noise and smoothing add.",
     ".3f",
 )
 

@@ -9,8 +9,9 @@
 # %% [markdown]
 # # Can blur be undone?
 #
-# What remains of the error lies along tissue borders, where the scanner mixes grey matter with its neighbours. If its
-# resolution is known, that can go into the model, and an MR image can say where edges lie.
+# Most of the error that remains lies along tissue borders, where the scanner mixes grey matter with its neighbours.
+# This is the partial-volume effect. If the scanner's resolution is known, it can go into the model. An MR image can
+# then serve as an anatomical prior, or *guide*, that says where the edges lie.
 
 # %% tags=["parameters"]
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
@@ -45,15 +46,18 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 # %% [markdown]
 # ## The model
 #
-# `--psf-fwhm` puts the image's point-spread function $G$ in the data term, so that the solution is the map *before*
-# blur. `--guide` multiplies each difference in the penalty by a weight $e$:
+# `--psf-fwhm` puts the image's point-spread function (PSF) $G$ in the data term, so that the solution is the map
+# *before* blur. `--guide` multiplies each difference in the penalty by a weight $e$, which is small across an
+# anatomical edge:
 #
 # $$ \min_{K \ge 0}\; \sum_i |e \nabla K|_i + \alpha \sum_i w_i\,\big((GK)_i - \hat K_i\big)^2. \tag{9.1} $$
 #
 # The problem is solved on the mask and a margin around it, with no penalty across the border. Activity in the scalp
-# then has its own place, and is not pulled into the brain. The automatic α sees the map only through $G$, which hides
-# fine errors, so we halve it; with both a guide and the composite step, we quarter it. And since no PSF is known
-# exactly, it never lets the penalty fall below a floor set by the mean Ki.
+# then has its own place, and is not pulled into the brain.
+#
+# The automatic α sees the map only through $G$, which hides fine errors, and so it would smooth too little. We
+# therefore halve it. With both a guide and the composite step below, we quarter it. No PSF is known exactly, so the
+# penalty also has a floor, which is set by the mean Ki.
 #
 # Deblurring amplifies noise, so it comes with a step that lowers noise first. The sum of the fitted frames, the
 # *composite*, is far less noisy than the slope and mostly follows it, as HYPR-LR also exploits (Christian et al. 2010).
@@ -81,7 +85,8 @@ def ladder(fwhm, guides):
 
 
 # %% [markdown]
-# The rivals get the estimated loss too, and their best settings, found with the truth on separate noise.
+# We compare these options with TV-Patlak, a Gaussian filter and HYPR-LR. Those three also get the correction for loss.
+# And they get their best settings, which we find with the truth on separate noise.
 
 
 # %%
@@ -121,8 +126,8 @@ page.figure(
         scans.grid, {name: maps[name][0] for name in ("TV-Patlak", *list(steps)[1:])}, scans.truth[0]
     ),
     "options",
-    "Deblurring, and then either guide. MLEM is sharper at the edge of the head than within it, so one PSF for the "
-    "whole image overshoots there.",
+    "TV-Patlak, the deblurred map, and that map with each guide. MLEM is sharper at the edge of the head than within "
+    "it, so one PSF for the whole image overshoots there.",
     "Maps of Ki that come closer to the truth from left to right, above their fading errors.",
 )
 
@@ -130,9 +135,9 @@ page.figure(
 page.table(
     table,
     "options",
-    f"Case +0+, over {study.realizations} scans. The rows with + add to TV-Patlak in turn, but the segmentation "
-    f"replaces the T1. The PSF is {resolution:g} mm wide, as measured on separate scans. The segmentation is "
-    "the one that defines the truth, so it is the best guide there could be.",
+    f"Case +0+, over {study.realizations} scans. Each row with + adds one option to those above it, except that the "
+    f"segmentation replaces the T1 image. The PSF is {resolution:g} mm wide, as measured on separate scans. The "
+    "segmentation is the one that defines the truth, so it is the best guide there could be.",
     formats,
     data=table.round(4),
 )
@@ -140,11 +145,13 @@ page.table(
 # %% [markdown]
 # ## When the assumptions are wrong
 #
-# The paper's phantom is piecewise constant, which is just what TV assumes, and it is projected with the matrix that
-# reconstructs it. A harder slice is simulated on a grid twice as fine, with a 5 mm PSF, attenuation, decay, and 30%
-# background counts. Uptake varies smoothly by 8% within regions, the tissue holds blood, and the scalp takes up tracer.
-# Hot and cold lesions (±50%) of 6 to 20 mm do not show in the guides, which are also shifted by 2.2 mm. And the PSF
-# that we assume is 20% wrong.
+# The paper's phantom favours our methods. It is piecewise constant, which is just what TV assumes, and it is projected
+# with the same matrix that reconstructs it.
+#
+# So we also simulate a harder slice, on a grid twice as fine, with a 5 mm PSF, attenuation, decay, and 30% background
+# counts. Uptake varies smoothly by 8% within regions, the tissue holds blood, and the scalp takes up tracer. It has hot
+# and cold lesions (±50%) of 6 to 20 mm, which do not show in the guides. The guides are also shifted by 2.2 mm, and the
+# PSF that we assume is 20% too narrow.
 
 # %%
 hard, hard_trial = harder_cohort(study, lesions=True), harder_cohort(tuning, lesions=True)
@@ -162,17 +169,17 @@ page.figure(
     plots.maps(hard.grid, named, 0.05, columns=3),
     "harder",
     "One scan of the harder slice. Hot lesions run down the left of the image and cold ones down the right.",
-    "Six maps of Ki with bright and dark lesions, by the rivals and by our options.",
+    "Six maps of Ki with bright and dark lesions, by the competing methods and by our options.",
 )
-caption = f"The harder slice, whose images have a resolution of {width:g} mm. Rows with + assume 20% less."
+caption = f"The harder slice, whose images have a resolution of {width:g} mm. Rows with + assume a PSF 20% narrower."
 page.table(hard_table, "harder", caption, formats, data=hard_table.round(4))
 
 # %%
 error = hard_table.set_index("Method").Error
 guided = page.listing(f"{error[name]:.3f} with the {name[2:]}" for name in wrong if "guide" in wrong[name])
 page.say(
-    f"""The error is {error["+ composite"]:.3f} without a guide, and {guided}, which are one voxel out of place.
-    [Chapter 11](11_motion.py) registers them."""
+    f"""The error is {error["+ composite"]:.3f} without a guide, and {guided}. The guides are one voxel out of place
+    here. [Chapter 11](11_motion.py) shows how to register them."""
 )
 
 # %% [markdown]
@@ -212,8 +219,9 @@ page.figure(
 )
 
 # %% [markdown]
-# A guide could erase what it does not show. And TV lowers every small feature, which `--refit` counters by solving
-# again with the residual added back (Osher et al. 2005).
+# Two things could cost a lesion its contrast. A guide could erase what it does not show. And TV lowers every small
+# feature, which `--refit` counters by solving again with the residual added back (Osher et al. 2005). The table
+# measures both.
 
 # %%
 recipes = {"TV-Patlak": {"kloss": "auto"}, "TV-Patlak, refitted": {"kloss": "auto", "refit": True}} | wrong

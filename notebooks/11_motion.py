@@ -122,8 +122,10 @@ page.table(
 # %% [markdown]
 # ## A guide in the wrong place
 #
-# An MR image is taken on another day. `--register` first finds the uptake that goes with each of its intensities, which
-# turns it into a PET image, and then matches that by Equation 11.1. Without the flag, the same match gives a warning.
+# An MR image that serves as an anatomical prior is often taken on another day, with the head in another position.
+# `--register` first finds the uptake that goes with each of its intensities, which turns it into something like a PET
+# image. It then matches that to the scan by Equation 11.1. Without the flag, the same match is used to warn of a guide
+# that is out of place.
 
 # %%
 off = random_pose(5, 5, seed)
@@ -150,7 +152,7 @@ page.table(registration, "registration", "The joint estimate with a T1 image as 
 
 # %%
 page.answer(
-    f"""A few millimetres of motion between frames raise TV's error by up to {harm.TV.max() - 1:.0%}. The scan shows
-    them, and after `--motion correct` the error is at most {harm["TV, corrected"].max() - 1:.0%} above a still
-    head's."""
+    f"""A few millimetres of motion between frames raise the error of TV-Patlak by up to {harm.TV.max() - 1:.0%}. The
+    motion can be found from the scan itself. After `--motion correct`, the error is at most
+    {harm["TV, corrected"].max():.2f} times that of a still head."""
 )

@@ -42,16 +42,21 @@ repeats, few = paper_cohort(study), paper_cohort(study.at_most(4, quick=1))
 # %% [markdown]
 # ## The bootstrap
 #
-# `--bootstrap` draws new noise with the local variance and the spectrum of the Patlak residuals, adds it to the
-# solution as the scanner would see it, and solves again, composite step included. The spread of those solutions should
-# match the spread between repeated scans. It leaves out the bias of smoothing, so it is not the distance to the truth.
-# It holds α, the guide's weights and the input fixed, and adds the standard error of the estimated loss.
+# `--bootstrap` draws new noise with the local variance and the spectrum of the Patlak residuals. It adds that noise to
+# the solution, as the scanner would see it, and solves again. The standard deviation of those solutions should match
+# that between repeated scans.
+#
+# It leaves out the bias of smoothing, so it is not the distance to the truth. It repeats the composite step, but holds
+# α, the guide's weights and the input fixed. It also adds the standard error of the estimated loss.
 
 # %%
 scan = few.scans[0]
 result = tvpatlak.fit(scan.volume, **scan.known, bootstrap=20)
 typical = np.median(result.spread[result.mask]) / result.regions.Ki[0]
-page.say(f"For one scan, that puts a typical voxel's spread at {typical:.1%} of the mean Ki. We test it on repeats.")
+page.say(
+    f"""In one scan, the bootstrap gives a typical voxel a standard deviation of {typical:.1%} of the mean Ki. To test
+    such figures, we repeat the scan with new noise."""
+)
 
 # %%
 loss = {"kloss": "auto"}
@@ -88,6 +93,6 @@ page.table(table, "uncertainty", caption, ".3f", table.round(4))
 # %%
 ratio = table["Over the spread between scans"]
 page.answer(
-    f"""From one scan, the bootstrap gives {ratio.min():.2f} to {ratio.max():.2f} times the spread between repeated
-    scans. It shows how noisy a map is, and not how far it lies from the truth."""
+    f"""From one scan, the bootstrap gives {ratio.min():.2f} to {ratio.max():.2f} times the standard deviation between
+    repeated scans. It shows how noisy a map is, and not how far it lies from the truth."""
 )

@@ -9,9 +9,10 @@
 # %% [markdown]
 # # What if there is no arterial line?
 #
-# Ki is inversely proportional to the input, and few labs draw arterial blood. The usual stand-in is a pool of blood in
-# the image. But the scanner blurs: a narrow vessel loses much of its own activity, and any vessel takes in some of the
-# tissue around it, which grows brighter while blood grows dimmer.
+# Ki is inversely proportional to the input, and few labs draw arterial blood. The usual stand-in is an image-derived
+# input function (IDIF), which is read from a pool of blood in the image. But the scanner blurs. A narrow vessel loses
+# much of its own activity. And any vessel takes in some from the tissue around it, which grows brighter while the blood
+# grows dimmer.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -37,9 +38,9 @@ seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECTS)]
 # We image three vessels at a resolution of 5 mm: a carotid of 5 mm and an aorta of 24 mm, both in muscle, and a left
 # ventricle of 36 mm, with a mask drawn to within 3 mm of a wall that traps FDG.
 #
-# In the first minutes tissue is still dim, so even a poor pool has the right shape. Given `blood_mask` and `blood`
-# together, the fit scales that peak to the first sample, and follows the samples from there on. Between them it draws
-# straight lines through log activity against log time, as blood nearly does.
+# In the first minutes the tissue is still dim, so even a poor IDIF has a peak of the right shape. Given `blood_mask`
+# and `blood` together, the fit scales that peak to the first blood sample, and follows the samples from there on.
+# Between two samples it draws a straight line through log activity against log time, which is nearly how blood clears.
 
 # %%
 subjects = {name: pools.Subject(vessel, seeds[0]) for name, vessel in pools.VESSELS.items()}
@@ -50,7 +51,7 @@ results = {
 page.figure(
     figures.pools(results, subjects["Aorta"].plasma),
     "pools",
-    f"One subject's pools, with samples at {page.listing(f'{t:g}' for t in pools.SAMPLE_TIMES)} min that scatter by "
+    f"One subject's IDIFs, with samples at {page.listing(f'{t:g}' for t in pools.SAMPLE_TIMES)} min that scatter by "
     f"{pools.SAMPLE_NOISE:.0%}.",
     "For three vessels, the pool departs from the true plasma, and the input used follows it.",
 )
@@ -58,8 +59,9 @@ page.figure(
 # %% [markdown]
 # ## What each input does to Ki
 #
-# Subjects differ in the height of their peak, by 20%, and in the power of time by which their plasma falls, by 0.05.
-# The population curve is their average, scaled to each one's late samples.
+# We simulate many subjects. The height of their peak varies by 20%, and the power of time by which their plasma falls
+# varies by 0.05. Each gets three inputs: the IDIF of a pool alone, the IDIF with four samples, and a population curve.
+# That curve is the average of all subjects, scaled to each one's late samples.
 
 # %%
 tasks = [(vessel, one) for vessel in pools.VESSELS for one in seeds]
@@ -77,14 +79,15 @@ page.table(
 )
 
 # %% [markdown]
-# The samples are taken to be arterial or arterialised, and plasma to equal whole blood. A carotid's lost activity
-# scales its whole curve, which nothing in the image can show, so it may pass with no warning.
+# We assume that the samples are arterial or arterialised, and that plasma equals whole blood. The activity that a
+# carotid loses scales its whole curve by one factor. Nothing in the image can show that, so it may pass with no
+# warning.
 
 # %%
 alone, sampled, population = (summary.xs(name, level="Input") for name in scans.Input.unique())
 page.answer(
-    f"""A pool alone puts Ki off by {alone.Bias["Carotid"]:+.0%} for the carotid, {alone.Bias["Heart"]:+.0%} for the
-    heart and {alone.Bias["Aorta"]:+z.0%} for the aorta. With four samples, no bias exceeds
-    {sampled.Bias.abs().max():.1%}, and subjects scatter by up to {sampled.Spread.max():.1%}, against
-    {population.Spread.max():.1%} with a population curve."""
+    f"""An IDIF alone puts Ki off by {alone.Bias["Carotid"]:+.0%} if it comes from the carotid, by
+    {alone.Bias["Heart"]:+.0%} from the heart and by {alone.Bias["Aorta"]:+z.0%} from the aorta. With four blood
+    samples added, the bias is at most {sampled.Bias.abs().max():.1%}. Subjects then scatter by up to
+    {sampled.Spread.max():.1%}, whereas with a population curve they scatter by up to {population.Spread.max():.1%}."""
 )

@@ -9,8 +9,8 @@
 # %% [markdown]
 # # What happens to tumours in a body?
 #
-# A body is mostly muscle and fat, which trap little. The automatic strength serves those many dim voxels, and so it is
-# too strong for a few bright ones. Yet those are often why the scan was made.
+# A body is mostly muscle and fat, which trap little FDG. The automatic α suits those many dim voxels, and so it smooths
+# too much for the few bright ones. Yet a few bright tumours are often the reason for the scan.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -48,13 +48,15 @@ sections.foci_table(joint)
 # %% [markdown]
 # ## Putting back what the data show
 #
-# Smoothing should remove only noise. So take what it removed, $R$, and divide that by the local noise $s$, which the
-# Patlak residuals give. A field $e$ of those residuals says how large the quotient can be after any blur $G$:
+# Smoothing should remove only noise. To check that, we take what it removed, $R$, and divide it by the local noise $s$,
+# which the Patlak residuals give. We then blur that quotient by a Gaussian $G$, so that a coherent patch stands out. An
+# image $e$ of the residuals, treated alike, shows how large the result can be by chance:
 #
 # $$ z = \frac{G(R/s)}{\operatorname{rms} G(e/s)} \tag{14.1} $$
 #
-# We blur by 4, 7, 12 and 20 mm in turn. Wherever $|z|$ passes 4.5, the connected part above 2 is added back, lightly
-# smoothed and with its sum kept. Frick et al. (2012) constrain a smoother by the same statistic.
+# We blur by 4, 7, 12 and 20 mm in turn. Wherever $|z|$ passes 4.5, `--refit` adds back the connected patch in which it
+# passes 2. The patch is lightly smoothed first, in a way that keeps its sum. Frick et al. (2012) constrain a smoother
+# by the same statistic.
 
 # %%
 methods = {

@@ -101,6 +101,24 @@ def test_the_published_report(root, browser):
         assert (root / "reports" / name).is_file()
 
 
+def test_the_published_report_on_a_phone(root, browser):
+    tab = check_page(browser, root / "reports/index.html")
+    figure = tab.locator("#summary figure img")
+    figure.click()
+    assert tab.locator("dialog img").bounding_box()["width"] > 2 * figure.bounding_box()["width"]
+    tab.keyboard.press("Escape")
+
+    table = tab.locator("#tab-errors .scroll")
+    label = table.locator("td").first
+    before = label.bounding_box()["x"]
+    assert table.evaluate("box => { box.scrollLeft = 150; return box.scrollLeft }") == 150
+    assert label.bounding_box()["x"] == pytest.approx(before, abs=1)
+
+    tab.locator("#references").scroll_into_view_if_needed()
+    tab.locator(".to-contents").click()
+    tab.wait_for_function("Math.abs(document.querySelector('nav').getBoundingClientRect().top) < 50")
+
+
 def test_the_slider_of_the_published_report(root, browser):
     tab = check_page(browser, root / "reports/index.html")
     figure = tab.locator("#fig-strengths")

@@ -122,6 +122,7 @@ class Document:
             chapters=self.chapters,
             front=[block for block in blocks if block.get("front")],
             claims=claims,
+            claims_csv=self.files.get("tables/claims.csv", b"").decode(),
             choices=[block for block in blocks if block["kind"] == "choice"],
             references=REFERENCES,
             cited=self._cited,  # which grows while the text before the references is rendered
