@@ -189,6 +189,7 @@ def edit_run_and_save(tab, changes, new_cell=""):
 
 
 def test_exploring_in_jupyterlab_breaks_no_command(root, browser, tmp_path):
+    subprocess.run(["make", ".venv/with-lab"], cwd=root, check=True)
     clone = tmp_path / "clone"
     ignored = shutil.ignore_patterns(".venv", ".git", "reports", "work", ".*_cache")
     shutil.copytree(root, clone, ignore=ignored)
