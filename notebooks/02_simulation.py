@@ -149,19 +149,20 @@ page.choice(
 # that takes a fresh draw `per_voxel`. This is our inference, so [Chapter 5](05_results.py) runs both.
 
 # %%
-rng, fitted = np.random.default_rng(study.seed), study.fitted
+fitted = study.fitted
 exact = np.repeat(trapping["grey matter"][fitted, None], 300, axis=1)
 
 
-def noisy_ki(cv, mode):
-    """In 300 voxels of grey matter, over the truth."""
+def noisy_ki(cv, mode, rng):
+    """Ki in 300 voxels of grey matter with a noisy input, as a share of the truth."""
     design = study.protocol.noisy_design(fitted, cv, mode, 300, rng)
     return fit_patlak(exact, design, measured_weights(exact, study.frames)).ki / GREY.ki
 
 
 # %%
+rng = np.random.default_rng(study.seed)
 levels, modes = np.linspace(0, 0.2, 5), ("per_voxel", "per_scan")
-ratios = {mode: np.array([[noisy_ki(cv, mode) for _ in range(100)] for cv in levels]) for mode in modes}
+ratios = {mode: np.array([[noisy_ki(cv, mode, rng) for _ in range(100)] for cv in levels]) for mode in modes}
 inputs = [study.protocol.noisy_design(slice(None), 0.2, "per_scan", 1, rng).plasma for _ in range(12)]
 page.figure(
     figures.input_noise(inputs, levels, ratios),

@@ -152,14 +152,14 @@ solutions = {alpha: solve(alpha, 1e-6).image[grid.mask] for alpha in (*printed, 
 
 # %%
 rows, runs, limit = [], {}, 12 if study.quick else 50
-for alpha, solution in solutions.items():
-    start, fast = perf_counter(), solve(alpha, 1e-3)
+for weight, solution in solutions.items():
+    start, fast = perf_counter(), solve(weight, 1e-3)
     miss = distance(fast.image[grid.mask], solution)
-    rows.append((f"{alpha:.2g}", "denoise", 0.0, fast.iterations, fast.converged, miss, perf_counter() - start))
+    rows.append((f"{weight:.2g}", "denoise", 0.0, fast.iterations, fast.converged, miss, perf_counter() - start))
     for beta in (1e-8, 1e-4, 1e-3):
-        start, run = perf_counter(), newton(Objective(fit, grid, alpha, beta), max_steps=limit)
-        miss, runs[alpha, beta] = distance(run.ki, solution), run
-        rows.append((f"{alpha:.2g}", "Algorithm 1", beta, run.steps, run.converged, miss, perf_counter() - start))
+        start, run = perf_counter(), newton(Objective(fit, grid, weight, beta), max_steps=limit)
+        miss, runs[weight, beta] = distance(run.ki, solution), run
+        rows.append((f"{weight:.2g}", "Algorithm 1", beta, run.steps, run.converged, miss, perf_counter() - start))
 
 # %%
 tables.solvers(

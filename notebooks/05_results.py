@@ -37,7 +37,15 @@ from tvpatlak.methods import masked_gaussian
 from tvpatlak.metrics import abs_error, measures, relative_errors
 from tvpatlak.report import figures, page, plots, tables
 from tvpatlak.simulation import calibration, claims
-from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA, PAPER_VOXELS, TABLE_CASES, Case, published
+from tvpatlak.simulation.protocol import (
+    INFERRED_UNIT,
+    KBQ_PER_UNIT,
+    PAPER_ALPHA,
+    PAPER_VOXELS,
+    TABLE_CASES,
+    Case,
+    published,
+)
 from tvpatlak.simulation.regions import NAMES, blocks
 from tvpatlak.simulation.study import Study
 
@@ -126,7 +134,8 @@ page.figure(
 # %% [markdown]
 # ## Against the filters
 #
-# The paper's rivals are two 3×3 filters of the Patlak map. They smooth every voxel alike, whatever its precision.
+# The paper compares TV-Patlak with two 3×3 filters of the Patlak map. They smooth every voxel alike, whatever its
+# precision.
 
 # %%
 errors = {method: relative_errors(ki, truth) for method, ki in maps["+4+"].items()}
@@ -176,9 +185,130 @@ tables.standard_errors(ours, "Monte Carlo standard errors of [Table](#tab-errors
 # %% [markdown]
 # ## Which claims hold, and on which scanner?
 #
+# We turn each of the paper's claims into one number, with a range in which the claim holds. The first four claims say
+# that TV-Patlak is the most accurate method.
+
+# %%
+tested = {}
+tested["noisy"] = claims.Claim(
+    statement="In noisy scans, TV-Patlak is more accurate than plain Patlak and than two simple filters",
+    gist="that TV-Patlak is the most accurate in noisy scans",
+    finding="It is the most accurate in {wins:.0f} of 5 kinds of scan. In the noisiest, a voxel's Ki is off by "
+    "{own:.1%} on average, against {rival:.1%} for the best other method",
+    measure="The next best method's error minus TV-Patlak's, in the closest noisy case",
+    low=0,
+    digits="+.3f",
+    see="[Table](#tab-errors)",
+)
+tested["000"] = claims.Claim(
+    statement="It is also the most accurate in a scan without noise",
+    gist="that TV-Patlak is the most accurate without noise",
+    finding="A voxel's Ki is off by {own:.1%} on average, against {rival:.1%} for the best other method",
+    measure="The same in case 000",
+    low=0,
+    digits="+.3f",
+    see="[Table](#tab-errors)",
+)
+tested["+00"] = claims.Claim(
+    statement="Without noise, it stays the most accurate when some trapped tracer escapes",
+    gist="that TV-Patlak is the most accurate in a noise-free scan from which trapped tracer escapes",
+    finding="A voxel's Ki is off by {own:.1%} on average, against {rival:.1%} for the best other method",
+    measure="The same in case +00",
+    low=0,
+    digits="+.3f",
+    see="[Table](#tab-errors)",
+)
+tested["fewest"] = claims.Claim(
+    statement="In noisy scans, it leaves the fewest voxels with a large error",
+    gist="that the method always leaves the fewest voxels with a large error",
+    finding="In {wins:.0f} of 5 kinds of scan, it has the fewest voxels that are off by over {limit:.0%}",
+    measure="The best other method's share of large errors minus TV-Patlak's, at its least",
+    low=0,
+    digits="+.3f",
+    see="[Table](#tab-errors)",
+)
+
+# %% [markdown]
+# Two claims concern the bias that all methods share, and one concerns the solver.
+
+# %%
+tested["k4"] = claims.Claim(
+    statement="The escape of trapped tracer (k₄), which Patlak's line ignores, lowers Ki by about 10%",
+    gist="that escaping tracer lowers Ki by a tenth",
+    finding="Ki falls by {value:.1%}",
+    measure="The fall in plain Patlak's bias from case 000 to +00",
+    low=0.08,
+    high=0.12,
+    digits=".3f",
+    see="[Table](#tab-errors)",
+)
+tested["grey"] = claims.Claim(
+    statement="Every method underestimates Ki in grey matter",
+    gist="that every method underestimates grey matter",
+    finding="The least biased method is off by {value:+.0%}",
+    published="All four lie below the truth; no number is given",
+    measure="The highest of the four methods' biases in grey matter, in case +4+",
+    high=0,
+    digits="+.2f",
+    see="[Figure](#fig-grey_histograms)",
+)
+tested["beta"] = claims.Claim(
+    statement="The map hardly depends on β, a small constant that the solver needs",
+    gist="that the solver's constant hardly matters",
+    finding="Raising β from 0 to 10⁻⁴ changes the map by {value:.1f}%",
+    published="No number is given",
+    measure="The RMS change from β = 0 to 10⁻⁴, in percent",
+    high=1,
+    digits=".2f",
+    see="[Table](#tab-solvers)",
+)
+
+# %% [markdown]
+# The last three rest on the printed α, so we test them for each unit of activity that it may have had.
+
+# %%
+tested["removed"] = claims.Claim(
+    statement="The printed strength, α = 0.2, removes about two fifths of a noisy map's roughness",
+    gist="that the printed strength removes two fifths of the roughness",
+    finding="it removes {value:.0%}",
+    published="It removes {value:.0%}",
+    measure="The share of total variation that α = 0.2 removes in case +4+",
+    by_unit=True,
+    low=0.25,
+    high=0.55,
+    digits=".2f",
+    see="[Table](#tab-alphas)",
+)
+tested["corner"] = claims.Claim(
+    statement="That α lies at the corner of the L-curve, where more smoothing starts to spoil the fit",
+    gist="that this strength lies at the corner of the L-curve",
+    finding="the curve bends most at {value:.2g}",
+    published="The corner is at 0.2",
+    measure="The α of greatest curvature, from 0.05 to 0.82",
+    by_unit=True,
+    low=0.1,
+    high=0.4,
+    digits=".2g",
+    see="[Figure](#fig-readings)",
+)
+tested["steps"] = claims.Claim(
+    statement="With that α, the paper's Newton solver needs about eleven steps",
+    gist="that the solver needs only about eleven steps",
+    finding="it needs {steps}",
+    published="It needs 11 on average",
+    measure="Steps at α = 0.2 and β = 10⁻⁸; we stop after 23",
+    by_unit=True,
+    low=5.5,
+    high=22,
+    digits=".0f",
+    see="[Figure](#fig-newton)",
+)
+
+# %% [markdown]
 # A verdict should not rest on our choice of scanner or of slice. So each claim is measured again on the other scanners
-# that fit ([Chapter 3](03_reconstruction.py)), each with its own strengths, and on two other slices. The well-sampled
-# scanner is shown too, but it does not fit the paper and has no vote.
+# that fit ([Chapter 3](03_reconstruction.py)), each with its own strengths, and on two other slices. Each of those
+# settings has a vote, and a claim holds only if it holds in all. The well-sampled scanner is shown too, but it does not
+# fit the paper and has no vote.
 
 # %%
 slices = {
@@ -188,16 +318,63 @@ settings = {"This run": study} | ({} if study.quick else others | slices | dict(
 evidence = claims.evidence_in(settings, study.jobs)
 voting = evidence.drop(index=smooth[0], errors="ignore")
 
+
 # %%
-holding = tables.verdicts(voting, list(slices))
+def in_words(template, name, numbers):
+    """A claim's finding, filled in with the numbers that go by this name."""
+    value = numbers.get(name, 0)
+    parts = {part: numbers.get(f"{name} {part}") for part in ("wins", "own", "rival", "limit")}
+    at_least = " or more" if value >= claims.MOST_STEPS else ""
+    return template.format(value=value, steps=f"{value:.0f}{at_least}", **parts)
+
+
+def if_votes_differ(votes):
+    """The verdict on a claim that holds in some settings or units, and not in others."""
+    if INFERRED_UNIT in votes and votes[INFERRED_UNIT].nunique() == 1:
+        outcome = "Holds" if votes[INFERRED_UNIT].all() else "Does not hold"
+        return f"{outcome} if activity was in {INFERRED_UNIT}, as we infer"
+    by_scanner = votes[INFERRED_UNIT if INFERRED_UNIT in votes else ""].drop(list(slices), errors="ignore")
+    if by_scanner.nunique() > 1:
+        return "Depends on the scanner, which the paper does not describe"
+    return "Depends on the slice"
+
+
+# %%
+def judge(rank, key, claim):
+    """Put the claim in the table at the front of the report. Does it hold in all settings that have a vote?"""
+    readings = claim.readings(key)
+    votes = pd.DataFrame({unit: claim.holds(voting[name]) for unit, name in readings.items()})
+    found = {unit: in_words(claim.finding, name, voting.loc["This run"]) for unit, name in readings.items()}
+    here = ". ".join(f"In {unit} {text}" if unit else text for unit, text in found.items())
+    there = in_words(claim.published or claim.finding, key, claims.as_published())
+    page.claim(rank, claim.statement, there, here, votes.stack(), claim.see, if_votes_differ(votes))
+    return votes[INFERRED_UNIT if claim.by_unit else ""].all()
+
+
+# A phantom with no grey matter cannot test the claim about it.
+measured = {key: claim for key, claim in tested.items() if claim.by_unit or key in voting}
+holding = {key: judge(rank, key, claim) for rank, (key, claim) in enumerate(measured.items())}
+
+# %%
 page.figure(
-    figures.verdicts(evidence, voting.index),
+    figures.claims(tested, evidence, voting.index),
     "verdicts",
     "Each claim's number in each setting. It holds within the green band. Open marks have no vote.",
     "Ten panels of dots. For most claims all settings fall on the same side of the test.",
 )
-voters = page.counted(len(voting), "setting")
-tables.tests(voting, f"The test behind each verdict, and its range over {voters} with a vote.")
+
+# %%
+ranges = []
+for key, claim in measured.items():
+    for unit, column in claim.readings(key).items():
+        values = voting[column].dropna()
+        numbers = [format(one, claim.digits) for one in (values.iloc[0], values.min(), values.max())]
+        ranges.append((claim.measure, unit, claim.test, *numbers))
+page.table(
+    pd.DataFrame(ranges, columns=["What is measured", "α read in", "It holds if", "This run", "Lowest", "Highest"]),
+    "tests",
+    f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')} with a vote.",
+)
 
 # %%
 wins, wins_with_loss = evidence["000"] > 0, evidence["+00"] > 0
@@ -257,8 +434,11 @@ page.say(
 # %%
 mixed = (np.ptp(blocks(study.select(study.anatomy.labels)), axis=0) > 0)[grid.mask]
 groups = {name: (study.labels[grid.mask] == label) & ~mixed for label, name in enumerate(NAMES)}
-caption = "Error (and bias) by region in case +4+. Voxels that straddled a border before the relabelling are apart."
-tables.by_region(errors, groups | {"borders between regions": mixed}, caption)
+tables.by_region(
+    errors,
+    groups | {"borders between regions": mixed},
+    "Error (and bias) by region in case +4+. Voxels that straddled a border before the relabelling have their own row.",
+)
 
 # %% [markdown]
 # ## A fairer Gaussian
@@ -289,8 +469,12 @@ fair = pd.DataFrame(
 )
 
 # %%
-caption = "Errors of a Gaussian filter at its best width and of TV-Patlak at its best α."
-page.table(fair, "gaussian", caption, dict.fromkeys(fair, ".3f") | {"Best FWHM (pixels)": ".1f"})
+page.table(
+    fair,
+    "gaussian",
+    "Errors of a Gaussian filter at its best width and of TV-Patlak at its best α.",
+    dict.fromkeys(fair, ".3f") | {"Best FWHM (pixels)": ".1f"},
+)
 lead = fair["Gaussian"] - fair["TV-Patlak"]
 page.say(
     f"""With both at their best, TV-Patlak has the lower error in {(lead > 0).sum()} of {len(lead)} noisy cases. Its
@@ -327,7 +511,7 @@ agrees = "fits their results if" if holding["removed"] else "does not fit these 
 used = f"This run uses α = {study.strength:g} for kBq/mL throughout."
 if study.alpha == "two":
     used = "We also infer that they smoothed less in scans without counting noise."
-failed = [claims.CLAIMS[key].gist for key, holds in holding.items() if not holds]
+failed = [tested[key].gist for key, holds in holding.items() if not holds]
 unconfirmed = f"We could not confirm {'; or '.join(failed)}." if failed else ""
 page.say(
     f"""Their smoothing strength {agrees} they measured activity in µCi/mL. That unit is our inference: the paper prints

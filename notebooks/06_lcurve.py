@@ -59,9 +59,9 @@ alphas = np.geomspace(2e-4, 20, 51)
 curve = lcurve(fit, grid, alphas, tol=1e-3 if study.quick else 1e-4)
 maps = {alpha: paper_estimate(fit, grid, "tv", alpha) for alpha in alphas[3:37:3]}
 start = int(np.abs(np.log(np.array(list(maps)) / study.strength)).argmin())
-caption = "One realization of case +4+, its error, and its point on the L-curve. The slider changes α."
+shows = "One realization of case +4+, its error, and its point on the L-curve."
 alt = "A map of Ki, a map of its error, and a point on an L-shaped curve."
-page.slider(*figures.strengths(grid, maps, truth, curve), len(maps), start, "strengths", caption, alt)
+page.slider(*figures.strengths(grid, maps, truth, curve), len(maps), start, "strengths", shows, alt)
 
 # %% tags=["lab-only"]
 from ipywidgets import FloatLogSlider, interact

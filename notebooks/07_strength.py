@@ -139,9 +139,9 @@ keys, tasks = [], []
 for (shape, shaped), (name, reconstruction), level in product(shapes.items(), scanners.items(), levels):
     setting = shaped.vary(reconstruction=reconstruction)
     reference = setting.fits("+00", pooled_weights)[0].ki
-    for fit in setting.vary(count_scale=level).fits("+0+", pooled_weights):
+    for one in setting.vary(count_scale=level).fits("+0+", pooled_weights):
         keys.append((shape, name, level))
-        tasks.append((fit, reference, setting.grid.mask, setting.grid.spacing))
+        tasks.append((one, reference, setting.grid.mask, setting.grid.spacing))
 
 # %%
 index = pd.MultiIndex.from_tuples(keys, names=["Shape", "Reconstruction", "Count scale"])
@@ -175,14 +175,14 @@ page.say(
 
 # %%
 slab = study.vary(slices=8, realizations=1)
-fit, reference = slab.fits("+0+", pooled_weights)[0], slab.fits("+00", pooled_weights)[0].ki
+fit, noise_free = slab.fits("+0+", pooled_weights)[0], slab.fits("+00", pooled_weights)[0].ki
 grids = {"TV by slice": Grid(slab.grid.mask, (np.inf, 1, 1)), "TV in 3D": slab.grid}
 maps = {"Patlak": fit.ki} | {name: tv_patlak(fit, grid, "auto").ki for name, grid in grids.items()}
-rows = [(name, abs_error(ki, slab.truth), np.std(ki - reference) / reference.mean()) for name, ki in maps.items()]
+errors = [(name, abs_error(ki, slab.truth), np.std(ki - noise_free) / noise_free.mean()) for name, ki in maps.items()]
 
 # %%
 page.table(
-    pd.DataFrame(rows, columns=["Method", "Error", "RMSE against the noise-free map"]),
+    pd.DataFrame(errors, columns=["Method", "Error", "RMSE against the noise-free map"]),
     "slab",
     f"Case +0+ in {len(slab.labels)} slices. The error is the mean absolute one against the truth, and so includes k₄ "
     "and blur. The RMSE includes only what noise and smoothing add.",

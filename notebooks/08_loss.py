@@ -91,13 +91,13 @@ page.say(
 mixtures = {"Grey and white matter": (mimics.BRAIN, 0.0)}
 mixtures |= {f"With {share:.0%} of slow tissue": (mimics.with_sluggish(share), 0.0) for share in (0.1, 0.3)}
 mixtures |= {f"Input {excess:.0%} too high at 60 min": (mimics.BRAIN, excess) for excess in (0.1, 0.3)}
-rows = {}
+found = {}
 for name, (tissues, excess) in mixtures.items():
     plain, general = (mimics.fitted(tissues, excess, kloss) for kloss in (0, "auto"))
-    rows[name] = (general.kloss, *(one.regions.Ki[0] / mimics.true_ki(tissues) - 1 for one in (plain, general)))
+    found[name] = (general.kloss, *(one.regions.Ki[0] / mimics.true_ki(tissues) - 1 for one in (plain, general)))
 
 # %%
-mimicked = pd.DataFrame(rows, index=columns[2:5]).T.rename_axis("Scan")
+mimicked = pd.DataFrame(found, index=columns[2:5]).T.rename_axis("Scan")
 page.table(mimicked.reset_index(), "mimics", "A loss that is found where there is none, and the bias of Ki.", formats)
 
 # %% [markdown]

@@ -228,8 +228,13 @@ recipes = {"TV-Patlak": {"kloss": "auto"}, "TV-Patlak, refitted": {"kloss": "aut
 sizes = (6, 9, 12, 16, 20)
 rows = [(name, *(recovery(hard, healthy, recipe, size) for size in sizes)) for name, recipe in recipes.items()]
 recovered = pd.DataFrame(rows, columns=["Method", *(f"{size} mm" for size in sizes)])
-caption = "Contrast recovery at the automatic α, of lesions that no guide shows."
-page.table(recovered, "lesions", caption, ".2f", data=recovered.round(3))
+page.table(
+    recovered,
+    "lesions",
+    "Contrast recovery at the automatic α, of lesions that no guide shows.",
+    ".2f",
+    data=recovered.round(3),
+)
 
 
 # %%

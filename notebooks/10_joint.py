@@ -111,7 +111,7 @@ from_frames = {
     "HYPR-LR": {"method": "hypr_lr", "tune": {"fwhm": [4, 6, 8, 11, 16], "post_fwhm": widths}},
     "Non-local means": {
         "method": "nonlocal_means",
-        "tune": {"strength": [0.03, 0.06, 0.1, 0.2, 0.3, 0.45, 0.7], "post_fwhm": widths},
+        "tune": {"strength": [0.1, 0.3, 0.45, 0.7, 1, 1.5], "post_fwhm": widths},
     },
     "Joint": "joint",
     "Joint, refitted": {"method": "joint", "refit": True},
@@ -161,9 +161,10 @@ page.table(
     pd.DataFrame(shown),
     "direct",
     f"The error of each method in {study.subjects} heads, with the best first. Its ratio to that of the joint estimate "
-    "is taken head by head. The CSV file adds the tuned settings and the measures of the lesions.",
+    "is taken head by head.",
     {"Counts (millions)": "g", "RMSE": ".3f", "Over the joint's": ".2f", "RMSE without lesions": ".3f"},
     data=ranked,
+    in_file="also has the tuned settings and the measures of the lesions",
 )
 
 
@@ -235,8 +236,12 @@ page.figure(
 
 # %%
 seconds = comparison.times.groupby("method", sort=False).seconds.median()
-caption = "The time for one map on one core. A method that starts from the frames needs their OSEM first."
-page.table(seconds.reset_index().set_axis(["Method", "Time (s)"], axis=1), "times", caption, ".2f")
+page.table(
+    seconds.reset_index().set_axis(["Method", "Time (s)"], axis=1),
+    "times",
+    "The time for one map on one core. A method that starts from the frames needs their OSEM first.",
+    ".2f",
+)
 
 # %% [markdown]
 # ## What happens to lesions?
@@ -382,8 +387,8 @@ fits = pd.concat([one.details for one in (comparison, iterated, filtered, whole)
 warned = fits[fits.warnings.map(bool)].explode("warnings").groupby(["method", "warnings"]).size()
 topics = {"foci": "that smoothing had dimmed a hot focus", "flattened": "that smoothing had flattened much of the map"}
 page.say(f"Of {len(fits)} fits of these scans, {fits.warnings.map(bool).sum() or 'none'} gave a warning.")
-for (name, topic), count in warned.items():
-    page.say(f"*{name}* warned {topics.get(topic, f'about the {topic}')} in {page.counted(count, 'fit')}.")
+for (warner, topic), count in warned.items():
+    page.say(f"*{warner}* warned {topics.get(topic, f'about the {topic}')} in {page.counted(count, 'fit')}.")
 
 # %%
 is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if not name.startswith("Joint"))

@@ -65,12 +65,12 @@ maps = {name: repeats.maps(recipe) for name, recipe in recipes.items()}
 bootstrap = {name: few.maps(recipe | {"bootstrap": 5 if study.quick else 20}) for name, recipe in recipes.items()}
 
 # %%
-ki, truth = maps["TV with the PSF"], repeats.truth[0]
+sharp, truth = maps["TV with the PSF"], repeats.truth[0]
 spreads = {
     "Bootstrap, from one scan": bootstrap["TV with the PSF"][0],
-    f"Between {len(ki)} scans": ki.std(axis=0, ddof=1),
+    f"Between {len(sharp)} scans": sharp.std(axis=0, ddof=1),
 }
-spreads["Distance to the truth"] = np.sqrt(np.mean((ki - truth) ** 2, axis=0))
+spreads["Distance to the truth"] = np.sqrt(np.mean((sharp - truth) ** 2, axis=0))
 page.figure(
     plots.maps(repeats.grid, spreads, 4 * np.median(bootstrap["TV with the PSF"])),
     "uncertainty",

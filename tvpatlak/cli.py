@@ -51,6 +51,10 @@ def parser() -> argparse.ArgumentParser:
     lab.usage = "tvpatlak lab [DIR] [OPTION OF JUPYTERLAB]..."
     lab.add_argument("folder", type=Path, nargs="?", default=Path("work"), metavar="DIR", help="default: work")
 
+    collect = command(_collect, "write the tables, figures and page of notebooks that have already run")
+    collect.add_argument("notebooks", type=Path, nargs="+", metavar="NOTEBOOK", help="an .ipynb file with its outputs")
+    collect.add_argument("--out", type=Path, required=True, metavar="DIR", help="each notebook gets a folder in it")
+
     for sub in (report, experiment):
         sub.add_argument("-f", type=Path, action="append", default=[], metavar="FILE", help="parameters, in YAML")
         sub.add_argument(
@@ -89,6 +93,12 @@ def _experiment(args: argparse.Namespace) -> None:
 
     folder = args.f[-1].absolute().parent if args.f else Path.cwd()
     print(build_experiment(args.out, _parameters(args), folder, args.keep_notebooks, args.keep_scans))
+
+
+def _collect(args: argparse.Namespace) -> None:
+    from tvpatlak.report.collect import collect
+
+    print(*collect(args.notebooks, args.out), sep="\n")
 
 
 def _parameters(args: argparse.Namespace) -> dict[str, object]:

@@ -23,7 +23,11 @@ TITLES = {
     "benchmark": "How fast is tvpatlak",
     "bids": "Patlak maps of",
 }
-SUBFOLDERS = {"report": ("figures", "tables"), "experiment": ("figures", "tables", "inputs")}
+SUBFOLDERS = {
+    "report": ("figures", "tables"),
+    "collect": ("figures", "tables"),
+    "experiment": ("figures", "tables", "inputs"),
+}
 
 
 @dataclass(frozen=True)

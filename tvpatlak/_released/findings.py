@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from tvpatlak._released.claims import CLAIMS
 from tvpatlak.report import page, plots
-from tvpatlak.simulation.claims import CLAIMS, MOST_STEPS, NOISY
+from tvpatlak.simulation.claims import MOST_STEPS, NOISY
 from tvpatlak.simulation.protocol import INFERRED_UNIT
 from tvpatlak.simulation.study import Study
 

@@ -64,7 +64,8 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
     executed = executed_chapters(selected, for_all, keep_failed=out / "notebooks")
     recorded = _recorded(values)
     document = _document(dict(sorted(executed.items())), _recorded(for_all), keep_notebooks)
-    html = document.html(recorded, paper=True, complete=not only)
+    benchmark = "benchmark.html" if (out / "benchmark.html").is_file() else ""
+    html = document.html(recorded, paper=True, complete=not only, benchmark=benchmark)
     return _publish(out / "index.html", "report", html, document.files, prune=not only)
 
 

@@ -138,8 +138,8 @@ def errors(comparison: Comparison) -> None:
     subjects = sorted({len(trial.subjects) for trial in trials} - {1})
     draws = f"Realizations of the noise: {counts}" if trials else "There is no noise"
     draws += f", for each of {page.listing(subjects)} subjects." if subjects else "."
-    caption = f"Errors of Ki. {draws} After ± stands the standard error. The CSV file has further measures."
-    page.table(_shown(comparison, table, SHOWN), "experiment", caption, data=table)
+    caption = f"Errors of Ki. {draws} After ± stands the standard error."
+    page.table(_shown(comparison, table, SHOWN), "experiment", caption, data=table, in_file="has further measures")
     _starts(comparison)
 
 
@@ -188,7 +188,7 @@ def differences(comparison: Comparison) -> None:
             pair = firsts[PAIRED[measure]], firsts[f"{PAIRED[measure]}_se"]
             shown[SHOWN[measure][0]] = list(map(_with_error, *pair, cycle([4]), cycle("+")))
         caption = "The same method in two settings: its measures minus those at the first value of one parameter."
-        page.table(shown, "changes", f"{caption} The CSV file has every pair of values.", data=changes)
+        page.table(shown, "changes", caption, data=changes, in_file="has every pair of values")
 
 
 def regions(comparison: Comparison) -> None:
@@ -199,8 +199,8 @@ def regions(comparison: Comparison) -> None:
     count = table.region.nunique()
     shown = _keys(comparison, table[::count].reset_index(drop=True))
     shown[list(table.region[:count].str.capitalize())] = cells.cell.to_numpy().reshape(-1, count)
-    caption = "The RMSE of each tissue's voxels, over its own mean Ki. The CSV file has the errors of the means too."
-    page.table(shown, "regions", caption, data=table)
+    caption = "The RMSE of each tissue's voxels, over its own mean Ki."
+    page.table(shown, "regions", caption, data=table, in_file="has the errors of the means too")
 
 
 def lesions(comparison: Comparison) -> None:
@@ -212,7 +212,7 @@ def lesions(comparison: Comparison) -> None:
         lesions make in a map, over the change that they make in the truth. Detectability, d′, is that change in the
         lesions nearest to 12 mm, over the error that a region of their size has anyway."""
     )
-    which = " It shows the first four settings; the table's CSV file has all." * (len(comparison.trials) > 4)
+    which = " It shows the first four settings." * (len(comparison.trials) > 4)
     caption = f"Each kind of lesion, with 95% intervals.{which}"
     _figure(plot.lesions(comparison), "lesions", caption, "Contrast recovery and detectability of each method.")
 

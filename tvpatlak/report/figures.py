@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from tvpatlak._moved import old_names
 from tvpatlak.frames import Frames
 from tvpatlak.report import plots
 from tvpatlak.report.plots import ACTIVITY
-from tvpatlak.simulation.claims import CLAIMS
+from tvpatlak.simulation.claims import Claim
 from tvpatlak.simulation.phantom import PIXEL, Phantom
 from tvpatlak.simulation.protocol import FRAMES, INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, PAPER_ALPHA_RANGE, PLASMA
 from tvpatlak.simulation.regions import TRUE_KI
@@ -232,11 +233,11 @@ def agreement(ours: pd.DataFrame, paper: pd.DataFrame, titles: Mapping[str, str]
 
 
 @plots.styled()
-def verdicts(evidence: pd.DataFrame, voting: pd.Index) -> Figure:
+def claims(tested: Mapping[str, Claim], evidence: pd.DataFrame, voting: pd.Index) -> Figure:
     """For each claim, its number in each setting over the range in which it holds. Only some settings are `voting`."""
     fig, axes = plots.panels(4, 3, 9.6, sharey=True)
     place = pd.Series(range(len(evidence)), evidence.index)
-    for ax, (key, claim) in zip(axes.flat, CLAIMS.items(), strict=False):
+    for ax, (key, claim) in zip(axes.flat, tested.items(), strict=False):
         ends = [end for end in (claim.low, claim.high) if np.isfinite(end)]
         for unit, column in claim.readings(key).items():
             values = evidence[column].dropna() if column in evidence else pd.Series(dtype=float)
@@ -250,11 +251,11 @@ def verdicts(evidence: pd.DataFrame, voting: pd.Index) -> Figure:
         ax.locator_params("x", nbins=3)
         ax.set_title("\n".join(wrap(claim.statement, 30)), fontsize="small", loc="left")
         ax.set_xlabel("\n".join(wrap(claim.measure, 30)), fontsize="small")
-    for ax in axes.flat[len(CLAIMS) :]:
+    for ax in axes.flat[len(tested) :]:
         ax.set_axis_off()
     for unit in KBQ_PER_UNIT:
-        axes.flat[len(CLAIMS)].plot([], [], MARKERS[unit], color="black", label=f"α read in {unit}")
-    axes.flat[len(CLAIMS)].legend(loc="center left")
+        axes.flat[len(tested)].plot([], [], MARKERS[unit], color="black", label=f"α read in {unit}")
+    axes.flat[len(tested)].legend(loc="center left")
     return fig
 
 
@@ -345,3 +346,6 @@ def strengths(
 
 def _point(curve: LCurve, alpha: float) -> list[float]:
     return [np.interp(np.log(alpha), np.log(curve.alphas), values) for values in (curve.misfit, curve.variation)]
+
+
+__getattr__ = old_names(__name__)

@@ -109,15 +109,30 @@ def table(
     data: pd.DataFrame | None = None,
     *,
     front: bool = False,
+    in_file: str = "",
+    also: Mapping[str, pd.DataFrame] | None = None,
 ) -> None:
     """Show a numbered table, whose CSV file holds `data`, or else `shown`.
 
-    `formats` are format specifications for floats, by column or for all.
+    Args:
+        formats: format specifications for floats, by column or for all.
+        in_file: what the file holds beyond the table. It stands beside the link, which a notebook and a print lack.
+        also: further CSV files, by name.
     """
     html = _html(shown, formats)
-    csv = as_csv(shown if data is None else data)
+    files = {"csv": as_csv(shown if data is None else data), "in_file": in_file}
+    others = {other: as_csv(values) for other, values in (also or {}).items()}
     _emit({"text/markdown": f"**Table** `{name}`. {_minus(caption)}"}, kind="repeat")
-    _emit({"text/html": html}, kind="table", name=name, caption=_minus(caption), html=html, csv=csv, front=front)
+    _emit(
+        {"text/html": html},
+        kind="table",
+        name=name,
+        caption=_minus(caption),
+        html=html,
+        front=front,
+        also=others,
+        **files,
+    )
 
 
 def as_csv(table: pd.DataFrame) -> str:

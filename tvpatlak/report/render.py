@@ -29,6 +29,7 @@ from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
 from tvpatlak.constants import __version__
+from tvpatlak.report.origin import repository
 from tvpatlak.report.page import MIME
 from tvpatlak.simulation.workers import LIBRARIES
 
@@ -105,8 +106,13 @@ class Document:
         """Add this Markdown at the end of the last chapter."""
         self.chapters[-1].blocks += self._prose(markdown)
 
-    def html(self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True) -> str:
-        """The page. `paper` adds the reproduction's front matter. Unless `complete`, loose references become text."""
+    def html(
+        self, parameters: Mapping[str, object], *, paper: bool = False, complete: bool = True, benchmark: str = ""
+    ) -> str:
+        """The page. `paper` adds the reproduction's front matter. Unless `complete`, loose references become text.
+
+        `benchmark` is the address of the benchmark's page, if there is one to link to.
+        """
         blocks = [block for chapter in self.chapters for block in chapter.blocks]
         claims = sorted((block for block in blocks if block["kind"] == "claim"), key=lambda claim: claim["rank"])
         if claims:
@@ -119,6 +125,8 @@ class Document:
         page = environment.get_template("page.html").render(
             paper=paper,
             parts=PARTS,
+            benchmark=benchmark,
+            repository=repository() if paper else "",
             chapters=self.chapters,
             front=[block for block in blocks if block.get("front")],
             claims=claims,
@@ -212,6 +220,7 @@ class Document:
                 csv = block["csv"].encode()
                 block |= self._file(block, "tab", f"tables/{block['name']}.csv", csv)
                 block["html"] = Markup(block["html"])
+                self.files |= {f"tables/{name}.csv": text.encode() for name, text in block.get("also", {}).items()}
             elif block.get("kind") == "prose":
                 (block,) = self._prose(block["text"])
             elif block.get("kind") == "attachment":

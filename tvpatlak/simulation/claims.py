@@ -1,17 +1,16 @@
-"""The paper's claims, each as a number that can be measured and the range in which it holds."""
+"""The numbers by which the paper's claims are judged. The results chapter states the claims and their tests."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from tvpatlak._moved import old_names
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import measures, paired_difference, relative_errors, rmse
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.simulation.protocol import (
-    DATA,
     KBQ_PER_UNIT,
     PAPER_ALPHA,
     PAPER_ALPHA_RANGE,
@@ -65,9 +64,6 @@ class Claim:
         if self.high == np.inf:
             return f"above {self.low:g}"
         return f"below {self.high:g}" if self.low == -np.inf else f"{self.low:g} to {self.high:g}"
-
-
-CLAIMS = {key: Claim(**entry) for key, entry in tomllib.loads((DATA / "claims.toml").read_text("utf-8")).items()}
 
 
 def table_of(study: Study, cases: Sequence[str] = TABLE_CASES) -> pd.DataFrame:
@@ -174,3 +170,6 @@ def papers_lcurve(fit: PatlakFit, grid: Grid, kbq_per_unit: float) -> LCurve:
     alphas = np.geomspace(*PAPER_ALPHA_RANGE, 15)
     curve = lcurve(fit, grid, alphas / kbq_per_unit)
     return LCurve(alphas, curve.misfit / kbq_per_unit, curve.variation)
+
+
+__getattr__ = old_names(__name__)

@@ -1,11 +1,16 @@
 """Two published filters that borrow precision from the frames themselves."""
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 from scipy import ndimage
-from skimage.restoration import denoise_nl_means
 
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.tv.grid import Grid
+
+SEARCH = 2  # voxels to each side, within which non-local means looks for patches that are alike
+FARTHEST = 30  # weights stay above exp(−30), since denormal numbers are a hundred times slower
 
 
 def hypr_lr(ki: np.ndarray, composite: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
@@ -19,10 +24,45 @@ def spatiotemporal_means(
     """Non-local means whose patches also span time (Dutta et al. 2013), in a search window of 5×5×5 voxels.
 
     Time enters as `ki` and `others`, a few sums of frames that hold all of their signal and less of their noise.
-    `noise` is the standard deviation of each.
+    `noise` is the standard deviation of each. A patch is the 3×3×3 voxels around a voxel. scikit-image is not used,
+    since in its fast mode a patch of that size has only two voxels along each axis, and lies off centre.
     """
     inside = grid.mask[grid.box]
     nearest = tuple(ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True))
     channels = [grid.image(values / sd)[grid.box][nearest] for values, sd in zip((ki, *others), noise, strict=True)]
-    smooth = denoise_nl_means(np.stack(channels, axis=-1), 3, 2, strength, sigma=1, channel_axis=-1)
-    return noise[0] * smooth[..., 0][inside]
+    return noise[0] * nonlocal_means(np.array(channels, dtype=np.float32), strength)[inside]
+
+
+def nonlocal_means(channels: np.ndarray, strength: float) -> np.ndarray:
+    """The first of these images, averaged over nearby voxels whose patches are alike in all. Each has unit noise.
+
+    A voxel weighs exp(−max(d² − 2, 0) / strength²), where d² is the mean squared difference between the two patches,
+    and 2 is what noise alone gives. Images are mirrored at their edges.
+    """
+    shape, margin = channels.shape[1:], SEARCH + 1
+    padded = np.pad(channels, [(0, 0)] + [(margin, margin)] * len(shape), mode="reflect")
+    core = (slice(1, -1),) * len(shape)
+
+    def shifted(shift: Sequence[int]) -> np.ndarray:
+        """The images with a margin of one voxel, which the patches at the edges need."""
+        return padded[
+            :, *(slice(SEARCH + step, SEARCH + step + size + 2) for step, size in zip(shift, shape, strict=True))
+        ]
+
+    own = shifted([0] * len(shape))
+    total, weights = np.zeros((2, *shape), dtype=np.float32)
+    for shift in product(range(-SEARCH, SEARCH + 1), repeat=len(shape)):
+        other = shifted(shift)
+        excess = _mean_of_patches(np.mean((own - other) ** 2, axis=0)) - 2
+        weight = np.exp(-np.clip(excess / np.float32(strength**2), 0, FARTHEST))
+        total += weight * other[0][core]
+        weights += weight
+    return total / weights
+
+
+def _mean_of_patches(image: np.ndarray) -> np.ndarray:
+    """The mean of each voxel and its neighbours. The result lacks one voxel at each edge."""
+    for axis in range(image.ndim):
+        lines = np.swapaxes(image, 0, axis)
+        image = np.swapaxes(lines[:-2] + lines[1:-1] + lines[2:], 0, axis)
+    return image / 3**image.ndim

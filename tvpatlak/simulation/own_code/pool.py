@@ -114,9 +114,9 @@ class Pool:
         """The place of the user's files on a cluster's worker, which writes them out if it cannot see them."""
         if place.root is None:
             return place
-        root = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="tvpatlak-")))
         if (place.root / place.file).is_file() and (place.root / place.file).read_bytes() == place.sources[place.file]:
             return place
+        root = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="tvpatlak-")))
         for name, source in place.sources.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_bytes(source)
