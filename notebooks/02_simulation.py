@@ -51,12 +51,12 @@ frames, plasma = study.protocol.frames, study.protocol.plasma
 #
 # $$ C_P(t) = \begin{cases}
 # 0 & t \le 0.25 \\
-# 339.03\,(t - 0.25) & 0.25 < t \le 0.4433 \\
-# 160.691 - 214.656\,t & 0.4433 < t \le 0.65 \\
+# 339.03\,(t - 0.25) & t \le 0.4433 \\
+# 160.691 - 214.656\,t & t \le 0.65 \\
 # 21.165\,e^{-u} & t > 0.65,
 # \end{cases} \tag{2.1} $$
 #
-# where $u = 0.7501\,(t - 0.65)^{0.2359}$.
+# where the first line that applies counts, and $u = 0.7501\,(t - 0.65)^{0.2359}$.
 #
 # The scan lasts an hour. Its 22 frames run from 2 s, across the peak, to 30 min.
 

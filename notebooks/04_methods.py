@@ -89,8 +89,10 @@ page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstruc
 # **Patlak-GF** smooths the map of slopes with a 3×3 Gaussian of σ = 0.5 pixels, and **Patlak-MF** takes its 3×3 median.
 # Both pad with zeros, as MATLAB's `filter2` and `medfilt2` do. **TV-Patlak** instead minimises
 #
-# $$ \Phi(K, V) = \sum_i \sqrt{|\nabla K|_i^2 + \beta^2} + \alpha \sum_i \left\| W_i \left(A\,(K_i, V_i)^\mathsf{T} -
-# b_i\right) \right\|^2, \tag{4.3} $$
+# $$ \begin{aligned}
+# \Phi(K, V) = {} & \sum_i \sqrt{|\nabla K|_i^2 + \beta^2} \\
+# + \alpha & \sum_i \left\| W_i \left(A\,(K_i, V_i)^\mathsf{T} - b_i\right) \right\|^2,
+# \end{aligned} \tag{4.3} $$
 #
 # where $i$ now counts voxels. The first term, the total variation (Rudin et al. 1992), charges for every rise and fall,
 # but no more for a sharp edge than for a ramp. Note that $\alpha$ multiplies the data term: a *smaller* $\alpha$
@@ -123,10 +125,12 @@ page.choice("Filters at the rim", "The map is zero outside the brain when it is 
 # ## A shorter route
 #
 # Each $V_i$ appears only in its own voxel's quadratic, so it can be eliminated. With $H = A^\mathsf{T} W_i^2 A$ and
-# $\hat K_i$ the voxel's Patlak slope, what remains at $\beta = 0$ is weighted TV denoising:
+# $\hat K_i$ the voxel's Patlak slope, what remains at $\beta = 0$ is, up to a constant, weighted TV denoising:
 #
-# $$ \Phi(K) = \sum_i |\nabla K|_i + \alpha \sum_i w_i\,(K_i - \hat K_i)^2 + \text{const}, \qquad w_i = H_{11} -
-# \frac{H_{12}^2}{H_{22}}. \tag{4.4} $$
+# $$ \begin{aligned}
+# \Phi(K) &= \sum_i |\nabla K|_i + \alpha \sum_i w_i\,(K_i - \hat K_i)^2, \\
+# w_i &= H_{11} - H_{12}^2 / H_{22}.
+# \end{aligned} \tag{4.4} $$
 #
 # So TV-Patlak is itself a filter of the Patlak map, one that knows the precision $w_i$ of each slope.
 # `tvpatlak.denoise` solves Equation 4.4 in 2D or 3D by an accelerated primal-dual method (Chambolle and Pock 2011). It

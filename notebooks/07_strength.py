@@ -87,11 +87,15 @@ page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 # from the coupled bootstrap (Oliveira et al. 2021), with the unperturbed solution as a control variate. Up to a
 # constant, the squared error is
 #
-# $$ \left\| F_\alpha(\hat K) - \hat K \right\|^2 + \frac{2}{a} \left\langle e,\; F_\alpha(\hat K + a e) -
-# F_\alpha(\hat K) \right\rangle, \qquad a = 0.3, \tag{7.1} $$
+# $$ \begin{aligned}
+# & \left\| F_\alpha(\hat K) - \hat K \right\|^2 \\
+# & + \frac{2}{a} \left\langle e,\; F_\alpha(\hat K + a e) - F_\alpha(\hat K) \right\rangle,
+# \end{aligned} \tag{7.1} $$
 #
-# and `alpha="auto"` takes the α that makes it least. Where $k_4$ bends the Patlak plot, the residuals hold misfit as
-# well as noise. That misfit follows the tissue, which noise does not, so we first regress the fitted maps out of $e$.
+# with $a = 0.3$. `alpha="auto"` takes the α that makes it least.
+#
+# Where $k_4$ bends the Patlak plot, the residuals hold misfit as well as noise.
+# That misfit follows the tissue, which noise does not, so we first regress the fitted maps out of $e$.
 # The rule needs three fitted frames, and it does not depend on the unit of activity.
 
 # %% [markdown]

@@ -65,7 +65,10 @@ at_each_dose = {"true_counts": doses}
 # prediction $P$ of the slope with little noise. What the prediction misses is smoothed by TV, and by Gaussians
 # $G_\sigma$ of several widths:
 #
-# $$ K = P(S, E) + c_0\,\mathrm{TV}_\alpha(\hat K - P) + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P). \tag{10.1} $$
+# $$ \begin{aligned}
+# K = P(S, E) & + c_0\,\mathrm{TV}_\alpha(\hat K - P) \\
+# & + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P).
+# \end{aligned} \tag{10.1} $$
 #
 # The scan's own estimate of the error, Equation 7.1, chooses α and then all the coefficients (Blu and Luisier 2007). So
 # there is nothing to tune. `tvpatlak.fit` gives this *joint estimate* in one call.

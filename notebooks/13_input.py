@@ -30,7 +30,7 @@ from tvpatlak.report import page
 from tvpatlak.simulation.study import Study
 
 study = Study.of(globals()).at_most(100, quick=3)
-seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECTS)]
+seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECT_STREAM)]
 
 # %% [markdown]
 # ## The peak from the pool, and the rest from samples

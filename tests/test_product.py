@@ -58,7 +58,10 @@ def check_page(browser, path):
     assert tab.evaluate("document.images.length") > 0
     assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
     links = "[...document.querySelectorAll('a')].map(a => a.getAttribute('href'))"
-    broken = f"{links}.filter(h => !/^(https:|data:|[.][.][/])/.test(h) && !document.getElementById(h.slice(1)))"
+    broken = (
+        f"{links}.filter(h => !/^(https:|data:|[.][.][/]|benchmark[.]html$)/.test(h) && "
+        f"!document.getElementById(h.slice(1)))"
+    )
     assert tab.evaluate(broken) == []
     assert tab.evaluate("document.documentElement.scrollWidth") <= 390
     return tab
@@ -75,7 +78,11 @@ def test_the_installed_experiment_of_the_readme(installed, browser, root):
     (installed / "mine.yaml").write_text(blocks["yaml"])
     words = [installed / "env/bin/tvpatlak", "experiment", "-f", "mine.yaml", "--out", "mine"]
     subprocess.run(words, cwd=installed, check=True)
-    assert "def mine(scan, h)" in check_page(browser, installed / "mine/index.html").inner_text("main")
+    tab = check_page(browser, installed / "mine/index.html")
+    assert "def mine(scan, h)" in tab.inner_text("main")
+    tab.set_viewport_size({"width": 657, "height": 1000})  # an A4 sheet within its margins
+    tab.emulate_media(media="print")
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 657
 
 
 def test_the_installed_example_and_its_quality_report(installed, browser):
@@ -97,6 +104,7 @@ def test_the_published_report(root, browser):
     tab = check_page(browser, root / "reports/index.html")
     assert tab.evaluate("document.fonts.ready.then(fonts => [...fonts].map(font => font.status))") == ["loaded"]
     assert "realizations=100" in tab.inner_text("footer")
+    assert (root / "reports" / tab.get_attribute("#software a[href$='.html']", "href")).is_file()
     for name in tab.evaluate("[...document.querySelectorAll('[data-file]')].map(item => item.dataset.file)"):
         assert (root / "reports" / name).is_file()
 
@@ -107,6 +115,9 @@ def test_the_published_report_on_a_phone(root, browser):
     figure.click()
     assert tab.locator("dialog img").bounding_box()["width"] > 2 * figure.bounding_box()["width"]
     tab.keyboard.press("Escape")
+
+    cut = "boxes => boxes.filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.parentNode.id)"
+    assert tab.locator(".equation .scroll").evaluate_all(cut) == []
 
     table = tab.locator("#tab-errors .scroll")
     label = table.locator("td").first

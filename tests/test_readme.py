@@ -28,9 +28,11 @@ def test_the_comparison_on_osem(readme, table):
         return f"{percents(change)} {'more' if change.min() > 0 else 'less'}"
 
     assert (
-        f"{beside('Joint', 'Gaussian')} error than the best Gaussian, and {beside('Joint', 'HYPR-LR')} than" in readme
+        f"{beside('Joint', 'Gaussian')} error than the best Gaussian filter, and {beside('Joint', 'HYPR-LR')} than"
+        in readme
     )
-    assert f"TV alone has {beside('TV-Patlak', 'Gaussian')} than" in readme
+    assert f"TV-Patlak alone has {beside('TV-Patlak', 'Gaussian')} error than" in readme
+    assert (direct.rmse["TV, tuned"] > direct.rmse["Gaussian"]).all()
     assert f"direct Patlak has {beside('Direct Patlak', 'Joint')} error" in readme
     assert f"kernel EM {beside('Kernel EM', 'Joint')}," in readme
     assert f"the two together {beside('Direct with kernel', 'Joint')}." in readme

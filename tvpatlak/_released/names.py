@@ -33,6 +33,7 @@ MOVED = {
     "simulation.rules": "beyond.rivals.alpha_rules",
     "tv.smoother": "scan.estimators.smoother",
     "beyond.alpha_rules": "beyond.rivals.alpha_rules",
+    "beyond.phantoms.pools:SUBJECTS": "beyond.phantoms.pools:SUBJECT_STREAM",
     "beyond.phantoms.images:earlier_rival": "_released.recipes:earlier_rival",
 }
 MOVED |= {f"beyond.{name}": f"beyond.phantoms.{name}" for name in ("head", "mimics", "pools")}

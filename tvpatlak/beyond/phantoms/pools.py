@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from tvpatlak._moved import old_names
 from tvpatlak.beyond.phantoms.head import FRAMES, PSF_FWHM, SCALP
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
@@ -19,7 +20,7 @@ VOXEL, SIDE, SLICES = 2.0, 48, 8
 FINE = 4  # points along a voxel, before the blur
 MYOCARDIUM = Rates(0.6, 1.2, 0.1)
 SAMPLE_TIMES, SAMPLE_NOISE = np.array([3.0, 10, 30, 58]), 0.02
-SUBJECTS = 7  # keeps the random numbers of these subjects apart from all others
+SUBJECT_STREAM = 7  # keeps the random numbers of these subjects apart from all others
 NOISE = 0.1  # the relative noise of a voxel of the brain in the last frame
 
 
@@ -117,3 +118,6 @@ def _seen(inside: np.ndarray) -> np.ndarray:
 
 def _slab(section: np.ndarray) -> np.ndarray:
     return np.repeat(section[..., None], SLICES, axis=2)
+
+
+__getattr__ = old_names(__name__)
