@@ -31,10 +31,10 @@ from tvpatlak.tv.grid import bounding_box
 # %% [markdown]
 # ## Anatomy
 #
-# In the shipped phantom each voxel is grey matter, white matter or neither, whichever the template finds most probable.
-# The template names no regions, so they are model-labelled by rules in MNI coordinates in `scripts/make_phantom.py`.
-# They place the paper's kinetics on real anatomy, and are no atlas. The default working slice, at z = +6 mm, cuts the
-# deep nuclei, as the paper's does.
+# In our phantom each voxel is grey matter, white matter or neither, whichever the template finds most probable. The
+# template names no regions. We assign those by simple rules in MNI coordinates, so they are model-labelled and do not
+# come from an atlas. They serve only to place the paper's kinetics on real anatomy. The default working slice, at z =
+# +6 mm, cuts the deep nuclei, as the paper's does.
 
 # %%
 study = Study.of(globals())
@@ -57,7 +57,8 @@ page.figure(
 # $$ K = \frac{K_1 k_3}{k_2 + k_3}. \tag{1.1} $$
 
 # %%
-caption = "Regions of the working slice (the paper's Table 1). K₁ is in mL/min/g, the other rates in 1/min."
+caption = "Regions of the working slice (the paper's Table 1). K₁ is in mL/min/g, the other rates in 1/min. "
+caption += "The simulation takes a gram of tissue to fill a millilitre, so Ki is in 1/min too."
 tables.regions(study.protocol.rates, fine, caption)
 
 # %% [markdown]

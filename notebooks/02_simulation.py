@@ -105,9 +105,11 @@ page.say(f"As a check, a Runge–Kutta solution for grey matter differs from thi
 # %% [markdown]
 # ## Which frames to fit, and what k₄ costs
 #
-# Patlak's line holds once free tracer has settled, after a time t\*, and only if trapped tracer stays trapped. The
-# paper does not give its t\*. Noise-free curves show both sources of bias alone: fitting too early overstates the
-# slope, and with $k_4 > 0$ late points sag, so that it comes out low.
+# Patlak's line holds once free tracer has reached equilibrium with the plasma, after a time t\*, and only if trapped
+# tracer stays trapped. The paper does not give its t\*. Noise-free curves show these two sources of bias alone. Fitting
+# too early overstates the slope. With $k_4 > 0$ the Patlak plot curves downwards, and the slope comes out low. A
+# smaller bias of 1 to 2% remains even with $k_4 = 0$ and a late t\*, because free tracer lags behind the falling plasma
+# and never quite reaches equilibrium.
 
 
 # %%
@@ -144,9 +146,10 @@ page.choice(
 # ## Noise in the input
 #
 # The paper multiplies each plasma sample by $1 + \mathrm{CV}\,\eta_j$, with $\eta_j$ standard normal and CV up to 20%.
-# It does not say how often it draws. In a clinic there is one curve `per_scan`, and its error moves all voxels
-# together. But in the paper's case 040 the images become rougher, by nearly the same amount in every realization, and
-# that takes a fresh draw `per_voxel`. This is our inference, so [Chapter 5](05_results.py) runs both.
+# It does not say how often it draws that noise. In a clinic there is one curve for each scan, and its error moves all
+# voxels together. But when the paper adds input noise alone, its maps become rougher, by nearly the same amount in
+# every realization. That takes a fresh draw for each voxel, which we add to the plasma activity and not to its
+# integral. This is our inference, so [Chapter 5](05_results.py) runs both ways.
 
 # %%
 fitted = study.fitted
@@ -173,7 +176,10 @@ page.figure(
 )
 
 # %%
-ways = {"per_voxel": "Drawn afresh for each voxel, in the plasma column only.", "per_scan": "One curve for each scan."}
+ways = {
+    "per_voxel": "Drawn afresh for each voxel, and added to the plasma activity but not to its integral.",
+    "per_scan": "One curve for each scan.",
+}
 page.choice(
     "Input noise",
     ways[study.input_noise],
@@ -192,5 +198,5 @@ page.choice(
 tables.chosen_case(
     claims.table_of(study, [study.case]),
     f"Relative errors of Ki in case {study.case}, after the reconstruction of [Chapter 3](03_reconstruction.py) and "
-    "the methods of [Chapter 4](04_methods.py).",
+    "the methods of [Chapter 4](04_methods.py). GF is a Gaussian filter of the Patlak map, and MF a median filter.",
 )

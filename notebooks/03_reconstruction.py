@@ -11,7 +11,7 @@
 #
 # The tissue curves reach the estimators through a scanner, which blurs them and adds noise that is correlated between
 # voxels. The paper gives neither its system matrix, nor its count level, nor its number of iterations. What scanner
-# would give the figures that it publishes for plain Patlak?
+# would give the numbers that it publishes for plain Patlak?
 
 # %% tags=["parameters"]
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
@@ -47,7 +47,8 @@ size, mask = len(study.labels), study.grid.mask
 #
 # $$ y \sim \operatorname{Poisson}(c\,\Delta t\,P x), \tag{3.1} $$
 #
-# where $c$ is `count_scale`. As in the paper, there is no attenuation, scatter, random coincidence or decay.
+# where $c$, the *count scale*, is the counts per minute that 1 kBq/mL in one pixel gives to each ray through it. More
+# angles thus give more counts. As in the paper, there is no attenuation, scatter, random coincidence or decay.
 
 # %%
 shown = study.protocol.frames[np.array([13, 18, 20, 21])]
@@ -96,10 +97,13 @@ page.figure(
 # %% [markdown]
 # ## Which scanner did the authors have?
 #
-# The paper's table holds five clues that involve no smoothing. Three are plain Patlak's errors without noise (000),
-# with input noise (040) and with Poisson noise (00+). Two are how much each noise raises its total variation. A
-# well-sampled scanner can match the errors, but its noise-free map is so smooth that noise adds too much variation. The
-# authors' map must have been rough already. We make ours rough with fewer angles, which leave fine streaks.
+# The paper's table holds five clues that involve no smoothing. Three are plain Patlak's errors: without noise (case
+# 000), with input noise (040) and with Poisson noise (00+). The other two are the factors by which each kind of noise
+# raises the total variation (TV) of the map, which is the sum of the differences between neighbouring voxels.
+#
+# A scanner with 128 angles can match the three errors. But its noise-free map is very smooth, so noise raises its TV by
+# a far larger factor than the paper reports. The authors' noise-free map must have been rough already. We make ours
+# rough with fewer angles, which leave fine streaks.
 
 # %%
 scanners = calibration.scanners(study.tuning)
@@ -116,17 +120,17 @@ page.figure(
 # %%
 best = found.loc[[(one.angles, one.em_iterations, one.count_scale) for one in scanners.values()]]
 best = best.assign(misfit=calibration.misfit(best))
-caption = "Scanners against the published figures, which are the last row. Misfit is the RMS relative difference."
+caption = "Scanners against the published numbers, which are the last row. Misfit is the RMS relative difference."
 tables.scanners(best, calibration.published_figures(), caption)
 
 # %%
 page.say(
-    f"""The scanners with few angles miss the five figures by {best.misfit.iloc[:-1].min():.0%} to
+    f"""The scanners with few angles miss the five numbers by {best.misfit.iloc[:-1].min():.0%} to
     {best.misfit.iloc[:-1].max():.0%}, and the well-sampled one by {best.misfit.iloc[-1]:.0%}. Several fit, so
     none is known to be the authors'. [Chapter 5](05_results.py) judges each claim on all of them."""
 )
 page.choice(
     "Scanner",
     f"{study.angles} angles, {study.em_iterations} MLEM iterations, count scale {study.count_scale:g}.",
-    "The defaults come nearest to five published figures of plain Patlak ([Table](#tab-scanners)), on separate noise.",
+    "The defaults come nearest to five published numbers of plain Patlak ([Table](#tab-scanners)), on separate noise.",
 )

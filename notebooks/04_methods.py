@@ -58,8 +58,10 @@ fit = study.fits("+4+")[0]
 #
 # $$ C_T(t) \approx K \int_0^t C_P(s)\,\mathrm{d}s + V\,C_P(t). \tag{4.1} $$
 #
-# Divided by $C_P$, this is a line of slope $K$. Over $m$ frames it is a system $A\,(K, V)^\mathsf{T} \approx b$, which
-# we solve by least squares with weights that follow the variance of counts,
+# Divided by $C_P$, this is a line of slope $K$ and intercept $V$. Over $m$ frames it is a system
+# $A\,(K, V)^\mathsf{T} \approx b$, where $b$ holds the measured frames, and $A$ the plasma activity and its integral.
+# We solve it by least squares, with weights that follow the variance of the counts. For a frame of duration
+# $\Delta t_j$ at time $t_j$, and the decay constant $\lambda$ of the isotope, they are
 #
 # $$ W_{jj}^2 = \frac{\Delta t_j}{b_j\,e^{\lambda t_j}}. \tag{4.2} $$
 
@@ -212,7 +214,8 @@ page.say(f"With the paper's rule switched on, at β = 10⁻⁴ and α = {strengt
 # %% [markdown]
 # ## From Ki to glucose metabolism
 #
-# With plasma glucose $C_\text{glc}$, the lumped constant LC and the density $\rho$ of tissue,
+# A scan gives Ki for each millilitre of tissue. With plasma glucose $C_\text{glc}$, the lumped constant LC and the
+# density $\rho$ of tissue,
 #
 # $$ \text{CMRGlc} = \frac{K\,C_\text{glc}}{\text{LC}\,\rho}. \tag{4.6} $$
 #

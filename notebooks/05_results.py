@@ -57,9 +57,9 @@ from tvpatlak.simulation.study import Study
 #
 # $$ \bar r = \frac{1}{RN} \sum_{i,k} r_{ik}, \qquad d = \frac{1}{RN} \sum_{i,k} |r_{ik} - \bar r|. \tag{5.1} $$
 #
-# The same two of $|r_{ik}|$ are the mean absolute error $\bar R$, which we simply call the error, and its deviation
-# $D$. The other four measures are the mean and spread of each map's total variation, and the number of voxels per map
-# with errors above 10% and 15%.
+# The mean of $|r_{ik}|$ is the mean absolute error $\bar R$, which we simply call the error. $D$ is the mean absolute
+# deviation of $|r_{ik}|$ from that mean. The other four measures are the mean and the standard deviation of each map's
+# total variation, and the number of voxels per map with errors above 10% and 15%.
 
 # %%
 study = Study.of(globals())
@@ -70,9 +70,11 @@ ours = pd.DataFrame([measures(maps[code][method], truth, grid) for code, method 
 # %% [markdown]
 # ## How strongly to smooth
 #
-# The paper names one strength, α = 0.2, whose meaning depends on the unit of activity ([Chapter 6](06_lcurve.py)). Its
-# table tells more: for each case it gives the total variation before and after. So we look for the α that leaves the
-# same share, case by case, on separate noise, and on every scanner that fits. No error of TV-Patlak enters this.
+# The strength of the smoothing is set by α, and a smaller α smooths more. The paper names one value, α = 0.2, whose
+# meaning depends on the unit of activity ([Chapter 6](06_lcurve.py)). Its table tells more: for each case it gives the
+# total variation before and after smoothing. So we look for the α that leaves the same share, case by case, and on
+# every scanner that fits. We do that on realizations of the noise that are then set aside, and we never look at the
+# error of TV-Patlak.
 
 # %%
 brief = study.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
@@ -158,8 +160,10 @@ if (grey := study.voxels_of("grey matter")).any():
 # %% [markdown]
 # ## The paper's table, reproduced
 #
-# The anatomy and the scanner differ from the paper's, so the numbers can come close but cannot match. Only five figures
-# of plain Patlak and two ratios of total variations were used to set the scanner and α. All else is a test.
+# The anatomy and the scanner differ from the paper's, so the numbers can come close but cannot match. Some of the
+# paper's numbers went into our choices, and agreeing with those confirms nothing. Five results of plain Patlak set the
+# scanner, two of its biases set t\*, and two ratios of total variation set α. The errors of TV-Patlak and of the
+# filters were not used, so those are the test.
 
 # %%
 difference = (ours.abs_error - paper.abs_error).abs()
@@ -171,6 +175,14 @@ page.figure(
     "All eight measures, for seven cases and four methods. The lower four are scaled to the paper's number of voxels. "
     f"The 28 errors differ by {difference.mean():.4f} on average, and by {difference.max():.4f} at most.",
     "Eight scatter plots of our values against the published ones, with points near the diagonals.",
+)
+
+# %%
+noisiest_errors = {"here": ours.abs_error["+4+"], "paper": paper.abs_error["+4+"]}
+margins = {source: 100 * (own.drop("tv").min() - own["tv"]) for source, own in noisiest_errors.items()}
+page.say(
+    f"""Small differences still matter to the ranking. In the noisiest case, TV-Patlak leads the next best method by
+    {margins["here"]:.1f} percentage points here, and by {margins["paper"]:.1f} in the paper."""
 )
 
 # %%
@@ -193,7 +205,7 @@ tested = {}
 tested["noisy"] = claims.Claim(
     statement="In noisy scans, TV-Patlak is more accurate than plain Patlak and than two simple filters",
     gist="that TV-Patlak is the most accurate in noisy scans",
-    finding="It is the most accurate in {wins:.0f} of 5 kinds of scan. In the noisiest, a voxel's Ki is off by "
+    finding="It is in {wins:.0f} of 5 kinds of scan. In the noisiest, a voxel's Ki is off by "
     "{own:.1%} on average, against {rival:.1%} for the best other method",
     measure="The next best method's error minus TV-Patlak's, in the closest noisy case",
     low=0,
@@ -221,7 +233,7 @@ tested["+00"] = claims.Claim(
 tested["fewest"] = claims.Claim(
     statement="In noisy scans, it leaves the fewest voxels with a large error",
     gist="that the method always leaves the fewest voxels with a large error",
-    finding="In {wins:.0f} of 5 kinds of scan, it has the fewest voxels that are off by over {limit:.0%}",
+    finding="It leaves the fewest that are off by over {limit:.0%} in {wins:.0f} of 5 kinds of scan",
     measure="The best other method's share of large errors minus TV-Patlak's, at its least",
     low=0,
     digits="+.3f",
@@ -306,9 +318,13 @@ tested["steps"] = claims.Claim(
 
 # %% [markdown]
 # A verdict should not rest on our choice of scanner or of slice. So each claim is measured again on the other scanners
-# that fit ([Chapter 3](03_reconstruction.py)), each with its own strengths, and on two other slices. Each of those
-# settings has a vote, and a claim holds only if it holds in all. The well-sampled scanner is shown too, but it does not
-# fit the paper and has no vote.
+# that fit ([Chapter 3](03_reconstruction.py)), each with its own values of α, and on two other slices. A claim holds
+# only if it holds in all of those settings. The scanner with 128 angles is shown too, but it does not fit the paper and
+# is not counted.
+#
+# Three of the claims are not independent tests. We chose t\* by the bias from $k_4$, and we inferred the unit of
+# activity from the roughness that α removes and from the corner of the L-curve. For those, "holds" means only that one
+# set of choices agrees with them all.
 
 # %%
 slices = {
@@ -341,7 +357,7 @@ def if_votes_differ(votes):
 
 # %%
 def judge(rank, key, claim):
-    """Put the claim in the table at the front of the report. Does it hold in all settings that have a vote?"""
+    """Put the claim in the table at the front of the report. Does it hold in all settings that count?"""
     readings = claim.readings(key)
     votes = pd.DataFrame({unit: claim.holds(voting[name]) for unit, name in readings.items()})
     found = {unit: in_words(claim.finding, name, voting.loc["This run"]) for unit, name in readings.items()}
@@ -359,7 +375,7 @@ holding = {key: judge(rank, key, claim) for rank, (key, claim) in enumerate(meas
 page.figure(
     figures.claims(tested, evidence, voting.index),
     "verdicts",
-    "Each claim's number in each setting. It holds within the green band. Open marks have no vote.",
+    "Each claim's number in each setting. It holds within the green band. Open marks are not counted.",
     "Ten panels of dots. For most claims all settings fall on the same side of the test.",
 )
 
@@ -373,7 +389,16 @@ for key, claim in measured.items():
 page.table(
     pd.DataFrame(ranges, columns=["What is measured", "α read in", "It holds if", "This run", "Lowest", "Highest"]),
     "tests",
-    f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')} with a vote.",
+    f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')} that count. A corner at "
+    f"0.82 is the end of the range, and so means that none was found.",
+)
+
+# %%
+fewest = {limit: sum(ours[f"over_{limit}"][code].idxmin() == "tv" for code in claims.NOISY) for limit in (10, 15)}
+page.say(
+    f"""The claim about large errors depends on where one draws the line. TV-Patlak has the fewest voxels that are off
+    by over 15% in {fewest[15]} of the {len(claims.NOISY)} noisy cases. At 10%, which is about the bias from k₄ alone,
+    it has the fewest in {fewest[10]} of them."""
 )
 
 # %%
@@ -428,7 +453,7 @@ page.say(
 # ## Where the errors lie
 #
 # A mean over the slice hides that thin structures and borders fare worst. Blur carries activity from grey matter into
-# its neighbours. In grey matter that adds to the bias from $k_4$; in white matter and at borders it works against it.
+# its neighbours. In grey matter that adds to the bias from $k_4$, and in white matter it works against it.
 # Smoothing of any kind removes neither.
 
 # %%
@@ -444,7 +469,7 @@ tables.by_region(
 # ## A fairer Gaussian
 #
 # The paper tunes α but not its filters, and lets them average in the zeros around the brain. Here the Gaussian averages
-# over the brain alone, and both it and TV-Patlak get their best setting for each case, chosen on separate noise.
+# over the brain alone, and both it and TV-Patlak get their best setting for each case, chosen on other noise.
 
 
 # %%
@@ -507,15 +532,23 @@ page.say(
 )
 
 # %%
-agrees = "fits their results if" if holding["removed"] else "does not fit these results even if"
+agrees = "gives about the smoothing that they report only if" if holding["removed"] else "does not fit even if"
 used = f"This run uses α = {study.strength:g} for kBq/mL throughout."
 if study.alpha == "two":
     used = "We also infer that they smoothed less in scans without counting noise."
+page.say(
+    f"""One weight, α, sets how much TV-Patlak smooths, and its value depends on the unit of activity. Their α = 0.2
+    {agrees} their program worked in µCi/mL. That unit is our inference, since the paper prints kBq/mL. {used}""",
+    front=True,
+)
+
+# %%
 failed = [tested[key].gist for key, holds in holding.items() if not holds]
 unconfirmed = f"We could not confirm {'; or '.join(failed)}." if failed else ""
 page.say(
-    f"""Their smoothing strength {agrees} they measured activity in µCi/mL. That unit is our inference: the paper prints
-    kBq/mL. {used} Of the {len(holding)} claims we tested, {len(holding) - len(failed)} then hold. {unconfirmed}""",
+    f"""With those assumptions, {len(holding) - len(failed)} of the {len(holding)} claims that we tested hold.
+    {unconfirmed} The paper does not tune its filters. Against a Gaussian filter at its best width, TV-Patlak wins in
+    {(lead > 0).sum()} of the {len(lead)} kinds of noisy scan.""",
     front=True,
 )
 

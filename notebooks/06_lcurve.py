@@ -179,7 +179,8 @@ page.say(
     f"""**Is it significantly more accurate?** {verdict}. We compared TV-Patlak with plain Patlak and with the two
     filters in each noisy case, scan by scan. Its error is lower by over three standard errors in {is_sure.sum()} of
     those {len(leads)} comparisons. It fares worst against {plots.NAMES[least.minus]} in case {least.case}, where the
-    difference is {least.difference:+.5f} ± {least.difference_se:.5f}."""
+    difference is {least.difference:+.5f} ± {least.difference_se:.5f}. These are the paper's filters, which are not
+    tuned. [Table](#tab-gaussian) has a Gaussian filter that is."""
 )
 
 # %%
@@ -192,8 +193,8 @@ page.say(
     most even. In case +4+, Ki varies by {texture.spread["tv"]:.1%} within a tissue. In plain Patlak it varies by
     {texture.spread["patlak"]:.1%}, and in {plots.NAMES[evenest]}, the more even of the two filters, by
     {texture.spread[evenest]:.1%}. Its edges are {edges} those of that filter. From one voxel to the next across a
-    border it keeps {texture.step["tv"]:.0%} of the true step, where the filter keeps {texture.step[evenest]:.0%} and
-    plain Patlak {texture.step["patlak"]:.0%}."""
+    border it keeps {texture.step["tv"]:.0%} of the true step, where Patlak-GF keeps {texture.step["gaussian"]:.0%},
+    Patlak-MF {texture.step["median"]:.0%} and plain Patlak {texture.step["patlak"]:.0%}."""
 )
 
 # %%
@@ -223,4 +224,4 @@ page.say(
 
 # %% [markdown]
 # All this is for a phantom that is piecewise constant, as TV assumes, and for an α that was set by hindsight or by the
-# paper's own figures. A user has neither. [Chapter 7](07_strength.py) finds α from the scan alone.
+# paper's own numbers. A user has neither. [Chapter 7](07_strength.py) finds α from the scan alone.

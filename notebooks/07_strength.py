@@ -78,14 +78,14 @@ page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 # ## Letting the scan choose
 #
 # Reconstructed noise is correlated between voxels, so a single map cannot tell it from signal. But a dynamic scan
-# carries samples of its own noise. With $m$ frames, Patlak's line leaves $m - 2$ residual images $e$, which, once
-# scaled, have the same spatial covariance as the noise of $\hat K$ and are uncorrelated with it.
+# carries samples of its own noise, in the residuals of the Patlak fit. From $m$ fitted frames we can form $m - 2$
+# independent images $e$ of those residuals. Once scaled, each has the same level and texture as the noise in the plain
+# map $\hat K$, and is uncorrelated with it.
 #
-# We use those residuals to estimate the error of the smoothed map $F_\alpha(\hat K)$, without the truth. We add a
-# little of $e$ to the plain map, and see how much of it passes through the smoothing. This is Stein's unbiased risk
-# estimate (SURE) in its Monte Carlo form (Ramani et al. 2008), with the scan's own noise as the probe. It also follows
-# from the coupled bootstrap (Oliveira et al. 2021), with the unperturbed solution as a control variate. Up to a
-# constant, the squared error is
+# We use those images to estimate the error of the smoothed map $F_\alpha(\hat K)$, without the truth. We add a little
+# of $e$ to the plain map, and see how much of it passes through the smoothing. This is the Monte Carlo form of Stein's
+# unbiased risk estimate, or SURE (Ramani et al. 2008), with the scan's own noise in place of white noise (see also
+# Oliveira et al. 2021). Up to a constant, the squared error is
 #
 # $$ \begin{aligned}
 # & \left\| F_\alpha(\hat K) - \hat K \right\|^2 \\
@@ -94,18 +94,20 @@ page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 #
 # with $a = 0.3$. `alpha="auto"` takes the α that makes it least.
 #
-# Where $k_4$ bends the Patlak plot, the residuals hold misfit as well as noise.
-# That misfit follows the tissue, which noise does not, so we first regress the fitted maps out of $e$.
-# The rule needs three fitted frames, and it does not depend on the unit of activity.
+# Where $k_4$ bends the Patlak plot, the residuals hold misfit as well as noise. That misfit follows the tissue, which
+# noise does not. So we first remove from $e$ any part that is proportional to the map of slopes or to the sum of the
+# frames. The rule needs three fitted frames, and it does not depend on the unit of activity.
 
 # %% [markdown]
-# This rule is the default, so a user gets it with one call. Here `scan.known` gives `fit` what it would otherwise read
-# from files: the voxel size, the frame times, the blood and a mask.
+# This rule is the default of `tvpatlak fit`, so a user gets it with no option at all.
 
 # %%
 scan = paper_cohort(study.at_most(1, quick=1)).scans[0]
-result = tvpatlak.fit(scan.volume, **scan.known)
-page.say(f"For one scan the rule takes α = {result.alpha:.2g}, with distances in mm. The figure has them in pixels.")
+result = tvpatlak.fit(scan.volume, **scan.known)  # `known` has what files would give: times, blood, voxels and mask
+page.say(
+    f"""For one scan the rule takes α = {result.alpha:.2g}. The command measures gradients per mm. The figure below
+    measures them per pixel, as Part I does, and there the same smoothing is α = {result.alpha * scan.voxel:.2g}."""
+)
 
 # %%
 noisy, clean = study.fits("+0+", pooled_weights)[0], study.fits("+00", pooled_weights)[0]
@@ -129,11 +131,12 @@ page.say(f"On noise-free data with k₄ > 0, the largest change that the rule ma
 # ## The rules compared
 #
 # Denoising can at best recover the map that the scanner gives without noise. So we measure each rule's RMSE against
-# that map, and divide it by the RMSE of the best α in hindsight. A score of 1 is perfect.
+# that map, and divide it by the RMSE of the best α in hindsight. A score of 1 is perfect. This measure leaves out the
+# bias from blur and $k_4$, which makes up most of the error in Part I. So a poor α stands out far more here than there.
 #
 # We compare our rule with four others. The first is the corner of the L-curve, on linear axes. The second is the
 # discrepancy principle, which smooths until it has removed as much as the measured noise. The last two are SURE with
-# white noise as the probe. One takes the level of that noise from the map's finest differences, as is usual, and the
+# white noise in place of $e$. One takes the level of that noise from the map's finest differences, as is usual, and the
 # other takes it from the residuals.
 
 # %%
@@ -198,5 +201,6 @@ page.table(
 page.answer(
     f"""{"Yes" if worst.Automatic < 0.1 else "Not always"}: from its own residuals, a scan finds an α whose error is at
     most {worst.Automatic:.0%} above the best on average. At the L-curve's corner, the error is up to
-    {1 + worst[RULES[1]]:.0f} times the best."""
+    {1 + worst[RULES[1]]:.0f} times the best. With white noise at the level of the residuals, it is up to
+    {worst[RULES[4]]:.0%} above the best."""
 )

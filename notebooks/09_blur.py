@@ -55,17 +55,19 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 # The problem is solved on the mask and a margin around it, with no penalty across the border. Activity in the scalp
 # then has its own place, and is not pulled into the brain.
 #
-# The automatic α sees the map only through $G$, which hides fine errors, and so it would smooth too little. We
-# therefore halve it. With both a guide and the composite step below, we quarter it. No PSF is known exactly, so the
-# penalty also has a floor, which is set by the mean Ki.
+# The automatic α judges the map only after $G$ has blurred it. That hides fine errors, so it would smooth too little.
+# We therefore halve α, or quarter it if there is both a guide and the composite step below. We found those two factors
+# by trial, on this chapter's two phantoms. α is also capped, so that TV always flattens a small feature by at least 1%
+# of the typical Ki. Without that cap, a scan with little noise would fit the errors of the assumed PSF.
 #
 # Deblurring amplifies noise, so it comes with a step that lowers noise first. The sum of the fitted frames, the
 # *composite*, is far less noisy than the slope and mostly follows it, as HYPR-LR also exploits (Christian et al. 2010).
 # `--composite` regresses $\hat K$ on it, and smooths only the remainder.
 #
-# The weights $e$ do not follow the guide's own gradient, since an MR image has many edges that uptake lacks. We fit the
-# function $g$ of the guide's intensity, or label, that best explains the scan. Then $e = 1/(1 + (\Delta g/0.1\bar
-# g)^2)$ relaxes the penalty only where anatomy predicts a change in *uptake*.
+# The weights $e$ do not follow the guide's own gradient, since an MR image has many edges that uptake lacks. Instead we
+# find, from the scan, the typical uptake $g$ that goes with each intensity or label of the guide. With $\Delta g$ its
+# change between two neighbours and $\bar g$ its mean, the weight is $e = 1/(1 + (\Delta g/0.1\bar g)^2)$. So the
+# penalty is relaxed only where anatomy predicts that *uptake* changes by more than about a tenth.
 
 # %%
 scans, trial = paper_cohort(study), paper_cohort(tuning)
@@ -73,20 +75,24 @@ scan, resolution = scans.scans[0], trial.resolution()
 plain = tvpatlak.fit(scan.volume, **scan.known, kloss="auto")
 sharp = tvpatlak.fit(scan.volume, **scan.known, kloss="auto", psf_fwhm=resolution)
 before, after = (abs_error(one.fields["ki"], scans.truth[0]) for one in (plain, sharp))
-page.say(f"In one scan, undoing {resolution:g} mm of blur takes the error from {before:.3f} to {after:.3f}.")
+page.say(
+    f"""In one scan, a PSF of {resolution:g} mm and the composite step together take the mean absolute error from
+    {before:.3f} to {after:.3f}."""
+)
 
 
 # %%
 def ladder(fwhm, guides):
     """Our options, one on top of the other. All use the automatic α."""
     sharp = {"kloss": "auto", "psf_fwhm": fwhm}
-    steps = {"+ PSF": sharp | {"composite": "no"}, "+ composite": sharp}
-    return steps | {f"+ {name}": sharp | {"guide": name} for name in ("T1", "segmentation") if name in guides}
+    steps = {"PSF": sharp | {"composite": "no"}, "PSF + composite": sharp}
+    named = {"T1": "Both + T1", "segmentation": "Both + labels"}
+    return steps | {name: sharp | {"guide": guide} for guide, name in named.items() if guide in guides}
 
 
 # %% [markdown]
 # We compare these options with TV-Patlak, a Gaussian filter and HYPR-LR. Those three also get the correction for loss.
-# And they get their best settings, which we find with the truth on separate noise.
+# And they get their best settings, which we find with the truth on other noise.
 
 
 # %%
@@ -110,10 +116,10 @@ def compare(cohort, trial, ours):
     table = pd.DataFrame(
         [(name, r.mean(), np.abs(r).mean()) for name, r in relative.items()], columns=["Method", "Bias", "Error"]
     )
-    return maps, table.assign(**{"Share of TV-Patlak's": table.Error / table.Error[0]})
+    return maps, table.assign(**{"Ratio to TV-Patlak": table.Error / table.Error[0]})
 
 
-formats = {"Bias": "+.3f", "Error": ".3f", "Share of TV-Patlak's": ".2f"}
+formats = {"Bias": "+.3f", "Error": ".3f", "Ratio to TV-Patlak": ".2f"}
 
 # %% [markdown]
 # ## On the paper's phantom
@@ -135,9 +141,9 @@ page.figure(
 page.table(
     table,
     "options",
-    f"Case +0+, over {study.realizations} scans. Each row with + adds one option to those above it, except that the "
-    f"segmentation replaces the T1 image. The PSF is {resolution:g} mm wide, as measured on separate scans. The "
-    "segmentation is the one that defines the truth, so it is the best guide there could be.",
+    f"Case +0+, over {study.realizations} scans. The rows from PSF on are TV-Patlak with those options, and *Both* "
+    f"means the PSF and the composite. The PSF is {resolution:g} mm wide, as measured on separate scans. The labels "
+    "are the segmentation that defines the truth, so they are the best guide there could be.",
     formats,
     data=table.round(4),
 )
@@ -158,7 +164,7 @@ hard, hard_trial = harder_cohort(study, lesions=True), harder_cohort(tuning, les
 width = hard_trial.resolution()
 wrong = ladder(round(0.8 * width, 1), hard.guides)
 others = {
-    f"No guide, PSF {name}": wrong["+ composite"] | {"psf_fwhm": round(f * width, 1)}
+    f"No guide, PSF {name}": wrong["PSF + composite"] | {"psf_fwhm": round(f * width, 1)}
     for name, f in (("right", 1), ("20% wide", 1.2))
 }
 hard_maps, hard_table = compare(hard, hard_trial, wrong | others)
@@ -171,14 +177,17 @@ page.figure(
     "One scan of the harder slice. Hot lesions run down the left of the image and cold ones down the right.",
     "Six maps of Ki with bright and dark lesions, by the competing methods and by our options.",
 )
-caption = f"The harder slice, whose images have a resolution of {width:g} mm. Rows with + assume a PSF 20% narrower."
+caption = f"The harder slice, whose images have a resolution of {width:g} mm. "
+caption += "Except in the last two rows, the PSF that we assume is 20% too narrow."
 page.table(hard_table, "harder", caption, formats, data=hard_table.round(4))
 
 # %%
 error = hard_table.set_index("Method").Error
-guided = page.listing(f"{error[name]:.3f} with the {name[2:]}" for name in wrong if "guide" in wrong[name])
+guided = page.listing(
+    f"{error[name]:.3f} with the {options['guide']}" for name, options in wrong.items() if "guide" in options
+)
 page.say(
-    f"""The error is {error["+ composite"]:.3f} without a guide, and {guided}. The guides are one voxel out of place
+    f"""The error is {error["PSF + composite"]:.3f} without a guide, and {guided}. The guides are one voxel out of place
     here. [Chapter 11](11_motion.py) shows how to register them."""
 )
 
@@ -194,7 +203,7 @@ sweeps = {
     "Gaussian": rival("gaussian", [2, 3, 4.5, 7, 10]),
     "HYPR-LR": rival("hypr_lr", [2, 3, 4.5, 8, 24]),
     "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in (0.0005, 0.001, 0.002, 0.004, 0.01)],
-    "Loss, PSF and composite": [wrong["+ composite"] | {"alpha": scale * alpha} for alpha in (0.001, 0.005, 0.03)],
+    "Loss, PSF and composite": [wrong["PSF + composite"] | {"alpha": scale * alpha} for alpha in (0.001, 0.005, 0.03)],
 }
 if study.quick:
     sweeps = {name: sweep[-2:] for name, sweep in sweeps.items()}
@@ -238,9 +247,9 @@ page.table(
 
 
 # %%
-left = table.set_index("Method")["Share of TV-Patlak's"]["+ composite"]
+left, hard_left = (one.set_index("Method")["Ratio to TV-Patlak"] for one in (table, hard_table))
 page.answer(
-    f"""With the resolution known, undoing the blur leaves {left:.0%} of TV-Patlak's error on the paper's phantom.
-    On the harder slice, with a resolution that is 20% wrong,
-    it leaves {error["+ composite"] / error["TV-Patlak"]:.0%}."""
+    f"""On the paper's phantom, the PSF alone leaves {left["PSF"]:.0%} of TV-Patlak's error, and with the composite step
+    it leaves {left["PSF + composite"]:.0%}. On the harder slice, with a PSF that is 20% too narrow, those shares are
+    {hard_left["PSF"]:.0%} and {hard_left["PSF + composite"]:.0%}."""
 )

@@ -40,14 +40,16 @@ from tvpatlak.simulation.intervals import Interval
 # | Bright late | It holds much free tracer and traps little, as oedema does |
 # | Slope alone | The Patlak line is tilted, while the sum of the late frames stays the same |
 #
-# We scan a slab of 40 mm that holds all the lesions, slice by slice. The scanner has a resolution of 5 mm, attenuation,
-# decay and Poisson noise, and scatter and randoms add 60% to the true counts. The frames are reconstructed as a clinic
-# would, by 4 iterations of OSEM with 12 subsets, and are not filtered. A dose is given as the true counts that a whole
-# head has from 55 to 60 min.
+# We scan a slab of 40 mm that holds all the lesions, slice by slice, in voxels of 2.5 mm. The scan has 22 frames, and
+# we fit the last ten, which last 5 min each from t\* = 10 min. The scanner has a resolution of 5 mm, attenuation, decay
+# and Poisson noise, and scatter and randoms add 60% to the true counts. The frames are reconstructed as a clinic would,
+# by 4 iterations of OSEM with 12 subsets, and are not filtered. We state the *count level* as the true counts from a
+# whole head in the last frame, from 55 to 60 min.
 #
-# The truth is the map that plain Patlak gives with no noise, at the scanner's resolution. The error of a map is its RMS
-# distance to that truth (RMSE), as a share of the mean Ki. All heads share one anatomy and keep still. Every method
-# knows the exact input, projector, attenuation and mean background, and none knows the resolution.
+# As the truth we take plain Patlak of the noise-free phantom, blurred to 5 mm and not reconstructed. So from here on
+# the bias from $k_4$ and the scanner's partial volume do not count as error, as they did in Part I. The error of a map
+# is its RMS distance to that truth (RMSE), as a share of the mean Ki. All heads share one anatomy and keep still. Every
+# method knows the exact input, projector, attenuation and mean background, and none knows the resolution.
 
 # %%
 study = tvpatlak.Study(
@@ -59,11 +61,14 @@ at_each_dose = {"true_counts": doses}
 # %% [markdown]
 # ## The joint estimate
 #
-# Two kinds of image are far less noisy than the slope $\hat K$, and their noise is independent of it. One is the
-# weighted sum $S$ of the fitted frames. The others are a few sums $E$ of the frames before t\*. We regress the slope on
-# these images, on blurred copies of them, and on up to 20 classes of voxels with similar kinetics. That gives a
-# prediction $P$ of the slope with little noise. What the prediction misses is smoothed by TV, and by Gaussians
-# $G_\sigma$ of several widths:
+# Two kinds of image are far less noisy than the slope $\hat K$. One is the sum $S$ of the fitted frames, weighted so
+# that its noise is uncorrelated with that of the slope. The others are up to four sums $E$ of the frames before t\*,
+# whose counts the slope does not use at all.
+#
+# One linear regression over all voxels predicts the slope from these images and from blurred copies of them. We also
+# sort the voxels into up to 20 clusters with similar time-activity curves, and give each cluster a few coefficients of
+# its own. The prediction $P$ has little noise. What it misses is smoothed by TV, and by Gaussians $G_\sigma$ of several
+# widths:
 #
 # $$ \begin{aligned}
 # K = P(S, E) & + c_0\,\mathrm{TV}_\alpha(\hat K - P) \\
@@ -102,7 +107,9 @@ page.say(f"For the first head it takes α = {result.alpha:.2g}.")
 # here.
 #
 # Each competing method ends with a Gaussian filter. Its settings are tuned with the truth on a further head, which is
-# a help that no real scan offers. We give TV-Patlak that help too, in a row of its own.
+# a help that no real scan offers. We give TV-Patlak that help too, in the row *TV, tuned*. Its α then suits that other
+# head, so it need not beat the α that each scan chooses for itself. The row *Joint, refitted* adds back any uptake that
+# smoothing has removed far beyond the noise ([Chapter 14](14_body.py)).
 
 # %%
 widths = [0, 2, 2.5, 3, 3.5, 4, 5, 6, 7]  # mm
@@ -159,13 +166,13 @@ ranges = [
     f"{row.over_joint_low:.2f}–{row.over_joint_high:.2f}" * (row.method != "Joint") for row in ranked.itertuples()
 ]
 shown = {"Counts (millions)": ranked.true_counts / 1e6, "Method": ranked.method, "RMSE": ranked.rmse}
-shown |= {"Over the joint's": ranked.over_joint, "95% interval": ranges, "RMSE without lesions": ranked.rmse_no_lesions}
+shown |= {"Ratio to Joint": ranked.over_joint, "95% interval": ranges, "RMSE without lesions": ranked.rmse_no_lesions}
 page.table(
     pd.DataFrame(shown),
     "direct",
     f"The error of each method in {study.subjects} heads, with the best first. Its ratio to that of the joint estimate "
     "is taken head by head.",
-    {"Counts (millions)": "g", "RMSE": ".3f", "Over the joint's": ".2f", "RMSE without lesions": ".3f"},
+    {"Counts (millions)": "g", "RMSE": ".3f", "Ratio to Joint": ".2f", "RMSE without lesions": ".3f"},
     data=ranked,
     in_file="also has the tuned settings and the measures of the lesions",
 )
@@ -173,7 +180,7 @@ page.table(
 
 # %%
 def beside(top, bottom):
-    """Two errors over all doses, in words such as '7 to 9% more'."""
+    """Two errors over all count levels, in words such as '7 to 9% more'."""
     changes = np.exp(np.log(top / bottom).groupby("true_counts").mean()) - 1
     low, high = round(100 * changes.min()), round(100 * changes.max())
     if low < 0 < high:
@@ -194,15 +201,15 @@ page.say(
 )
 page.say(
     f"""TV-Patlak has {beside(errors["TV-Patlak"], errors.Gaussian)} error than the Gaussian filter. With its α tuned,
-    it has {beside(errors["TV, tuned"], errors.Gaussian)}. TV takes the spikes that OSEM leaves for edges, and it
-    flattens a cortex that the scanner has blurred."""
+    it has {beside(errors["TV, tuned"], errors.Gaussian)}. TV mistakes OSEM's spikes of noise for edges and keeps them,
+    and it flattens a cortex that the scanner has blurred."""
 )
 
 # %%
 if from_counts:
     direct, kernel, both = (beside(errors[name], errors.Joint) for name in from_counts)
-    of_counts = f"""Direct Patlak has {direct} error than the joint estimate, and kernel EM has {kernel}. The two
-    together have {both}."""
+    of_counts = f"""Direct Patlak has {direct} error than the joint estimate, and kernel EM has {kernel}. Direct
+    Patlak with the kernel has {both}."""
     searched = """Their settings were searched for one at a time, until a step gained under 1%, so each may have a
     percent or two more to gain."""
 else:
@@ -242,7 +249,8 @@ seconds = comparison.times.groupby("method", sort=False).seconds.median()
 page.table(
     seconds.reset_index().set_axis(["Method", "Time (s)"], axis=1),
     "times",
-    "The time for one map on one core. A method that starts from the frames needs their OSEM first.",
+    "The time for one map on one core. A method that starts from the frames needs their OSEM first. Those for Patlak, "
+    "TV and Joint include the checks of `tvpatlak fit`, and those of the filters do not.",
     ".2f",
 )
 
@@ -250,8 +258,9 @@ page.table(
 # ## What happens to lesions?
 #
 # We scan each head again without its lesions, under the same noise. *Contrast recovery* is the change that the lesions
-# make in a map, over the change that they make in the truth. *Detectability*, $d'$, is the change that a lesion of
-# 12 mm makes, over the error that a region of that size has anyway. The settings are still those that serve the RMSE.
+# make in a map, divided by the change that they make in the truth. For *detectability*, $d'$, we take the change that a
+# lesion of 12 mm makes in the map. We divide it by the standard deviation of the errors of all spheres of that size in
+# the map without lesions. The settings are still those that give the least RMSE.
 
 # %%
 page.figure(
@@ -267,17 +276,23 @@ kept = each.loc["Joint"].filter(like="contrast_").groupby("true_counts").mean()
 hardest = kept.mean().idxmin().removeprefix("contrast_").replace("_", " ")
 page.say(
     f"""The joint estimate keeps {kept.min(axis=None):.0%} to {kept.max(axis=None):.0%} of a lesion's contrast,
-    depending on its kind and on the dose. It keeps least of the kind that we call *{hardest}*."""
+    depending on its kind and on the count level. It keeps least of the kind that we call *{hardest}*: on average
+    {kept.mean().min():.0%}, where the Gaussian filter keeps {each.loc["Gaussian", kept.mean().idxmin()].mean():.0%}."""
 )
 
 # %%
 detected = each.filter(regex="^d_")
 tests = [(dose, kind) for dose in doses for kind in detected]
-page.say(f"We tested four kinds of lesion at {page.counted(len(doses), 'dose')}, which makes {len(tests)} tests.")
+page.say(
+    f"""We tested four kinds of lesion at {page.counted(len(doses), "count level")}, which makes {len(tests)} tests. A
+    method wins a test if its d′ is higher, and the 95% interval of the difference over the heads leaves out zero."""
+)
 for name in ("Patlak", *list(from_counts)[-1:]):
     lead = detected.loc[name] - detected.loc["Joint"]
-    wins = sum(Interval.of(lead.loc[dose, kind]).low > 0 for dose, kind in tests)
-    page.say(f"In {wins or 'none'} of them, *{name}* detected the lesion significantly better than the joint estimate.")
+    intervals = [(kind[2:].replace("_", " "), Interval.of(lead.loc[dose, kind])) for dose, kind in tests]
+    won, lost = [kind for kind, one in intervals if one.low > 0], sum(one.high < 0 for _, one in intervals)
+    kinds = f" (in {page.listing(f'*{kind}*' for kind in dict.fromkeys(won))})" if won else ""
+    page.say(f"Against the joint estimate, **{name}** won {len(won) or 'none'}{kinds}, and lost {lost or 'none'}.")
 
 # %% [markdown]
 # ## Which images should a clinic give?
@@ -310,12 +325,12 @@ page.table(
 # %%
 joint = images[images.method == "Joint"].pivot(index=["true_counts", "subject"], columns="OSEM", values="rmse")
 page.say(
-    f"""From 8 iterations, the joint estimate has {beside(joint["8 iterations"], joint["4 iterations"])} error than from
-    4. From filtered frames it has {beside(joint["4, filtered"], joint["4 iterations"])}."""
+    f"""With 8 iterations, the joint estimate has {beside(joint["8 iterations"], joint["4 iterations"])} error than with
+    4. With filtered frames it has {beside(joint["4, filtered"], joint["4 iterations"])}."""
 )
 if from_counts:
     page.say(
-        f"""From 8 iterations it has {beside(joint["8 iterations"], errors["Kernel EM"])} error than kernel EM, and
+        f"""With 8 iterations it has {beside(joint["8 iterations"], errors["Kernel EM"])} error than kernel EM, and
         {beside(joint["8 iterations"], errors["Direct with kernel"])} than direct Patlak with the kernel."""
     )
 
@@ -327,8 +342,8 @@ if from_counts:
 #
 # $$ \frac{H\,(1 + \varepsilon)}{H^2 + \varepsilon}, \qquad \varepsilon = 0.01, \tag{10.4} $$
 #
-# and goes back. With `auto` it is told no width here, and so it measures one from the Patlak residuals: the wider the
-# filter was, the more alike is the noise of neighbouring voxels.
+# and goes back. Our simulated files do not state the filter, so `auto` estimates its width from the Patlak residuals.
+# The wider the filter was, the more alike is the noise of neighbouring voxels.
 
 # %%
 undoing = {"Joint": "joint", "Undone": {"method": "joint", "unfilter": "auto"}}
@@ -343,7 +358,7 @@ headings = [
     "Filter (mm)",
     "Joint",
     "Joint, with the filter undone",
-    "Over that of unfiltered frames",
+    "Ratio to unfiltered frames",
 ]
 page.table(
     undone.reset_index().assign(true_counts=lambda rows: rows.true_counts / 1e6).set_axis(headings, axis=1),
@@ -360,8 +375,10 @@ page.say(
 # %% [markdown]
 # ## Do the checks hold on OSEM?
 #
-# `tvpatlak fit` offers three checks that need no truth: a [bootstrap](12_uncertainty.py) of the noise, a score of each
-# method on frames that it was not given, and warnings. Here the truth can judge them.
+# `tvpatlak fit` offers three checks that need no truth, and shows them on a page that we call its quality report. The
+# first is a [bootstrap](12_uncertainty.py) of the noise. The second is the *held-out score*: each method is given every
+# other fitted frame, and its map is compared with plain Patlak of the remaining ones. The third is its warnings. Here
+# the truth can judge all three.
 
 # %%
 pair = {name: from_frames[name] for name in ("TV-Patlak", "Joint")}
@@ -375,7 +392,7 @@ ratios = (
 )
 page.say(
     f"""For the joint estimate, the bootstrap gives {ratios["Joint"]} times the standard deviation between two scans,
-    with the higher dose first. For TV-Patlak it gives {ratios["TV-Patlak"]} times."""
+    at the higher count level first. For TV-Patlak it gives {ratios["TV-Patlak"]} times."""
 )
 
 # %%
@@ -397,10 +414,12 @@ for (warner, topic), count in warned.items():
 is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if not name.startswith("Joint"))
 standing = "is the most accurate" if is_best else "is not clearly the most accurate"
 page.say(
-    f"""**What should one use on a clinic's images?** In a realistic head reconstructed by OSEM, our *joint estimate*
-    {standing} of the methods that start from the images. It uses the early frames too, and it has nothing to tune.
-    TV-Patlak alone does {"worse" if (errors["TV-Patlak"] > errors.Gaussian).all() else "about as well or better"}
-    there than a well-chosen Gaussian filter. Any smoothing can hide a lesion, so look at the plain map too.""",
+    f"""**What should one use on a clinic's images?** Our own method, the *joint estimate*, predicts Ki from sums of
+    early and of late frames, which have little noise, and smooths only what that prediction misses. It has nothing to
+    tune. In a realistic head reconstructed by OSEM, it {standing} of the methods that start from the images. TV-Patlak
+    alone does {"worse" if (errors["TV-Patlak"] > errors.Gaussian).all() else "about as well or better"} there than a
+    well-chosen Gaussian filter. The joint estimate can hide a lesion that does not show in those sums, so look at the
+    plain map too.""",
     front=True,
 )
 
@@ -419,11 +438,14 @@ key = ranked.pivot(index="method", columns="true_counts", values="rmse")[doses].
 key_rows = [name for name in key.index if name not in ("TV, tuned", "Joint, refitted", "Non-local means")]
 headed = key.loc[key_rows].rename(columns=lambda dose: f"At {dose / 1e6:g} million counts")
 headed.insert(0, "Starts from", ["the counts" if name in from_counts else "the images" for name in key_rows])
-caption = "The RMS error of Ki in the realistic head, as a share of its mean. [Table](#tab-direct) has more."
+caption = """The RMS error of Ki in the realistic head, as a share of its mean. Counts are the trues from 55 to 60 min.
+The reference is the noise-free Patlak map at the scanner's resolution, so these errors cannot be compared with those
+of the paper's simulation. [Table](#tab-direct) has more."""
 page.table(headed.reset_index(names="Method"), "key", caption, ".1%", front=True)
 
 # %%
 page.answer(
     f"""Of the methods that start from OSEM images, the joint estimate {standing}, with
-    {beside(errors.Joint, errors.Gaussian)} error than the best Gaussian filter. {of_counts}"""
+    {beside(errors.Joint, errors.Gaussian)} error than the best Gaussian filter. It keeps {kept.min(axis=None):.0%} to
+    {kept.max(axis=None):.0%} of the contrast of lesions. {of_counts}"""
 )

@@ -11,7 +11,9 @@
 #
 # Patlak's slope is a difference between late and early frames. At an edge, a head that has moved looks like a change in
 # uptake. How much motion does harm, and can the scan itself undo it? We move the whole head of
-# [Chapter 10](10_joint.py), simulated in image space with blur and correlated noise.
+# [Chapter 10](10_joint.py), simulated in image space with blur and correlated noise. We state its noise as the standard
+# deviation of a voxel in the last frame, as a share of the brain's mean activity. These scans have less error than
+# Chapter 10's, since they are not reconstructed.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -41,14 +43,15 @@ motions = {"Still": None, "Drift of 3 mm and 2°": drift(3, 2, seed), "Sudden 5 
 # %% [markdown]
 # ## Finding the motion
 #
-# Each frame is matched to the mean of the fitted ones, on voxels of about 5 mm. Contrast changes throughout a scan, and
-# must not pass for movement. So the head is cut into cells of 2 cm, and in each a frame $f$ may be any mixture of the
-# mean $m$, its square and its blur. Only what is left is explained by a rigid motion $T$:
+# Each frame is registered rigidly to the mean of the fitted ones, on voxels of about 5 mm. Contrast changes throughout
+# a scan, and must not be mistaken for movement. So we cut the head into blocks of 2 cm, and fit a local model of the
+# intensity in each. It lets a frame $f$ be any mixture of the mean image $m$, its square and a blurred copy $Gm$. Only
+# what is left is explained by a rigid motion $T$:
 #
 # $$ f(Tx) \approx a + b\,m(x) + c\,m(x)^2 + d\,(G m)(x). \tag{11.1} $$
 #
-# The scatter between cells gives each pose a standard error. A frame with too few counts takes the next one's pose.
-# `--motion correct` then reads each frame once more, with one cubic interpolation.
+# The scatter between the blocks gives each frame's position a standard error. A frame with too few counts takes the
+# position of the next one. `--motion correct` then resamples each frame once, by cubic interpolation.
 
 # %%
 drifting = replace(stills["10%"], poses=motions["Drift of 3 mm and 2°"])
@@ -99,7 +102,7 @@ harm = errors_of(moved).set_index(keys)
 still_tv = harm.TV.xs("Still", level="Head")
 harm[list(tv)] = harm[list(tv)].div(still_tv, axis=0, level="Noise")
 harm["Joint, corrected"] = harm["Joint, corrected"].div(still_joint, level="Noise")
-caption = "The RMSE of each map, over that which the same method has on the still head without correction."
+caption = "The RMSE of each map, divided by that of the same method on the still head without correction."
 page.table(harm.reset_index(), "motion", caption, ".2f")
 
 # %% [markdown]
@@ -107,7 +110,8 @@ page.table(harm.reset_index(), "motion", caption, ".2f")
 #
 # `--motion check`, the default, warns when two fitted frames lie more than 0.8 mm apart, beyond what their standard
 # errors allow. Correction cannot reach motion within a frame, which blurs that frame. Nor can it reach a mismatch with
-# the attenuation map, which this phantom does not have; that takes a new reconstruction.
+# the attenuation map, which this phantom does not have; that takes a new reconstruction. The last row below is only a
+# mild test of the first limit, since just one of its ten fitted frames is blurred.
 
 # %%
 sizes = (2,) if quick else (0.5, 1, 2)
@@ -146,13 +150,14 @@ for name, (pose, method) in guides.items():
         placed = fit.get("guide_to_pet", np.eye(4)) @ rigid.matrix(pose, drifting.head.centre)
         has_warned, left = "yes" if fit["warnings"] else "no", rigid.displacement(placed, brain)
         guide_rows.append((fit["case"], name, has_warned, left, error / still_joint[fit["case"]]))
-columns = ["Noise", "Guide", "Warned", "Out of place (mm RMS)", "RMSE, over no guide's"]
+columns = ["Noise", "Guide", "Warned", "Out of place (mm RMS)", "RMSE, as a ratio to no guide"]
 registration = pd.DataFrame(guide_rows, columns=columns).sort_values("Noise", kind="stable")
 page.table(registration, "registration", "The joint estimate with a T1 image as its anatomical prior.", ".2f")
 
 # %%
+every = pd.concat([harm.reset_index(), limits])
 page.answer(
-    f"""A few millimetres of motion between frames raise the error of TV-Patlak by up to {harm.TV.max() - 1:.0%}. The
-    motion can be found from the scan itself. After `--motion correct`, the error is at most
-    {harm["TV, corrected"].max():.2f} times that of a still head."""
+    f"""A few millimetres of motion between frames raise the error of TV-Patlak to as much as {every.TV.max():.1f} times
+    that of a still head. The motion can be found from the scan itself. After `--motion correct`, TV-Patlak and the
+    joint estimate have at most {every.filter(like="corrected").max(axis=None):.2f} times the error of a still head."""
 )

@@ -85,14 +85,15 @@ rows = []
 for name, ki in maps.items():
     drawn, repeated = np.median(bootstrap[name]), np.median(ki.std(axis=0, ddof=1)) / understated
     rows.append((name, drawn / truth.mean(), drawn / repeated, np.median(np.abs(ki - truth)) / truth.mean()))
-table = pd.DataFrame(rows, columns=["Method", "Bootstrap SD", "Over the spread between scans", "Absolute error"])
+table = pd.DataFrame(rows, columns=["Method", "Bootstrap SD", "Ratio to the SD between scans", "Absolute error"])
 caption = "Medians over voxels, all with the estimated loss. The first and last columns are shares of the mean Ki."
 page.table(table, "uncertainty", caption, ".3f", table.round(4))
 
 
 # %%
-ratio = table["Over the spread between scans"]
+ratio = table["Ratio to the SD between scans"]
 page.answer(
     f"""From one scan, the bootstrap gives {ratio.min():.2f} to {ratio.max():.2f} times the standard deviation between
-    repeated scans. It shows how noisy a map is, and not how far it lies from the truth."""
+    repeated scans. It shows how noisy a map is, and not how far it lies from the truth. These scans were reconstructed
+    by MLEM. On OSEM frames at low counts it can be further off, as [Chapter 10](10_joint.py) measures."""
 )

@@ -38,8 +38,8 @@ seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECT_STRE
 # We image three vessels at a resolution of 5 mm: a carotid of 5 mm and an aorta of 24 mm, both in muscle, and a left
 # ventricle of 36 mm, with a mask drawn to within 3 mm of a wall that traps FDG.
 #
-# In the first minutes the tissue is still dim, so even a poor IDIF has a peak of the right shape. Given `blood_mask`
-# and `blood` together, the fit scales that peak to the first blood sample, and follows the samples from there on.
+# In the first minutes the tissue is still dim, so even a poor IDIF has a peak of the right shape. Given a blood pool
+# and blood samples together, the fit scales that peak to the first blood sample, and follows the samples from there on.
 # Between two samples it draws a straight line through log activity against log time, which is nearly how blood clears.
 
 # %%
@@ -59,9 +59,10 @@ page.figure(
 # %% [markdown]
 # ## What each input does to Ki
 #
-# We simulate many subjects. The height of their peak varies by 20%, and the power of time by which their plasma falls
-# varies by 0.05. Each gets three inputs: the IDIF of a pool alone, the IDIF with four samples, and a population curve.
-# That curve is the average of all subjects, scaled to each one's late samples.
+# We simulate many subjects. The height of their plasma peak has a standard deviation of 20%. Their plasma then falls as
+# a power of time, whose exponent has a standard deviation of 0.05. Each gets three inputs: the IDIF of a blood pool
+# alone, that IDIF with four samples, and a population curve. That curve is the average of all subjects, scaled to each
+# one's late samples.
 
 # %%
 tasks = [(vessel, one) for vessel in pools.VESSELS for one in seeds]
@@ -73,8 +74,8 @@ summary = scans.groupby(["Vessel", "Input"], sort=False).agg(
 page.table(
     summary.reset_index(),
     "inputs",
-    f"Ki of grey matter against that with an arterial line, over {len(seeds)} subjects. The last column is the share "
-    "of fits that gave a warning.",
+    f"Ki of grey matter against that with an arterial line, over {len(seeds)} subjects. Spread is the standard "
+    "deviation between them, and the last column is the share of fits that gave a warning.",
     {"Bias": "+.1%", "Spread": ".1%", "Warned": ".0%"},
 )
 
@@ -87,7 +88,8 @@ page.table(
 alone, sampled, population = (summary.xs(name, level="Input") for name in scans.Input.unique())
 page.answer(
     f"""An IDIF alone puts Ki off by {alone.Bias["Carotid"]:+.0%} if it comes from the carotid, by
-    {alone.Bias["Heart"]:+.0%} from the heart and by {alone.Bias["Aorta"]:+z.0%} from the aorta. With four blood
+    {alone.Bias["Heart"]:+.0%} from the heart and by {alone.Bias["Aorta"]:+z.0%} from the aorta. The fit
+    warns in {alone.Warned["Carotid"]:.0%} of the carotid's scans. With four blood
     samples added, the bias is at most {sampled.Bias.abs().max():.1%}. Subjects then scatter by up to
     {sampled.Spread.max():.1%}, whereas with a population curve they scatter by up to {population.Spread.max():.1%}."""
 )

@@ -37,6 +37,9 @@ study = tvpatlak.Study(phantom="body", realizations=1, **size, seed=seed, jobs=j
 # Ours is made of ellipsoids in 4 mm voxels: brain, heart, lungs, liver, kidneys and a bladder that fills. Lung, liver
 # and muscle each hold tumours of 10, 16 and 24 mm. It has the blur and the correlated noise of the head in
 # [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise.
+#
+# We map one body with the joint estimate. Below are the warning that this fit gives, and the hot foci that it lists.
+# The warning counts only those that surely lost over 15% of their Ki. The next section explains how they are found.
 
 # %%
 scan = study.scan()
@@ -56,7 +59,8 @@ sections.foci_table(joint)
 #
 # We blur by 4, 7, 12 and 20 mm in turn. Wherever $|z|$ passes 4.5, `--refit` adds back the connected patch in which it
 # passes 2. The patch is lightly smoothed first, in a way that keeps its sum. Frick et al. (2012) constrain a smoother
-# by the same statistic.
+# by the same statistic. This is what `--refit` means for the joint estimate. For TV-Patlak it has the simpler meaning
+# of [Chapter 9](09_blur.py).
 
 # %%
 methods = {
@@ -75,7 +79,8 @@ page.figure(
         {title: np.fmax.reduce(ki, axis=1).T for title, ki in inside.items()}, plots.KI, 0.036, origin="lower"
     ),
     "body",
-    f"The highest Ki from back to front, with {study.noise:.0%} noise in a voxel of the liver in the last frame. The "
+    f"Coronal maximum-intensity projections of Ki, with {study.noise:.0%} noise in a voxel of the liver in the last "
+    f"frame. The "
     "bladder and the brightest tumours lie above the scale.",
     "Four projections of a body, with nine small bright tumours.",
 )
@@ -109,14 +114,19 @@ page.table(
     dict.fromkeys(summary.columns[:3], "+.0%") | {"Warned": ".0%", "RMSE": ".3f"},
 )
 
-# %% [markdown]
-# A faint tumour stays dimmed, like the lesions of [Chapter 10](10_joint.py).
+# %%
+page.say(
+    f"""The refit restores only what stands far out of the noise, so a faint tumour can stay too low, with no warning.
+    After it, the worst of these {len(biases)} tumours is off by {biases["Joint, refitted"].min():+.0%}. In that tumour,
+    noise alone puts plain Patlak off by {biases.Patlak[biases["Joint, refitted"].idxmin()]:+.0%}."""
+)
 
 # %%
 smallest = by_size[10]
 cost = summary.loc["Joint, refitted"] / summary.loc["Joint"] - 1
 page.answer(
     f"""In tumours of 10 mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint
-    estimate by {smallest["Joint"]:+.0%}. With `--refit` that becomes {smallest["Joint, refitted"]:+z.0%}, while the RMS
-    error changes by {cost.RMSE:+.1%}."""
+    estimate by {smallest["Joint"]:+.0%}. With `--refit` that becomes {smallest["Joint, refitted"]:+z.0%}, and no size
+    of tumour is off by more than {by_size.loc["Joint, refitted"].abs().max():.0%} on average. The RMSE of the whole map
+    changes by {cost.RMSE:+.1%}."""
 )

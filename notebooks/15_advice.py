@@ -9,7 +9,7 @@
 # %% [markdown]
 # # What should I use?
 #
-# This chapter gathers what each option of `tvpatlak fit` gains, and what it cannot do. Every figure is measured on the
+# This chapter gathers what each option of `tvpatlak fit` gains, and what it cannot do. Every number is measured on the
 # phantoms of the chapters before, against what that option sets out to recover.
 
 # %% tags=["parameters"]
@@ -59,9 +59,10 @@ osem = heads.comparison(["patlak", "tv", "joint"], vary={"osem_iterations": [4, 
 usual, longer = (rows.set_index("method").rmse for _, rows in osem.groupby("osem_iterations"))
 page.say(
     f"""On a clinic's OSEM frames at {heads.true_counts / 1e6:g} million counts, plain Patlak has an RMSE of
-    {usual.patlak:.1%} of the mean Ki. TV-Patlak, which `fit` uses unless it is told otherwise, has {usual.tv:.1%}. The
-    joint estimate has {usual.joint:.1%}. It dims small lesions, most of all those that show in the slope alone, so look
-    for lesions in the plain map too."""
+    {usual.patlak:.1%} of the mean Ki. TV-Patlak, which `fit` uses unless it is told otherwise, has {usual.tv:.1%}. It
+    is the default because it is the paper's method, and so that earlier analyses can be repeated. The joint estimate
+    has {usual.joint:.1%}. It dims small lesions, most of all those that show in the slope alone, so look for lesions in
+    the plain map too."""
 )
 
 # %%
@@ -69,8 +70,9 @@ drifting = {"drifting": replace(still, poses=drift(3, 2, seed))}
 corrections = {"off": "joint", "on": {"method": "joint", "motion": "correct"}}
 moved = heads.comparison_on(drifting, corrections, contrast=False).table.set_index("method").rmse
 page.say(
-    f"""When a head drifts by 3 mm and 2°, the joint estimate has an RMSE of {moved.off:.1%}. With `--motion correct` it
-    has {moved.on:.1%}. Motion within a frame remains, and so does any mismatch with the attenuation map."""
+    f"""Motion is measured on the head of [Chapter 11](11_motion.py), which is not reconstructed and so has less error
+    to begin with. When it drifts by 3 mm and 2°, the joint estimate has an RMSE of {moved.off:.1%}. With `--motion
+    correct` it has {moved.on:.1%}. Motion within a frame remains, and so does any mismatch with the attenuation map."""
 )
 
 # %% [markdown]
@@ -90,8 +92,8 @@ page.say(
 # %%
 page.say(
     f"""With 8 iterations of OSEM in place of 4, its RMSE goes from {usual.joint:.1%} to {longer.joint:.1%} at this
-    dose. [Chapter 10](10_joint.py) shows what happens at fewer counts. It also compares direct Patlak with a kernel,
-    which needs the sinograms and some tuning, and which `fit` does not offer."""
+    count level. [Chapter 10](10_joint.py) shows what happens at fewer counts. It also compares direct Patlak with a
+    kernel, which needs the sinograms and some tuning, and which `fit` does not offer."""
 )
 
 # %% [markdown]
@@ -112,7 +114,8 @@ page.say(
 # ## Without an arterial line
 #
 # Give a blood pool in the image with `--blood-mask`, and a few samples with `--blood`. The image-derived input function
-# (IDIF) then supplies only the peak. The first sample must be drawn by 5 min.
+# (IDIF) then supplies only the peak. The first sample must be drawn by 5 min. A large vessel away from bright tissue,
+# such as the aorta, needs samples least ([Chapter 13](13_input.py)).
 
 # %%
 off_by = {given: error for _, given, error, _ in pools.errors("Carotid", seed)}
@@ -124,7 +127,7 @@ page.say(
 # %% [markdown]
 # ## Options that need something more
 #
-# These figures are from one still head with 10% noise in a voxel of the last frame.
+# These numbers are from one still head with 10% noise in a voxel of the last frame.
 
 # %%
 options = {
@@ -168,7 +171,8 @@ page.say(
 
 # %%
 page.answer(
-    f"""For a brain, use `--method joint --motion correct --unfilter auto`, which on OSEM frames leaves
-    {usual.joint / usual.patlak:.0%} of plain Patlak's error. For a body, use `--method joint --refit`. Add the other
+    f"""For a brain, use `--method joint --motion correct --unfilter auto`. On unfiltered OSEM frames at
+    {heads.true_counts / 1e6:g} million counts, the joint estimate has {usual.joint / usual.patlak:.0%} of plain
+    Patlak's error. For a body, use `--method joint --refit`. Add the other
     options only when you have what they need, and read the quality report before you use a map."""
 )

@@ -1,6 +1,7 @@
 """A researcher's own protocol, methods and sweep."""
 
 import re
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy.integrate import solve_ivp
 
 import tvpatlak
 from tvpatlak import InputError, Study
+from tvpatlak.beyond.phantoms.scanner import Scanning
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES, measures
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.simulation import regions
+from tvpatlak.scan.estimators.joint import Joint
+from tvpatlak.simulation import cache, regions
 from tvpatlak.simulation.scanner import Reconstruction
 
 SECONDS = [60, 60, 180, 300, 600, 600, 600, 1200]
@@ -292,3 +295,27 @@ def test_varied_rates_go_on_top_of_those_that_are_set(study):
 
 def test_an_input_that_looks_like_becquerels_gets_a_warning():
     assert "If that is Bq/mL" in Study(plasma=(MINUTES, 1000 * PLASMA)).protocol.warnings[0]
+
+
+def test_a_refit_reuses_the_joint_estimate_and_gives_what_it_would_alone(monkeypatch):
+    made, create = [], Joint.__init__
+    monkeypatch.setattr(Joint, "__init__", lambda *given: made.append(create(*given)))
+    monkeypatch.setattr(cache, "recall", lambda key: None)
+    study = Study(phantom="body", voxel=6, realizations=1, jobs=1)
+    maps = study.comparison({"refitted": {"method": "joint", "refit": True}, "plain": "joint"}, contrast=False).maps
+    assert len(made) == 1
+    scan = study.scan()
+    with warnings.catch_warnings(action="ignore"):
+        alone = tvpatlak.fit(scan.volume, **scan.known, method="joint", motion="off").ki
+    assert maps["plain"][0] == pytest.approx(alone, abs=1e-7)
+    assert abs(maps["refitted"][0] - alone).max() > 0.1 * alone.max()
+
+
+def test_a_head_is_scanned_once_for_all_its_reconstructions(monkeypatch):
+    draws, counts = [], Scanning.counts
+    monkeypatch.setattr(Scanning, "counts", lambda own, draw, lesions: draws.append(draw) or counts(own, draw, lesions))
+    study = Study(phantom="head", voxel=6, realizations=1, seed=417, true_counts=3e8)
+    first, again = study.scan(), study.vary(osem_iterations=2, filter_fwhm=5, t_star=20).scan()
+    assert draws.count(0) == 1
+    assert (first.counts == again.counts).all()
+    assert first.counts.max() > 255

@@ -19,7 +19,7 @@ from tvpatlak.simulation.cache import KNOWN, recall, remember
 from tvpatlak.simulation.parameters import Parameters
 
 # Two chapters run at once. The longest start first, and those that reuse another's results well after it.
-ORDER = ("10", "01", "05", "03", "04", "02", "06", "07", "08", "14", "11", "13", "09", "12", "15")
+ORDER = ("10", "01", "05", "03", "04", "02", "06", "07", "08", "14", "11", "09", "12", "13", "15")
 HARMLESS = {"dataclasses", "ipywidgets", "itertools", "time", "warnings"}  # imports that the key need not cover
 RUN_ANYTHING = {"__import__", "eval", "exec", "get_ipython", "open"}
 A_FILE_OR_METHOD = r"(/[\w.-]+/|~/|\.\./|\w:\\|\w+://).*|[\w./-]+:[A-Za-z_]\w*"  # kernels work in an empty folder

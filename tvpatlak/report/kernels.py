@@ -30,7 +30,8 @@ from tvpatlak.report.forks import forking
 
 PATIENCE = 900  # seconds, for a kernel to start and for a cell's output to arrive. A busy machine delays both
 KERNEL_OPTIONS = ["--HistoryManager.enabled=False", "--InteractiveShellApp.ignore_cwd=True", "--log-level=CRITICAL"]
-ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}  # idle ones would spin
+# A chapter's tasks fill the cores already. More threads within each would only spin, or wait for each other.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}  # freed arrays are reused
 
 
@@ -182,7 +183,7 @@ def _environment(scratch: Path, shares_cores: bool) -> dict[str, str]:
     environment["MATPLOTLIBRC"] = str(NO_SETTINGS)
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
     if shares_cores:
-        environment = ONE_BLAS_THREAD | KEPT_MEMORY | environment
+        environment = ONE_THREAD | KEPT_MEMORY | environment
     environment.pop("PYTHONSTARTUP", None)
     if cache := os.environ.get("TVPATLAK_CACHE"):
         environment["TVPATLAK_CACHE"] = str(Path(cache).absolute())

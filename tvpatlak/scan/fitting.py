@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from tvpatlak import progress
 from tvpatlak.scan import derivatives
 from tvpatlak.scan.checks import check_scan
+from tvpatlak.scan.estimators.maps import Kept
 from tvpatlak.scan.fit.estimation import estimate
 from tvpatlak.scan.fit.keywords import refusing_with_keywords, with_keywords
 from tvpatlak.scan.fit.result import FittedScan
@@ -68,7 +69,11 @@ class ScanResult(FittedScan):
 
 
 def fit_scan(
-    images: Sequence[Image], settings: Settings, notes: Notes | None = None, for_a_command: bool = False
+    images: Sequence[Image],
+    settings: Settings,
+    notes: Notes | None = None,
+    for_a_command: bool = False,
+    kept: Kept | None = None,
 ) -> ScanResult:
     notes = notes or Notes()
     needs = Needs(settings.kloss, settings.psf_fwhm, settings.needs_three, early_frames=settings.method == "joint")
@@ -84,7 +89,7 @@ def fit_scan(
         with progress.step("Checking the scan"):
             notes.include([], check_scan(scan))
         with progress.step("Fitting"):
-            estimated = estimate(scan, settings, notes, for_a_command)
+            estimated = estimate(scan, settings, notes, for_a_command, kept)
     sources = sums.result()
     return ScanResult(
         **vars(estimated),

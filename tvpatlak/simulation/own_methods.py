@@ -60,6 +60,7 @@ class Method:
         last_filter: the setting that is the width of a Gaussian filter of its result. The comparison applies that
             itself, with `make_filter`, so that all widths share one run.
         uses_plasma: it fits its own line to `scan.plasma`.
+        shares_work: it takes a dictionary, `shared`, in which the methods on one scan leave work for each other.
     """
 
     name: str
@@ -76,6 +77,7 @@ class Method:
     last_filter: str = ""
     make_filter: Callable[[Grid, float], Callable] = gaussian_filter
     uses_plasma: bool = False
+    shares_work: bool = False
 
     def before_filter(self, settings: Settings) -> Settings:
         """The settings that go to the function itself, which leaves out the width of any last filter."""

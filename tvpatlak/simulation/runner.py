@@ -94,18 +94,23 @@ def _apply(jobs: Sequence[Job], pool: Pool | None) -> list[list[Mapped]]:
     """Run jobs that share one subject. A task on a cluster has no `pool` of ours to use, and starts its own."""
     scans = jobs[0].subject.scans()
     with nullcontext(pool) if pool else Pool(0, is_remote=True) as own:
-        return [[_mapped(job, scan, own) for scan in scans] for job in jobs]
+        by_scan = []
+        for scan in scans:
+            shared: dict = {}
+            by_scan.append([_mapped(job, scan, own, shared) for job in jobs])
+    return [list(of_job) for of_job in zip(*by_scan, strict=True)]
 
 
-def _mapped(job: Job, scan: SimulatedScan, pool: Pool) -> Mapped:
+def _mapped(job: Job, scan: SimulatedScan, pool: Pool, shared: dict) -> Mapped:
     method = job.method
     if method.source or not callable(method.function):
         ki, seconds = pool.call(method.function, method.name, f"in {job.where}", scan, job.keywords)
         return Mapped(ki, seconds=seconds)
+    keywords = {**job.keywords, "shared": shared} if method.shares_work else job.keywords
     try:
-        result, seconds = scan._timed(partial(method.function, **job.keywords), thread_time)
+        result, seconds = scan._timed(partial(method.function, **keywords), thread_time)
     except InputError as error:
         raise InputError(f"Method '{method.name}', in {job.where}: {error}") from None
     if isinstance(result, Mapped):
-        return replace(result, seconds=seconds)
+        return replace(result, seconds=result.seconds + seconds)
     return Mapped(np.asarray(result[scan.mask], dtype=float), seconds=seconds)

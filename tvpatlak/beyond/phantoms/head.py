@@ -242,8 +242,8 @@ def noisy(clean: np.ndarray, gain: np.ndarray, level: np.ndarray, voxel: float, 
     """
     image = np.empty((*clean.shape[1:], len(clean)), dtype=np.float32, order="F")
     for index, frame in enumerate(clean):
-        spread = gain[index] * np.sqrt(np.maximum(frame, 0) + BACKGROUND * level[index], dtype=np.float32)
-        image[..., index] = frame + spread * _smooth_noise(rng, frame.shape, NOISE_FWHM / voxel)
+        deviation = gain[index] * np.sqrt(np.maximum(frame, 0) + BACKGROUND * level[index], dtype=np.float32)
+        image[..., index] = frame + deviation * _smooth_noise(rng, frame.shape, NOISE_FWHM / voxel)
     return image
 
 

@@ -2,6 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +13,8 @@ from tvpatlak.beyond.phantoms.head import FRAMES, PSF_FWHM, SCALP
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
 from tvpatlak.lazy import cached_property
-from tvpatlak.scan.fitting import ScanResult, fit
+from tvpatlak.scan.fitting import fit
+from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.simulation.regions import GREY
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
@@ -65,14 +68,15 @@ class Subject:
 
     @cached_property
     def image(self) -> np.ndarray:
-        radius, vessel = _radius(FINE), self.vessel
-        blood = _seen(radius < vessel.blood / 2)
-        wall = _seen(radius < vessel.blood / 2 + vessel.wall) - blood
+        vessel = self.vessel
+        blood = _seen(vessel.blood / 2)
+        wall = _seen(vessel.blood / 2 + vessel.wall) - blood
         clean = _slab(blood)[..., None] * self.plasma.means(FRAMES)
         clean += _slab(wall)[..., None] * vessel.tissue.curve(self.plasma, FRAMES)
         clean[self.brain] = GREY.without_loss().curve(self.plasma, FRAMES)
         variance = clean.clip(0) * clean[self.brain][0, -1] * FRAMES.exposure[-1] / FRAMES.exposure
-        return clean + NOISE * np.sqrt(variance) * np.random.default_rng([self.seed, 1]).standard_normal(clean.shape)
+        noise = NOISE * np.sqrt(variance) * np.random.default_rng([self.seed, 1]).standard_normal(clean.shape)
+        return np.asfortranarray(clean + noise)  # frame after frame, as in a file
 
     def samples(self, minutes: np.ndarray = SAMPLE_TIMES) -> tuple[np.ndarray, np.ndarray]:
         scatter = np.random.default_rng([self.seed, 2]).normal(1, SAMPLE_NOISE, len(minutes))
@@ -84,15 +88,11 @@ class Subject:
         frames = (FRAMES.start, FRAMES.duration)
         return {"spacing": VOXEL, "frames": frames, "mask": self.brain, "t_star": 20, "method": "patlak"}
 
-    def by_each_input(self) -> dict[str, ScanResult]:
-        inputs: dict[str, dict] = {
-            "Arterial line": {"blood": (self.plasma.time, self.plasma.activity)},
-            "Pool alone": {"blood_mask": self.pool, "plasma_ratio": 1},
-            "Pool and four samples": {"blood_mask": self.pool, "blood": self.samples()},
-            "Population curve and samples": {"population": (PLASMA.time, PLASMA.activity), "blood": self.samples()},
-        }
-        with warnings.catch_warnings(action="ignore"):  # they are kept in the results
-            return {name: fit(self.image, **self.options, **given) for name, given in inputs.items()}
+    def fitted_with(self, **given_input: Any) -> tuple[float, bool]:
+        """Ki of its grey matter with this input, and whether there was a warning."""
+        with warnings.catch_warnings(action="ignore"):  # the result keeps them
+            result = fit(self.image, **self.options, **given_input)
+        return result.regions.Ki[0], bool(result.notes.doubts)
 
 
 def errors(vessel: str, seed: int) -> list[tuple[str, str, float, bool]]:
@@ -100,9 +100,21 @@ def errors(vessel: str, seed: int) -> list[tuple[str, str, float, bool]]:
 
     The error is taken against the Ki that an arterial line gives.
     """
-    results = Subject(VESSELS[vessel], seed).by_each_input()
-    truth = results.pop("Arterial line").regions.Ki[0]
-    return [(vessel, name, one.regions.Ki[0] / truth - 1, bool(one.notes.doubts)) for name, one in results.items()]
+    subject = Subject(VESSELS[vessel], seed)
+    (truth, _), by_population = cached(_without_an_idif, seed)
+    results = {
+        "Pool alone": subject.fitted_with(blood_mask=subject.pool, plasma_ratio=1),
+        "Pool and four samples": subject.fitted_with(blood_mask=subject.pool, blood=subject.samples()),
+        "Population curve and samples": by_population,
+    }
+    return [(vessel, name, ki / truth - 1, has_warned) for name, (ki, has_warned) in results.items()]
+
+
+def _without_an_idif(seed: int) -> tuple[tuple[float, bool], tuple[float, bool]]:
+    """The fits with an arterial line and with a population curve. They are the same beside every vessel."""
+    subject = Subject(VESSELS["Aorta"], seed)
+    arterial = subject.fitted_with(blood=(subject.plasma.time, subject.plasma.activity))
+    return arterial, subject.fitted_with(population=(PLASMA.time, PLASMA.activity), blood=subject.samples())
 
 
 def _radius(points: int) -> np.ndarray:
@@ -111,7 +123,10 @@ def _radius(points: int) -> np.ndarray:
     return np.hypot(x - 0.375 * SIDE * VOXEL, y - 0.5 * SIDE * VOXEL)
 
 
-def _seen(inside: np.ndarray) -> np.ndarray:
+@cache
+def _seen(radius: float) -> np.ndarray:
+    """A disc of this radius in mm, as the scanner shows it."""
+    inside = _radius(FINE) < radius
     blurred = ndimage.gaussian_filter(inside.astype(float), FINE * PSF_FWHM / FWHM_PER_SIGMA / VOXEL)
     return blurred.reshape(SIDE, FINE, SIDE, FINE).mean(axis=(1, 3))
 

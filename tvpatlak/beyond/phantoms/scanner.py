@@ -105,7 +105,7 @@ class Osem:
 
     counts: np.ndarray
     gain: np.ndarray
-    survival: np.ndarray
+    attenuation: np.ndarray
     background: np.ndarray
     size: int
     method: scanner.Reconstruction
@@ -130,7 +130,7 @@ class Osem:
             return images
         found = []
         for place, frame in enumerate(frames):
-            model = (self.size, self.method.subsets, self.survival, self.background[frame])
+            model = (self.size, self.method.subsets, self.attenuation, self.background[frame])
             iterates = scanner.mlem_iterates(self.counts[frame], *model, None if images is None else images[place])
             found.append(next(islice(iterates, iterations - done - 1, None)))
         if self.name:

@@ -244,14 +244,17 @@ def scan(
 
     size = len(labels) // 2
     both = _project_finely(np.concatenate([*blurred, [distance <= 11]]), size, angles)
-    sums, survival = both[:-1].reshape(len(factors), -1, *both.shape[1:]), np.exp(-ATTENUATION * 2 * PIXEL * both[-1])
-    gain = count_scale * frames.exposure[:, None, None] * sums.sum() / (sums * survival).sum()
+    sums, attenuation = (
+        both[:-1].reshape(len(factors), -1, *both.shape[1:]),
+        np.exp(-ATTENUATION * 2 * PIXEL * both[-1]),
+    )
+    gain = count_scale * frames.exposure[:, None, None] * sums.sum() / (sums * attenuation).sum()
     images = []
     for own, seed in zip(sums, seeds, strict=True):
-        trues = gain * survival * own
+        trues = gain * attenuation * own
         background = BACKGROUND * ndimage.gaussian_filter1d(trues, 20, axis=-1)
         counts = trues + background if seed is None else np.random.default_rng(seed).poisson(trues + background)
-        images.append(scanner.mlem(counts, size, math.ceil(iterations / 8), 8, survival, background) / gain)
+        images.append(scanner.mlem(counts, size, math.ceil(iterations / 8), 8, attenuation, background) / gain)
     return np.array(images, dtype=np.float32)
 
 

@@ -117,16 +117,20 @@ class ScannedHead(_Volume):
         return replace(self, slab=LESIONS_SLAB, trim=max(thin, self.trim))
 
     def scans(self) -> list[SimulatedScan]:
-        scanning = _scanning(_head(self.seed, self.voxel, True, self.slab, self.protocol), self.true_counts, self.trim)
-        return [self.scan_of(scanning, draw) for draw in self.draws]
+        return [self.scan_of(_scanning_of(self._in_the_scanner), draw) for draw in self.draws]
 
     def scan_of(self, scanning: Scanning, draw: int | None, is_kept: bool = True) -> SimulatedScan:
-        counts, background = scanning.counts(draw, self.lesions)
+        """The scan of one draw. If it `is_kept`, its counts and its frames are made once, and go in the cache."""
+        if is_kept:
+            counts = cached(_counts, self._in_the_scanner, draw).astype(np.float32)
+            gain, background = cached(_gain_and_background, self._in_the_scanner)
+        else:
+            (counts, background), gain = scanning.counts(draw, self.lesions), scanning.gain
         method = replace(CLINICAL, iterations=self.osem_iterations, filter_fwhm=self.filter_fwhm / self.voxel)
         name = key_of((self._phantom, self.protocol, self.true_counts, draw)) if is_kept else None
-        model = (scanning.gain, scanning.survival, background, scanning.mask.shape[-1])
+        model = (gain, scanning.survival, background, scanning.mask.shape[-1])
         osem = Osem(counts, *model, method, self.protocol.frames.after(T_STAR).start, name)
-        sinograms = {"counts": counts, "gain": scanning.gain, "background": background}
+        sinograms = {"counts": counts, "gain": gain, "background": background}
         if self.t_end is not None:
             sinograms = {key: each[: len(self.protocol.frames.until(self.t_end))] for key, each in sinograms.items()}
         padding = (scanning.mask.shape[1] - scanning.head.mask.shape[0]) // 2
@@ -136,6 +140,12 @@ class ScannedHead(_Volume):
 
     def reference(self) -> Truth:
         return cached(_truth_of_a_scanned_head, *self._phantom)
+
+    @property
+    def _in_the_scanner(self) -> "ScannedHead":
+        """The same head, without all that is chosen after its counts have been recorded."""
+        scanner: dict[str, Any] = {"true_counts": self.true_counts, "slab": self.slab, "trim": self.trim}
+        return ScannedHead(self.seed, self.voxel, self.protocol, lesions=self.lesions, **scanner)
 
     @property
     def _phantom(self) -> tuple:
@@ -165,11 +175,11 @@ class ImagedHead(_Volume):
 
     def scans(self) -> list[SimulatedScan]:
         mr = partial(_mr, self.seed, self.voxel, pose=self.mr_pose)
-        return [self._scan(draw, self.head.mask, partial(_frames, self._image(draw)), mr=mr) for draw in self.draws]
+        images = {draw: cached(ImagedHead._image, replace(self, draws=(), mr_pose=None), draw) for draw in self.draws}
+        return [self._scan(draw, self.head.mask, partial(_frames, image), mr=mr) for draw, image in images.items()]
 
     def reference(self) -> Truth:
-        own = self.head
-        return _truth_of_a_head(own, own.truth, own.mask, lambda volume: volume[own.mask], "RAS")
+        return cached(_truth_of_an_imaged_head, self.seed, self.voxel, self.lesions, self.protocol)
 
     def _image(self, draw: int | None) -> np.ndarray:
         scan = partial(self.head.scan, 0 if draw is None else self.noise, draw or 0)
@@ -209,6 +219,22 @@ _head, _body, _scanning = (
 )
 
 
+def _scanning_of(subject: ScannedHead) -> Scanning:
+    own = _head(subject.seed, subject.voxel, True, subject.slab, subject.protocol)
+    return _scanning(own, subject.true_counts, subject.trim)
+
+
+def _counts(subject: ScannedHead, draw: int | None) -> np.ndarray:
+    """The counts of one draw. Those with noise are whole numbers, which take less room in the cache."""
+    counts, _ = _scanning_of(subject).counts(draw, subject.lesions)
+    return counts if draw is None else counts.astype(np.min_scalar_type(int(counts.max())))
+
+
+def _gain_and_background(subject: ScannedHead) -> tuple[np.ndarray, np.ndarray]:
+    scanning = _scanning_of(subject)
+    return scanning.gain, scanning.counts(None, subject.lesions)[1]
+
+
 def _frames(image: np.ndarray, start: int, stop: int) -> np.ndarray:
     return np.moveaxis(image, -1, 0)[start:stop]
 
@@ -224,6 +250,11 @@ def _truth_of_a_scanned_head(
     scanning = Scanning(_head(seed, voxel, lesions, slab, protocol), 1, trim)
     mask = scanning.mask
     return _truth_of_a_head(scanning.head, scanning.truth(), mask, lambda volume: scanning.slices(volume)[mask], "SRA")
+
+
+def _truth_of_an_imaged_head(seed: int, voxel: float, lesions: bool, protocol: Protocol) -> Truth:
+    own = _head(seed, voxel, lesions, 0.0, protocol)
+    return _truth_of_a_head(own, own.truth, own.mask, lambda volume: volume[own.mask], "RAS")
 
 
 def _truth_of_a_head(own: head.Head, ki: np.ndarray, mask: np.ndarray, in_mask: Callable, orientation: str) -> Truth:

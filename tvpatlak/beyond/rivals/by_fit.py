@@ -1,14 +1,16 @@
 """Our own methods as a user gets them: by the code of `tvpatlak.fit`, with any of its options."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import partial
+from time import thread_time
 from typing import Any
 
 import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.metrics import rms
+from tvpatlak.scan.estimators.maps import Kept
 from tvpatlak.scan.fit.keywords import refusing_with_keywords
 from tvpatlak.scan.fit.settings import FitOptions, Settings
 from tvpatlak.scan.fitting import ScanResult, fit_scan
@@ -28,6 +30,13 @@ ABOUT = {
 OPTIONS = [item.name for item in fields(FitOptions) if not item.name.startswith("method")]
 OPTIONS += ["unfilter", "motion", "guide", "register", "t_star", "t_end", "delay", "drop_frames", "held_out"]
 OWNERS = {"alpha": ("tv", "joint"), "fwhm": ("gaussian",), "composite": ("tv",)}  # `fit` would only warn of these
+
+
+@dataclass
+class _Work(Kept):
+    """The `seconds` of the first fit count for the second too, so that its time is not that of a refit alone."""
+
+    seconds: float = 0.0
 
 
 def method(name: str, fixed: Mapping[str, Any], tune: Mapping[str, Sequence], takes_alpha: bool) -> Method:
@@ -52,6 +61,7 @@ def method(name: str, fixed: Mapping[str, Any], tune: Mapping[str, Sequence], ta
         takes_alpha=takes_alpha and "alpha" not in given,
         starts_from=weights,
         uses_plasma=True,
+        shares_work=name == "joint",
     )
 
 
@@ -61,15 +71,25 @@ def _settings(name: str, options: Mapping[str, Any]) -> Settings:
     return Settings.of({"method": name} | {key: value for key, value in options.items() if key != "held_out"})
 
 
-def fitted(name: str, scan: SimulatedScan, held_out: bool = False, **options: Any) -> Mapped:
+def fitted(
+    name: str, scan: SimulatedScan, held_out: bool = False, shared: dict | None = None, **options: Any
+) -> Mapped:
+    """Fit one scan. With and without `refit`, the joint estimate is made once, and kept in `shared` meanwhile."""
     given = {"motion": "off", "weights": "pooled" if name == "joint" else scan.weights} | scan.known | options
     if "guide" in options and scan.mr:
         given["guide"] = scan.mr()
     image = as_image(scan.volume, "the simulated scan", given.pop("spacing"))
+    apart_from_refit = repr(sorted((key, value) for key, value in options.items() if key != "refit"))
+    work = _Work() if shared is None else shared.setdefault(apart_from_refit, _Work())
+    was_kept, start = work.joint is not None, thread_time()
     with refusing_with_keywords():
-        result = fit_scan([image], Settings.of({"method": name, **given}))
+        result = fit_scan([image], Settings.of({"method": name, **given}), kept=work)
+    if not was_kept:
+        work.seconds = thread_time() - start
     ki = from_ras(np.asarray(result.ki), scan.orientation)[scan.mask]
-    return Mapped(ki, _details(result, scan) | ({"scores": result.scores} if held_out else {}))
+    return Mapped(
+        ki, _details(result, scan) | ({"scores": result.scores} if held_out else {}), work.seconds if was_kept else 0.0
+    )
 
 
 def _details(result: ScanResult, scan: SimulatedScan) -> dict[str, Any]:

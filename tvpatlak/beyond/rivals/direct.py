@@ -1,8 +1,9 @@
 """Ki from the counts: direct Patlak by nested EM, kernel EM, and the two together.
 
-Frame f has the mean counts gain·survival·P·K·a + background, with P the projector. EM finds the coefficients a:
+Frame f has the mean counts gain·attenuation·P·K·a + background, with P the projector and `attenuation` the
+attenuation factor of each ray. EM finds the coefficients a:
 
-    a ← a · Kᵀ Pᵀ(survival·counts / mean counts) / Kᵀ Pᵀ survival.
+    a ← a · Kᵀ Pᵀ(attenuation·counts / mean counts) / Kᵀ Pᵀ attenuation.
 
 With no kernel K that is OSEM. Direct Patlak follows each such step with a few of `NestedPatlak`.
 
@@ -46,25 +47,25 @@ def iterates(
     shape, subsets = scan.mask.shape, subsets or subsets_of(scan)
     transposed = None if kernel is None else kernel.T.tocsr()
 
-    # In units of activity, a ray's counts are `measured`, and their mean is survival·(Px + `unrelated`).
+    # In units of activity, a ray's counts are `measured`, and their mean is attenuation·(Px + `unrelated`).
     gain = np.expand_dims(scan.gain[scan.fitted], tuple(range(1, scan.counts.ndim)))
-    survival = np.broadcast_to(scan.survival, scan.counts.shape[1:])
+    attenuation = np.broadcast_to(scan.survival, scan.counts.shape[1:])
     measured = scan.counts[scan.fitted] / gain
-    unrelated = np.broadcast_to(scan.background, scan.counts.shape)[scan.fitted] / gain / survival + TINY
+    unrelated = np.broadcast_to(scan.background, scan.counts.shape)[scan.fitted] / gain / attenuation + TINY
 
     parts = []
     for subset in range(subsets):
         system = scanner.projector(shape[-1], scan.counts.shape[-2], subset, subsets)
         own = np.s_[..., subset::subsets, :]
-        sensitivity = _times(transposed, as_rows(system.back(survival[None][own])))
+        sensitivity = _times(transposed, as_rows(system.back(attenuation[None][own])))
         rays = (len(system.angles), system.bins)
         counts, extra = (_planes(as_rows(sinograms[own]), rays) for sinograms in (measured, unrelated))
         parts.append((system, counts, extra, 1 / sensitivity[:, 0]))
 
     # The start is uniform, with as many counts in each frame as were measured.
-    trues = (measured - survival * unrelated).reshape(len(measured), -1).sum(axis=1)
+    trues = (measured - attenuation * unrelated).reshape(len(measured), -1).sum(axis=1)
     level = np.maximum(
-        trues / np.sum(survival * scanner.projector(shape[-1], scan.counts.shape[-2]).forward(np.ones(shape))), TINY
+        trues / np.sum(attenuation * scanner.projector(shape[-1], scan.counts.shape[-2]).forward(np.ones(shape))), TINY
     )
     patlak = NestedPatlak(scan, level) if nested_steps else None
     coefficients = patlak.frames if patlak else np.tile(level.astype(np.float32), (scan.mask.size, 1))

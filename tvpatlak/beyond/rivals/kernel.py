@@ -26,13 +26,13 @@ def composite_images(scan: SimulatedScan, kind: str) -> np.ndarray:
         "thirds": frames.end[-1] * np.array([1, 2]) / 3,
     }
     edges = np.unique([0, *(frames.after(minute).start for minute in cuts[kind]), len(frames)])
-    survival = np.broadcast_to(scan.survival, scan.counts.shape[1:])
+    attenuation = np.broadcast_to(scan.survival, scan.counts.shape[1:])
     counts, background = (
         np.array([sinograms[first:last].sum(axis=0) for first, last in pairwise(edges)])
         for sinograms in np.broadcast_arrays(scan.counts, scan.background)
     )
     subsets = subsets_of(scan)
-    return scanner.mlem(counts, scan.mask.shape[-1], round(UPDATES / subsets), subsets, survival, background)
+    return scanner.mlem(counts, scan.mask.shape[-1], round(UPDATES / subsets), subsets, attenuation, background)
 
 
 def kernel_matrix(

@@ -20,6 +20,7 @@ A refit then puts back what `foci.py` finds in K̂ − K.
 
 import warnings
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import cycle, islice
 
@@ -133,7 +134,6 @@ class Joint:
     Args:
         early: sums of earlier frames, a row each, weighted by exposure.
         expected: the Ki that a guide suggests.
-        refit: put back whatever was removed by more than noise explains.
     """
 
     def __init__(
@@ -144,10 +144,10 @@ class Joint:
         expected: np.ndarray | None = None,
         brain: np.ndarray | None = None,
         alpha: float | None = None,
-        refit: bool = False,
     ) -> None:
         self.fit = self._plain = fit
         self.alpha = np.inf
+        self._removed: Residual | None = None
         self._noise = noise_fields(fit, 4)
         self.search = Search(np.inf, np.empty(0), np.empty(0), rms(self._noise))
         spatial = Spatial(brain=brain)
@@ -180,8 +180,16 @@ class Joint:
             self._b, self._c = self._a, np.zeros(len(terms))
             self._c[SMOOTHED if self.alpha < np.inf else REMAINDER] = 1
         estimate = self._times_columns(self._b, maps) + self._c @ terms  # (4)
-        self._removed = Residual(fit, grid, estimate, fit.standard_error()) if refit else None
-        self.fit = replace(fit, ki=self._refitted(estimate, fit.ki))
+        self.fit = replace(fit, ki=estimate)
+
+    def with_refit(self) -> "Joint":
+        """The same estimate, with whatever was removed by more than noise explains put back."""
+        if self._idle:
+            return self
+        other, plain = copy(self), self._plain
+        other._removed = Residual(plain, self._predictors.grid, self.fit.ki, plain.standard_error())
+        other.fit = replace(plain, ki=other._refitted(self.fit.ki, plain.ki))
+        return other
 
     @property
     def converged(self) -> bool:
@@ -243,12 +251,12 @@ class Joint:
         `own_noise` is d for the last columns, once per probe.
         """
         ki, noise = self._plain.ki[self._sample], self._noise[:, self._sample]
-        columns, means, scale = _standardised(columns)
+        gram, products, means, scale = _standardised_products(columns, np.vstack([ki, noise]))
 
         # Along the columns' principal axes the problem falls apart, into one number for each.
-        strengths, axes = np.linalg.eigh(columns @ columns.T)
-        signal = axes.T @ (columns @ ki)
-        chance = np.mean((axes.T @ (columns @ noise.T)) ** 2, axis=1)  # the square of a signal of noise alone
+        strengths, axes = np.linalg.eigh(gram)
+        signal = axes.T @ products[:, 0]
+        chance = np.mean((axes.T @ products[:, 1:]) ** 2, axis=1)  # the square of a signal of noise alone
         lowest = np.full(len(columns), -np.inf)
         if own_noise is not None:
             count = own_noise.shape[1]
@@ -269,15 +277,22 @@ class Joint:
         return coefficients
 
 
-def _standardised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns with a mean of 0 and a length of 1; their means; and their lengths, infinite for a constant one."""
-    columns = columns.astype(float)
-    means = columns.mean(axis=1)
-    columns -= means[:, None]
-    scale = np.sqrt(np.einsum("kn,kn->k", columns, columns))
+def _standardised_products(columns: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Inner products of the columns, once those have a mean of 0 and a length of 1: with each other, and the `fields`.
+
+    It also gives their means, and their lengths, which are infinite for a constant one. They are taken a part at a
+    time, since the whole in double precision would be large.
+    """
+    means = columns.mean(axis=1, dtype=float)
+    gram, products = np.zeros((len(columns), len(columns))), np.zeros((len(columns), len(fields)))
+    for start in range(0, columns.shape[1], AT_ONCE):
+        centred = columns[:, start : start + AT_ONCE].astype(float)
+        centred -= means[:, None]
+        gram += centred @ centred.T
+        products += centred @ fields[:, start : start + AT_ONCE].T
+    scale = np.sqrt(np.diag(gram))
     scale[scale <= 1e-6 * np.sqrt(columns.shape[1]) * np.abs(means) + 1e-30] = np.inf
-    columns /= scale[:, None]
-    return columns, means, scale
+    return gram / np.outer(scale, scale), products / scale[:, None], means, scale
 
 
 def _images(fit: PatlakFit, early: np.ndarray, expected: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

@@ -42,6 +42,13 @@ class Regularised:
     steps: tuple[str, ...] = ()
 
 
+@dataclass
+class Kept:
+    """Keeps the joint estimate for a second fit of the same scan, which differs only in its refit."""
+
+    joint: Joint | None = None
+
+
 def tv_patlak(
     fit: PatlakFit, grid: Grid, alpha: float | str = "auto", spatial: Spatial | None = None, draws: int = 0
 ) -> Regularised:
@@ -52,12 +59,22 @@ def tv_patlak(
 
 
 def joint_patlak(
-    fit: PatlakFit, grid: Grid, early: np.ndarray, alpha: float | str, spatial: Spatial, draws: int = 0
+    fit: PatlakFit,
+    grid: Grid,
+    early: np.ndarray,
+    alpha: float | str,
+    spatial: Spatial,
+    draws: int = 0,
+    kept: Kept | None = None,
 ) -> Regularised:
     """The joint estimate, deblurred if there is a PSF. `alpha` is that of its last TV step, or 'auto'."""
     given = None if alpha == "auto" else float(alpha)
-    expected = Smoother(fit, grid, spatial).expected
-    joint = Joint(fit, grid, early, expected, spatial.brain, None if spatial.psf_fwhm else given, spatial.refit)
+    if kept is None or draws or spatial.psf_fwhm:  # those two go on with its solver, and would change it for the next
+        kept = Kept()
+    if kept.joint is None:
+        expected = Smoother(fit, grid, spatial).expected
+        kept.joint = Joint(fit, grid, early, expected, spatial.brain, None if spatial.psf_fwhm else given)
+    joint = kept.joint.with_refit() if spatial.refit else kept.joint
     if spatial.psf_fwhm:
         return _smooth_slopes(joint, fit, grid, alpha, replace(spatial, joint=True), draws)
     ki = joint.fit.ki

@@ -7,7 +7,7 @@ from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
 from tvpatlak.scan.estimators.foci import Focus, find_foci
-from tvpatlak.scan.estimators.maps import Regularised, filtered, joint_patlak, tv_patlak
+from tvpatlak.scan.estimators.maps import Kept, Regularised, filtered, joint_patlak, tv_patlak
 from tvpatlak.scan.estimators.smoother import Spatial
 from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import FitOptions, Settings
@@ -24,7 +24,9 @@ LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half o
 HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 
 
-def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False) -> Estimate:
+def estimate(
+    scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False, kept: Kept | None = None
+) -> Estimate:
     """A command runs a user's method in a process of its own."""
     _check_options(scan, options)
     _check_layout(scan, options, notes)
@@ -48,7 +50,7 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
         ki, holdout, own_method = run_own_method(scan, line, holdout, options, notes, for_a_command)
         smoothed = Regularised(ki, ki)
     else:
-        smoothed = _smooth(scan, line, options, composite, notes)
+        smoothed = _smooth(scan, line, options, composite, notes, kept)
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
@@ -171,14 +173,16 @@ def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> tuple[dict[str, np.
     return fields, _regional_table(scan, own)
 
 
-def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, notes: Notes) -> Regularised:
+def _smooth(
+    scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, notes: Notes, kept: Kept | None
+) -> Regularised:
     grid = Grid(scan.domain, scan.spacing)
     if options.method not in ("tv", "joint"):
         return filtered(line, grid, options.method, options.fwhm)
     brain = None if scan.inside.all() else scan.mask
     spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide, options.refit, composite)
     if options.method == "joint":
-        smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap)
+        smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap, kept)
     else:
         smoothed = tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
     if options.alpha == "lcurve" and smoothed.alpha == np.inf:

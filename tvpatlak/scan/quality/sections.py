@@ -187,8 +187,9 @@ def foci_table(scan: FittedScan) -> None:
     page.table(
         pd.DataFrame(rows, columns=["Focus", "Voxel, from 0", "Place (mm)", "Voxels", ki, "Dimmed by", "z", "t"]),
         "foci",
-        "Hot foci that smoothing dimmed, measured within half of their peak. z is the loss in standard deviations of "
-        f"the noise around it, and t in those of its own TAC. Below a z of {SIGNIFICANT_Z:g} or a t of "
+        "Hot foci whose Ki smoothing has lowered, each measured in the voxels above half of its peak. z is that fall "
+        "divided by the noise around the focus. t is the fall divided by the standard error of the focus's own Patlak "
+        f"fit. Below a z of {SIGNIFICANT_Z:g} or a t of "
         f"{SIGNIFICANT_T:g}, it may be chance.{others}",
         {ki: ".4f", "Dimmed by": ".0%", "z": ".1f", "t": ".1f"},
     )
