@@ -93,7 +93,7 @@ page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstruc
 #
 # $$ \begin{aligned}
 # \Phi(K, V) = {} & \sum_i \sqrt{|\nabla K|_i^2 + \beta^2} \\
-# + \alpha & \sum_i \left\| W_i \left(A\,(K_i, V_i)^\mathsf{T} - b_i\right) \right\|^2,
+# {} + \alpha & \sum_i \left\| W_i \left(A\,(K_i, V_i)^\mathsf{T} - b_i\right) \right\|^2,
 # \end{aligned} \tag{4.3} $$
 #
 # where $i$ now counts voxels. The first term, the total variation (Rudin et al. 1992), charges for every rise and fall,

@@ -104,7 +104,11 @@ bases = {
 }
 strengths = f"{noisy:g} with Poisson noise and {quiet:g} without, for activity in kBq/mL and time in minutes."
 page.choice("Strength α", strengths, bases.get(str(study.alpha), "Set by the `alpha` parameter."))
-page.choice("The measure D", "Divided by RN.", "The text divides by N, but its table needs RN.")
+page.choice(
+    "The deviation D",
+    "It is averaged over the voxels and over the realizations.",
+    "The paper's formula divides by the number of voxels alone, but the values in its table need both.",
+)
 page.choice(
     "Random numbers", "Cases with the same k₄ share their sinogram noise.", "They differ only as their codes say."
 )
@@ -197,8 +201,8 @@ tables.standard_errors(ours, "Monte Carlo standard errors of [Table](#tab-errors
 # %% [markdown]
 # ## Which claims hold, and on which scanner?
 #
-# We turn each of the paper's claims into one number, with a range in which the claim holds. The first four claims say
-# that TV-Patlak is the most accurate method.
+# Table A, at the front of the report, lists ten claims of the paper. We turn each into one number, with a range in
+# which the claim holds. The first four say that TV-Patlak is the most accurate method.
 
 # %%
 tested = {}
@@ -390,20 +394,21 @@ page.table(
     pd.DataFrame(ranges, columns=["What is measured", "α read in", "It holds if", "This run", "Lowest", "Highest"]),
     "tests",
     f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')} that count. A corner at "
-    f"0.82 is the end of the range, and so means that none was found.",
+    f"0.82 is the end of the range, and so means that none was found. Likewise, 23 steps mean that Newton's method "
+    f"had not yet converged.",
 )
 
 # %%
 fewest = {limit: sum(ours[f"over_{limit}"][code].idxmin() == "tv" for code in claims.NOISY) for limit in (10, 15)}
 page.say(
     f"""The claim about large errors depends on where one draws the line. TV-Patlak has the fewest voxels that are off
-    by over 15% in {fewest[15]} of the {len(claims.NOISY)} noisy cases. At 10%, which is about the bias from k₄ alone,
-    it has the fewest in {fewest[10]} of them."""
+    by over 15% in {fewest[15]} of the {len(claims.NOISY)} noisy cases. With the line at 10%, it has the fewest in
+    {fewest[10]} of them. The verdict asks for both."""
 )
 
 # %%
 wins, wins_with_loss = evidence["000"] > 0, evidence["+00"] > 0
-exceptions = f" It does not with {page.listing(wins.index[~wins])}." * (not wins.all())
+exceptions = f" It loses in these: {'; '.join(wins.index[~wins])}." * (not wins.all())
 page.say(
     f"""Without noise, TV can only remove what the scanner left rough. In case 000 it has the lowest error in
     {wins.sum()} of {page.counted(len(wins), "setting")}.{exceptions} With k₄ > 0 the map is too low already, and
@@ -415,8 +420,8 @@ page.say(
 # %% [markdown]
 # ## With one α for all cases
 #
-# The paper names only one strength. So here are TV-Patlak's errors with one: that of case +4+, and the printed 0.2 read
-# in each unit.
+# The paper names only one α. So we also give all cases the same α, and try that in three ways: with our α of case +4+,
+# with the printed 0.2 read in kBq/mL, and with it read in µCi/mL.
 
 # %%
 single = {f"One α, {study.strength:g}": study.strength}
@@ -526,8 +531,8 @@ won, noisiest = sum(ours.abs_error[code].idxmin() == "tv" for code in claims.NOI
 page.say(
     f"""We rebuilt their simulation from the text. TV-Patlak is the most accurate method in {won} of their
     {len(claims.NOISY)} kinds of noisy scan. In the noisiest, a voxel's Ki is off by {noisiest["tv"]:.1%} on average,
-    against {noisiest["patlak"]:.1%} for the plain fit. Every such error that we get is within
-    {100 * difference.max():.1f} percentage points of theirs.""",
+    against {noisiest["patlak"]:.1%} for the plain fit. For all their methods and cases, our mean error is
+    within {100 * difference.max():.1f} percentage points of theirs.""",
     front=True,
 )
 

@@ -77,8 +77,9 @@ def explore(a):
 # ## In which unit is α = 0.2?
 #
 # The misfit grows with the unit of activity and the total variation does not, so α has a unit. The paper prints its
-# input in kBq/mL. But 1 µCi is 37 kBq, and if its program worked in µCi/mL, its 0.2 is 0.0054 of ours. That reading is
-# our inference: the paper does not state it. Here is its own stretch of the curve under each.
+# input in kBq/mL. But 1 µCi is 37 kBq, so if its program worked in µCi/mL, its 0.2 is 0.0054 for kBq/mL. That reading
+# is our inference: the paper does not state it. The figure draws the L-curve over the paper's range of α, once for each
+# unit.
 
 # %%
 fits = study.fits("+4+")
@@ -205,10 +206,10 @@ lowest = pd.DataFrame(by_scan).mean().min()
 cost, excess = lowest / pd.DataFrame(by_scan).min(axis=1).mean() - 1, (at_corners / lowest - 1).clip(lower=0)
 page.say(
     f"""**Can α be found once, by the L-curve, and then kept?** It {"can" if cost < 0.02 else "cannot safely"} be kept.
-    Over scans of this brain, the best single α has {cost:.1%} more error than the best α for each scan. The L-curve
-    {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the corner of the paper's range, read in
-    {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. If the curve is drawn in another way, it is up
-    to {excess.max():.0%} above."""
+    Keeping one α for all scans of this brain, in place of the best for each, raises the error by {cost:.2%}. The
+    L-curve {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the corner of the paper's range, read
+    in {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. If the curve is drawn in another way, it is
+    up to {excess.max():.0%} above."""
 )
 
 # %%
@@ -218,8 +219,8 @@ by_beta, steps = evidence["beta"], evidence[f"steps {INFERRED_UNIT}"]
 page.say(
     f"""**Do β and the boundary rule matter?** {"Hardly" if max(by_beta, by_the_rule) < 1 else "Somewhat"}, to the map:
     β = 10⁻⁴ changes it by {by_beta:.1f}%, and the rule by {by_the_rule:.1f}%. With the paper's β and its α read in
-    {INFERRED_UNIT}, Newton's method takes {steps:.0f}{" or more" * int(steps >= claims.MOST_STEPS)} steps, against the
-    paper's eleven. The solver of [Chapter 4](04_methods.py) needs neither β nor the rule."""
+    {INFERRED_UNIT}, Newton's method {"has not converged after" if steps >= claims.MOST_STEPS else "takes"} {steps:.0f}
+    steps, where the paper needed eleven. The solver of [Chapter 4](04_methods.py) needs neither β nor the rule."""
 )
 
 # %% [markdown]

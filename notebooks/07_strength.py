@@ -89,7 +89,7 @@ page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 #
 # $$ \begin{aligned}
 # & \left\| F_\alpha(\hat K) - \hat K \right\|^2 \\
-# & + \frac{2}{a} \left\langle e,\; F_\alpha(\hat K + a e) - F_\alpha(\hat K) \right\rangle,
+# & {} + \frac{2}{a} \left\langle e,\; F_\alpha(\hat K + a e) - F_\alpha(\hat K) \right\rangle,
 # \end{aligned} \tag{7.1} $$
 #
 # with $a = 0.3$. `alpha="auto"` takes the α that makes it least.
@@ -106,7 +106,7 @@ scan = paper_cohort(study.at_most(1, quick=1)).scans[0]
 result = tvpatlak.fit(scan.volume, **scan.known)  # `known` has what files would give: times, blood, voxels and mask
 page.say(
     f"""For one scan the rule takes α = {result.alpha:.2g}. The command measures gradients per mm. The figure below
-    measures them per pixel, as Part I does, and there the same smoothing is α = {result.alpha * scan.voxel:.2g}."""
+    shows another scan, and measures them per pixel as Part I does. That makes α {scan.voxel:g} times as large."""
 )
 
 # %%
@@ -201,6 +201,6 @@ page.table(
 page.answer(
     f"""{"Yes" if worst.Automatic < 0.1 else "Not always"}: from its own residuals, a scan finds an α whose error is at
     most {worst.Automatic:.0%} above the best on average. At the L-curve's corner, the error is up to
-    {1 + worst[RULES[1]]:.0f} times the best. With white noise at the level of the residuals, it is up to
-    {worst[RULES[4]]:.0%} above the best."""
+    {1 + worst[RULES[1]]:.0f} times the best. A simpler rule, which takes the noise to be white and only its
+    level from the residuals, is up to {worst[RULES[4]]:.0%} above the best."""
 )

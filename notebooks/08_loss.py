@@ -102,8 +102,8 @@ mimicked = pd.DataFrame(found, index=columns[2:5]).T.rename_axis("Scan")
 page.table(mimicked.reset_index(), "mimics", "A loss that is found where there is none, and the bias of Ki.", formats)
 
 # %% [markdown]
-# *Real data, from a separate analysis that this report does not run again.* We applied the correction to the regional
-# curves of 80 healthy people, published with the [hedyPET
+# *We also tried real data, in a separate analysis that this report does not run again.* We applied the correction to
+# the regional curves of 80 healthy people, published with the [hedyPET
 # explorer](https://github.com/ChristianHinge/hedypet-streamlit) (Rigshospitalet). It raised Ki of grey matter by 50% in
 # the median subject. The truth is unknown there, but in the simulated brain k₄ explains far less. `fit` warns when the
 # correction exceeds 25%, and it did so for 69 of those people.

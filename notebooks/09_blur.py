@@ -9,9 +9,9 @@
 # %% [markdown]
 # # Can blur be undone?
 #
-# Most of the error that remains lies along tissue borders, where the scanner mixes grey matter with its neighbours.
-# This is the partial-volume effect. If the scanner's resolution is known, it can go into the model. An MR image can
-# then serve as an anatomical prior, or *guide*, that says where the edges lie.
+# The largest errors that remain lie along tissue borders, where the scanner mixes grey matter with its neighbours. This
+# is the partial-volume effect. If the scanner's resolution is known, it can go into the model. An MR image can then
+# serve as an anatomical prior, or *guide*, that says where the edges lie.
 
 # %% tags=["parameters"]
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
@@ -57,8 +57,8 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 #
 # The automatic α judges the map only after $G$ has blurred it. That hides fine errors, so it would smooth too little.
 # We therefore halve α, or quarter it if there is both a guide and the composite step below. We found those two factors
-# by trial, on this chapter's two phantoms. α is also capped, so that TV always flattens a small feature by at least 1%
-# of the typical Ki. Without that cap, a scan with little noise would fit the errors of the assumed PSF.
+# by trial, on this chapter's two phantoms. We also enforce a minimum of smoothing, which is enough to lower a small
+# feature by 1% of the typical Ki. Without it, a scan with little noise would fit the errors of the assumed PSF.
 #
 # Deblurring amplifies noise, so it comes with a step that lowers noise first. The sum of the fitted frames, the
 # *composite*, is far less noisy than the slope and mostly follows it, as HYPR-LR also exploits (Christian et al. 2010).

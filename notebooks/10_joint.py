@@ -46,9 +46,9 @@ from tvpatlak.simulation.intervals import Interval
 # by 4 iterations of OSEM with 12 subsets, and are not filtered. We state the *count level* as the true counts from a
 # whole head in the last frame, from 55 to 60 min.
 #
-# As the truth we take plain Patlak of the noise-free phantom, blurred to 5 mm and not reconstructed. So from here on
-# the bias from $k_4$ and the scanner's partial volume do not count as error, as they did in Part I. The error of a map
-# is its RMS distance to that truth (RMSE), as a share of the mean Ki. All heads share one anatomy and keep still. Every
+# As the truth we take plain Patlak of the noise-free phantom, blurred to 5 mm and not reconstructed. Part I counted the
+# bias from $k_4$ and the scanner's partial volume as error. With this truth they do not count. The error of a map is
+# its RMS distance to that truth (RMSE), as a share of the mean Ki. All heads share one anatomy and keep still. Every
 # method knows the exact input, projector, attenuation and mean background, and none knows the resolution.
 
 # %%
@@ -71,12 +71,12 @@ at_each_dose = {"true_counts": doses}
 # widths:
 #
 # $$ \begin{aligned}
-# K = P(S, E) & + c_0\,\mathrm{TV}_\alpha(\hat K - P) \\
-# & + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P).
+# K = P(S, E) & {} + c_0\,\mathrm{TV}_\alpha(\hat K - P) \\
+# & {} + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P).
 # \end{aligned} \tag{10.1} $$
 #
 # The scan's own estimate of the error, Equation 7.1, chooses α and then all the coefficients (Blu and Luisier 2007). So
-# there is nothing to tune. `tvpatlak.fit` gives this *joint estimate* in one call.
+# there is nothing to tune. `tvpatlak fit --method joint` gives this *joint estimate*.
 
 # %%
 scan = study.scan()
@@ -291,8 +291,14 @@ for name in ("Patlak", *list(from_counts)[-1:]):
     lead = detected.loc[name] - detected.loc["Joint"]
     intervals = [(kind[2:].replace("_", " "), Interval.of(lead.loc[dose, kind])) for dose, kind in tests]
     won, lost = [kind for kind, one in intervals if one.low > 0], sum(one.high < 0 for _, one in intervals)
-    kinds = f" (in {page.listing(f'*{kind}*' for kind in dict.fromkeys(won))})" if won else ""
-    page.say(f"Against the joint estimate, **{name}** won {len(won) or 'none'}{kinds}, and lost {lost or 'none'}.")
+    kinds = (
+        f" Its wins were on lesions of the kind {page.listing(f'*{kind}*' for kind in dict.fromkeys(won))}."
+        if won
+        else ""
+    )
+    page.say(
+        f"**{name}** beat the joint estimate in {len(won) or 'none'} of the tests, and lost {lost or 'none'}.{kinds}"
+    )
 
 # %% [markdown]
 # ## Which images should a clinic give?
@@ -385,15 +391,12 @@ pair = {name: from_frames[name] for name in ("TV-Patlak", "Joint")}
 drawn = {name: {"method": one, "bootstrap": 8, "held_out": name == "Joint"} for name, one in pair.items()}
 checked = study.vary(subjects=1).comparison(drawn, vary=at_each_dose, contrast=False).details
 between_scans = twice.comparison(pair, vary=at_each_dose, contrast=False).table.noise * study.truth.mean()
-ratios = (
-    (checked.bootstrap_sd / between_scans)
-    .groupby(checked.method)
-    .agg(lambda own: page.listing(own.map("{:.2f}".format)))
-)
-page.say(
-    f"""For the joint estimate, the bootstrap gives {ratios["Joint"]} times the standard deviation between two scans,
-    at the higher count level first. For TV-Patlak it gives {ratios["TV-Patlak"]} times."""
-)
+checked = checked.assign(ratio=checked.bootstrap_sd / between_scans)
+for fitted_by, own in checked.groupby("method"):
+    at_levels = (f"{row.ratio:.2f} at {row.true_counts / 1e6:g} million counts" for row in own.itertuples())
+    page.say(
+        f"For *{fitted_by}*, the bootstrap's SD, divided by the SD between two scans, is {page.listing(at_levels)}."
+    )
 
 # %%
 defaults = {"TV-Patlak": {"method": "tv", "motion": "check"}, "Joint": {"method": "joint", "held_out": True}}
@@ -409,6 +412,19 @@ topics = {"foci": "that smoothing had dimmed a hot focus", "flattened": "that sm
 page.say(f"Of {len(fits)} fits of these scans, {fits.warnings.map(bool).sum() or 'none'} gave a warning.")
 for (warner, topic), count in warned.items():
     page.say(f"*{warner}* warned {topics.get(topic, f'about the {topic}')} in {page.counted(count, 'fit')}.")
+
+# %%
+at_foci = []  # Ki over the truth, in the voxel that each warning of a hot focus names
+for outcome in (one for run in (comparison, iterated, filtered, whole) for trial in run.outcomes for one in trial):
+    for fit in (one for one in outcome.details if "focus" in one):
+        truth = outcome.truths[fit["subject"]]
+        true_map = truth.grid.image(truth.ki if fit["lesions"] else truth.healthy)
+        at_foci.append(fit["ki_at_focus"] / true_map[fit["focus"]])
+if at_foci:
+    page.say(
+        f"""Of the warnings of a hot focus, {sum(share > 0.85 for share in at_foci) or "none"} were false alarms. By
+        that we mean that Ki in the voxel named was not even 15% below the truth."""
+    )
 
 # %%
 is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if not name.startswith("Joint"))

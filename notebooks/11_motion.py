@@ -109,9 +109,11 @@ page.table(harm.reset_index(), "motion", caption, ".2f")
 # ## When does it warn, and what is left?
 #
 # `--motion check`, the default, warns when two fitted frames lie more than 0.8 mm apart, beyond what their standard
-# errors allow. Correction cannot reach motion within a frame, which blurs that frame. Nor can it reach a mismatch with
-# the attenuation map, which this phantom does not have; that takes a new reconstruction. The last row below is only a
-# mild test of the first limit, since just one of its ten fitted frames is blurred.
+# errors allow. A drift is given here for the whole hour, and the fitted frames see three quarters of it.
+#
+# Correction cannot reach motion within a frame, which blurs that frame. The last row below is only a mild test of that,
+# since just one of its ten fitted frames is blurred. Nor can correction reach a mismatch with the attenuation map,
+# which this phantom does not have. That takes a new reconstruction.
 
 # %%
 sizes = (2,) if quick else (0.5, 1, 2)
@@ -120,7 +122,10 @@ others["Sudden 5 mm, in mid-frame"] = replace(stills["10%"], poses=motions["Sudd
 limits = errors_of(study.comparison_on(others, tv, contrast=False))
 limits[list(tv)] /= still_tv["10%"]
 page.table(
-    limits.reset_index(names="Head"), "limits", "The same for slight motion and for a hard case, at 10% noise.", ".2f"
+    limits.reset_index(names="Head"),
+    "limits",
+    "The same for slight motion and for motion within a frame, at 10% noise.",
+    ".2f",
 )
 
 # %% [markdown]

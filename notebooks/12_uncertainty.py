@@ -10,7 +10,8 @@
 # # How uncertain is the map?
 #
 # A smoothed map has no standard error of its own, since each voxel rests on its neighbours. Can one scan show how much
-# its map would vary if it were repeated?
+# its map would vary if it were repeated? We return to the slice and the scanner of [Chapter 7](07_strength.py), whose
+# truth is the Ki of the rate constants.
 
 # %% tags=["parameters"]
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume

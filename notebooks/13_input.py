@@ -68,6 +68,7 @@ page.figure(
 tasks = [(vessel, one) for vessel in pools.VESSELS for one in seeds]
 found = study.map(pools.errors, tasks, "Fitting pools", prefer="processes")  # threads would queue for Python
 scans = pd.DataFrame([row for rows in found for row in rows], columns=["Vessel", "Input", "error", "warned"])
+scans["Input"] = scans.Input.str.replace("Pool", "IDIF")
 summary = scans.groupby(["Vessel", "Input"], sort=False).agg(
     Bias=("error", "mean"), Spread=("error", "std"), Warned=("warned", "mean")
 )

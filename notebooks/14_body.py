@@ -39,7 +39,8 @@ study = tvpatlak.Study(phantom="body", realizations=1, **size, seed=seed, jobs=j
 # [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise.
 #
 # We map one body with the joint estimate. Below are the warning that this fit gives, and the hot foci that it lists.
-# The warning counts only those that surely lost over 15% of their Ki. The next section explains how they are found.
+# The warning counts only those that lost over 15% of their Ki, even after two standard errors are taken off. The next
+# section explains how they are found.
 
 # %%
 scan = study.scan()
@@ -123,10 +124,9 @@ page.say(
 
 # %%
 smallest = by_size[10]
-cost = summary.loc["Joint, refitted"] / summary.loc["Joint"] - 1
 page.answer(
-    f"""In tumours of 10 mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint
-    estimate by {smallest["Joint"]:+.0%}. With `--refit` that becomes {smallest["Joint, refitted"]:+z.0%}, and no size
-    of tumour is off by more than {by_size.loc["Joint, refitted"].abs().max():.0%} on average. The RMSE of the whole map
-    changes by {cost.RMSE:+.1%}."""
+    f"""In tumours of 10 mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint estimate by
+    {smallest["Joint"]:+.0%}. With `--refit`, the joint estimate is off by {smallest["Joint, refitted"]:+z.0%} there,
+    and by at most {by_size.loc["Joint, refitted"].abs().max():.0%} on average at any size. The refit takes the RMSE of
+    the whole map from {summary.RMSE["Joint"]:.1%} to {summary.RMSE["Joint, refitted"]:.1%}."""
 )

@@ -120,7 +120,7 @@ def test_the_published_report_on_a_phone(root, browser):
     assert tab.locator(".equation .scroll").evaluate_all(cut) == []
 
     table = tab.locator("#tab-errors .scroll")
-    label = table.locator("td").first
+    label = table.get_by_text("TV-Patlak").first
     before = label.bounding_box()["x"]
     assert table.evaluate("box => { box.scrollLeft = 150; return box.scrollLeft }") == 150
     assert label.bounding_box()["x"] == pytest.approx(before, abs=1)

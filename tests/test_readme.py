@@ -57,7 +57,7 @@ def test_motion_tumours_and_the_input(readme, table):
     small = -table("tumours", "Method")["Bias, 10 mm"]
     assert f"10 mm by {small['Joint']:.0%}. With `--refit` that becomes {small['Joint, refitted']:.0%}" in readme
     carotid = table("inputs", "Vessel", "Input").Bias["Carotid"]
-    assert f"off by {carotid['Pool alone']:.0%} alone, and by about {carotid['Pool and four samples']:.0%}" in readme
+    assert f"off by {carotid['IDIF alone']:.0%} alone, and by about {carotid['IDIF and four samples']:.0%}" in readme
 
 
 def test_the_speed(readme, table):

@@ -127,4 +127,4 @@ def test_the_page_names_the_repository_of_its_clone(tmp_path, monkeypatch):
     document = Document({"01_x": new_notebook(cells=[new_markdown_cell("# Title")])})
     assert "in a copy of its repository" in document.html({}, paper=True)
     subprocess.run(["git", "remote", "add", "origin", "git@example.org:lab/tvpatlak.git"], cwd=tmp_path, check=True)
-    assert "pip install git+https://example.org/lab/tvpatlak<" in document.html({}, paper=True)
+    assert "@ git+https://example.org/lab/tvpatlak'<" in document.html({}, paper=True)

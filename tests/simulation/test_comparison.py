@@ -319,3 +319,14 @@ def test_a_head_is_scanned_once_for_all_its_reconstructions(monkeypatch):
     assert draws.count(0) == 1
     assert (first.counts == again.counts).all()
     assert first.counts.max() > 255
+
+
+def test_no_varied_parameter_has_the_name_of_a_result():
+    study = Study(phantom="body", voxel=6, realizations=2)
+    comparison = study.comparison(["patlak"], vary={"noise": [0.1, 0.2]}, contrast=False)
+    assert list(comparison.table.scan_noise) == [0.1, 0.2]
+    assert comparison.table.noise[1] == pytest.approx(2 * comparison.table.noise[0], rel=0.01)
+    assert len(tvpatlak.plot.curves(comparison).axes) == 2
+    tables = ("table", "errors", "regions", "lesions", "details", "times", "settings", "changes", "curves")
+    results = {column for name in tables for column in getattr(comparison, name)} - {"case"}
+    assert results & study.parameters.keys() == {"noise"}

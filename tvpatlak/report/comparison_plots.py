@@ -216,8 +216,10 @@ def _by_setting(comparison: Comparison, table: pd.DataFrame, leave_out: str = ""
 
 def _title(comparison: Comparison, setting: Mapping[str, Any]) -> str:
     has_cases = len({trial.case for trial in comparison.trials}) > 1
-    words = [f"{name} {as_text(value)}" for name, value in setting.items() if name != "case" or has_cases]
-    return plain(", ".join(words), 32)
+    words = {name: f"{name} {as_text(value)}" for name, value in setting.items() if name != "case" or has_cases}
+    if "true_counts" in words:
+        words["true_counts"] = f"{setting['true_counts'] / 1e6:g} million counts"
+    return plain(", ".join(words.values()), 32)
 
 
 def _if_leftmost(ax: Axes, label: str) -> str:

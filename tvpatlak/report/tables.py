@@ -76,7 +76,14 @@ def beside_the_paper(ours: pd.DataFrame, paper: pd.DataFrame, caption: str) -> N
     both = own.join(paper[list(MEASURES)], rsuffix="_paper")[
         [name + end for name in MEASURES for end in ("", "_paper")]
     ]
-    page.table(shown, "errors", caption, data=own.reset_index(), also={"errors_beside_the_paper": both.reset_index()})
+    page.table(
+        shown,
+        "errors",
+        caption,
+        data=own.reset_index(),
+        in_file="has our values",
+        also={"errors_beside_the_paper": both.reset_index()},
+    )
 
 
 def standard_errors(ours: pd.DataFrame, caption: str) -> None:

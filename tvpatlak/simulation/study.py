@@ -43,6 +43,7 @@ CELL_WITHOUT_ANGLES = {"phantom", "seed", "em_iterations", "count_scale", "jobs"
 FIXED_WITHOUT_ANGLES = {"angles": scanner.ANGLES, "matching_realizations": TUNING_REALIZATIONS}
 RUN_OF_A_METHOD, RUNS_OF_A_MATCH = 0.1, 10  # the work of a run, in scans; and the runs of TV that matching α takes
 WELL_SAMPLED = {"angles": scanner.ANGLES, "em_iterations": 50, "count_scale": 0.17}
+COLUMNS = {"noise": "scan_noise"}  # in a table, a varied parameter must not have the name of a measure
 SINOGRAM_NOISE, INPUT_NOISE = range(2)
 
 
@@ -158,7 +159,9 @@ class Study(Parameters):
         Contrast is measured against a second scan without the lesions. `contrast=False` saves that half of the work.
         """
         studies = self.combinations(vary)
-        labels = sweep.labelled([{name: getattr(study, name) for name in vary or {}} for study in studies])
+        labels = sweep.labelled(
+            [{COLUMNS.get(name, name): getattr(study, name) for name in vary or {}} for study in studies]
+        )
         if len({study.kind.name for study in studies}) > 1:
             raise InputError("vary mixes kinds of phantom, whose errors cannot be compared. Run each by itself.")
         chosen = methods_of(methods, as_fit_does=studies[0].kind is not kinds.LABELS)

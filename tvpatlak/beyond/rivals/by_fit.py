@@ -94,7 +94,10 @@ def fitted(
 
 def _details(result: ScanResult, scan: SimulatedScan) -> dict[str, Any]:
     """What else the fit found. `focus` is the voxel that a warning of dimmed foci names, in the scan's images."""
-    details: dict[str, Any] = {"warnings": [finding.topic for finding in result.notes.findings], "alpha": result.alpha}
+    details: dict[str, Any] = {
+        "warnings": [finding.topic for finding in result.notes.findings],
+        "alpha_used": result.alpha,
+    }
     if dimmed := [focus for focus in result.foci if focus.deserves_warning]:
         marked = np.zeros(result.mask.shape, dtype=bool)
         marked[dimmed[0].voxel] = True
