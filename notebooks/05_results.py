@@ -216,6 +216,8 @@ tested["noisy"] = claims.Claim(
     digits="+.3f",
     see="[Table](#tab-errors)",
 )
+
+# %%
 tested["000"] = claims.Claim(
     statement="It is also the most accurate in a scan without noise",
     gist="that TV-Patlak is the most accurate without noise",
@@ -225,6 +227,8 @@ tested["000"] = claims.Claim(
     digits="+.3f",
     see="[Table](#tab-errors)",
 )
+
+# %%
 tested["+00"] = claims.Claim(
     statement="Without noise, it stays the most accurate when some trapped tracer escapes",
     gist="that TV-Patlak is the most accurate in a noise-free scan from which trapped tracer escapes",
@@ -234,6 +238,8 @@ tested["+00"] = claims.Claim(
     digits="+.3f",
     see="[Table](#tab-errors)",
 )
+
+# %%
 tested["fewest"] = claims.Claim(
     statement="In noisy scans, it leaves the fewest voxels with a large error",
     gist="that the method always leaves the fewest voxels with a large error",
@@ -258,6 +264,8 @@ tested["k4"] = claims.Claim(
     digits=".3f",
     see="[Table](#tab-errors)",
 )
+
+# %%
 tested["grey"] = claims.Claim(
     statement="Every method underestimates Ki in grey matter",
     gist="that every method underestimates grey matter",
@@ -268,6 +276,8 @@ tested["grey"] = claims.Claim(
     digits="+.2f",
     see="[Figure](#fig-grey_histograms)",
 )
+
+# %%
 tested["beta"] = claims.Claim(
     statement="The map hardly depends on β, a small constant that the solver needs",
     gist="that the solver's constant hardly matters",
@@ -295,6 +305,8 @@ tested["removed"] = claims.Claim(
     digits=".2f",
     see="[Table](#tab-alphas)",
 )
+
+# %%
 tested["corner"] = claims.Claim(
     statement="That α lies at the corner of the L-curve, where more smoothing starts to spoil the fit",
     gist="that this strength lies at the corner of the L-curve",
@@ -307,6 +319,8 @@ tested["corner"] = claims.Claim(
     digits=".2g",
     see="[Figure](#fig-readings)",
 )
+
+# %%
 tested["steps"] = claims.Claim(
     statement="With that α, the paper's Newton solver needs about eleven steps",
     gist="that the solver needs only about eleven steps",

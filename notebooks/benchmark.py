@@ -393,6 +393,28 @@ page.table(
 )
 
 # %% [markdown]
+# Undoing the filter adds a second read of the frames. Here `auto` also measures the width, since no file states it.
+
+
+# %%
+def fit_of_filtered(**options):
+    """The best of three times, and the peak of the memory that the arrays take, in frames of the scan."""
+    _, seconds = timed(tvpatlak.fit, filtered, **given, **options)
+    tracemalloc.start()
+    tvpatlak.fit(filtered, **given, **options)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return seconds, peak / filtered[..., 0].nbytes
+
+
+# %%
+for method in ("joint", "tv"):
+    with warnings.catch_warnings(action="ignore"):  # an array does not name its reconstruction
+        (plain, before), (undone, after) = (fit_of_filtered(method=method, unfilter=how) for how in (None, "auto"))
+    record(f"A brain by {method}, with its filter undone", "the same fit without that", undone, plain)
+    page.say(f"With `{method}`, undoing the filter changes the peak of memory by {after - before:+.1f} frames.")
+
+# %% [markdown]
 # SimpleITK registers each fitted frame to their mean by correlation, on two levels, within the brain and its rim. Ours
 # also follows the early frames, and its time is all that `--motion correct` adds to a fit, resampling included.
 

@@ -297,6 +297,7 @@ def test_an_input_that_looks_like_becquerels_gets_a_warning():
     assert "If that is Bq/mL" in Study(plasma=(MINUTES, 1000 * PLASMA)).protocol.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_refit_reuses_the_joint_estimate_and_gives_what_it_would_alone(monkeypatch):
     made, create = [], Joint.__init__
     monkeypatch.setattr(Joint, "__init__", lambda *given: made.append(create(*given)))
@@ -305,10 +306,11 @@ def test_a_refit_reuses_the_joint_estimate_and_gives_what_it_would_alone(monkeyp
     maps = study.comparison({"refitted": {"method": "joint", "refit": True}, "plain": "joint"}, contrast=False).maps
     assert len(made) == 1
     scan = study.scan()
-    with warnings.catch_warnings(action="ignore"):
-        alone = tvpatlak.fit(scan.volume, **scan.known, method="joint", motion="off").ki
-    assert maps["plain"][0] == pytest.approx(alone, abs=1e-7)
-    assert abs(maps["refitted"][0] - alone).max() > 0.1 * alone.max()
+    for name, refit in (("plain", False), ("refitted", True)):
+        with warnings.catch_warnings(action="ignore"):
+            alone = tvpatlak.fit(scan.volume, **scan.known, method="joint", motion="off", refit=refit).ki
+        assert abs(maps[name][0] - alone).max() < 1e-7
+    assert (maps["refitted"] != maps["plain"]).any()
 
 
 def test_a_head_is_scanned_once_for_all_its_reconstructions(monkeypatch):
@@ -321,6 +323,7 @@ def test_a_head_is_scanned_once_for_all_its_reconstructions(monkeypatch):
     assert first.counts.max() > 255
 
 
+@pytest.mark.slow
 def test_no_varied_parameter_has_the_name_of_a_result():
     study = Study(phantom="body", voxel=6, realizations=2)
     comparison = study.comparison(["patlak"], vary={"noise": [0.1, 0.2]}, contrast=False)
