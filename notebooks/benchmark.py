@@ -372,6 +372,7 @@ rows = [("Still", f"HYPR-LR, {width} mm", seconds, rmse(found, subject.truth))]
 
 # %%
 filtered = ndimage.gaussian_filter(still, 5 / 2.355 / 2, axes=(0, 1, 2))
+filtered = np.asfortranarray(filtered)  # frame after frame, as in the other scans and in a file
 for name, scanned, options, repeats in (
     ("Still", still, {"motion": "off"}, 3),
     ("Still", still, {"motion": "check"}, 3),

@@ -103,7 +103,8 @@ class Inverse:
         self._gaps: _Gaps | None = None
 
     def __call__(self, volume: np.ndarray) -> np.ndarray:
-        frame, result = volume[self.box], volume.copy(order="K")
+        result = volume.copy(order="K")  # an array with time fastest is slow to read, so it is read once
+        frame = result[self.box]
         missing = ~np.isfinite(frame) if self._masked is None else ~np.isfinite(frame) | self._masked
         if not missing.any():
             result[self.box] = self._inverted(frame)
