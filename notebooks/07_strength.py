@@ -99,11 +99,11 @@ page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 # frames. The rule needs three fitted frames, and it does not depend on the unit of activity.
 
 # %% [markdown]
-# This rule is the default of `tvpatlak fit`, so a user gets it with no option at all.
+# This rule is what `tvpatlak fit --method tv` uses, unless it is given an α.
 
 # %%
 scan = paper_cohort(study.at_most(1, quick=1)).scans[0]
-result = tvpatlak.fit(scan.volume, **scan.known)  # `known` has what files would give: times, blood, voxels and mask
+result = tvpatlak.fit(scan.volume, **scan.known, method="tv")  # `known` has the times, blood, voxels and mask
 page.say(
     f"""For one scan the rule takes α = {result.alpha:.2g}. The command measures gradients per mm. The figure below
     shows another scan, and measures them per pixel as Part I does. That makes α {scan.voxel:g} times as large."""

@@ -53,7 +53,7 @@ study = Study.of(globals()).hastened.at_most(16, quick=2)
 # %%
 cohorts = {"k₄ > 0": paper_cohort(study), "k₄ = 0": paper_cohort(study, reversible=False)}
 scan = cohorts["k₄ > 0"].scans[0]
-result = tvpatlak.fit(scan.volume, **scan.known, kloss="auto")
+result = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto")
 page.say(f"In one scan the rate is {result.kloss:.4f}/min. The table averages over {study.realizations} scans.")
 
 

@@ -72,8 +72,8 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 # %%
 scans, trial = paper_cohort(study), paper_cohort(tuning)
 scan, resolution = scans.scans[0], trial.resolution()
-plain = tvpatlak.fit(scan.volume, **scan.known, kloss="auto")
-sharp = tvpatlak.fit(scan.volume, **scan.known, kloss="auto", psf_fwhm=resolution)
+plain = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto")
+sharp = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto", psf_fwhm=resolution)
 before, after = (abs_error(one.fields["ki"], scans.truth[0]) for one in (plain, sharp))
 page.say(
     f"""In one scan, a PSF of {resolution:g} mm and the composite step together take the mean absolute error from

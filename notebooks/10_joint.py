@@ -20,6 +20,8 @@ jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -71,17 +73,28 @@ at_each_dose = {"true_counts": doses}
 # widths:
 #
 # $$ \begin{aligned}
-# K = P(S, E) & {} + c_0\,\mathrm{TV}_\alpha(\hat K - P) \\
+# K' = P(S, E) & {} + c_0\,\mathrm{TV}_\alpha(\hat K - P) \\
 # & {} + \sum_\sigma c_\sigma\,G_\sigma(\hat K - P).
 # \end{aligned} \tag{10.1} $$
 #
-# The scan's own estimate of the error, Equation 7.1, chooses α and then all the coefficients (Blu and Luisier 2007). So
-# there is nothing to tune. `tvpatlak fit --method joint` gives this *joint estimate*.
+# The scan's own estimate of the error, Equation 7.1, chooses α and then all the coefficients (Blu and Luisier 2007).
+#
+# That map has the least error, but it shrinks whatever the sums do not show. So two more steps give back what people
+# look for. First, the *refit* restores hot and cold spots that stand far out of the noise ([Chapter 14](14_body.py)),
+# which gives $K''$. Then the remaining difference from plain Patlak is blurred by a Gaussian $G$ and added back,
+# twice in turn:
+#
+# $$ K = K'' + (2G - G^2)(\hat K - K''). \tag{10.2} $$
+#
+# Whatever is much wider than $G$ is then as in plain Patlak. The residuals show how much noise each width would bring
+# back. The scan gets the narrowest, from 11 to 44 mm, whose noise is small beside the error that $K'$ has anyway. The
+# rule for that error was set on other simulated heads and bodies than those below, and leaves nothing to tune. This
+# *joint estimate* is what `tvpatlak fit` gives by default.
 
 # %%
 scan = study.scan()
-result = tvpatlak.fit(scan.volume, **scan.known, method="joint")
-page.say(f"For the first head it takes α = {result.alpha:.2g}.")
+result = tvpatlak.fit(scan.volume, **scan.known)
+page.say(f"For the first head, $G$ is {result.plain_width:.0f} mm wide.")
 
 # %% [markdown]
 # ## The competing methods
@@ -94,13 +107,13 @@ page.say(f"For the first head it takes α = {result.alpha:.2g}.")
 # writes that image as $x_f = M a_f$. Each row of the matrix $M$ averages the nearby voxels that look most alike in a
 # sum of frames. The update then acts on the coefficients $a_f$, and Patlak's line is fitted afterwards:
 #
-# $$ a_f \leftarrow \frac{a_f}{M^\top A_f^\top 1}\; M^\top A_f^\top \frac{y_f}{A_f M a_f + r_f}. \tag{10.2} $$
+# $$ a_f \leftarrow \frac{a_f}{M^\top A_f^\top 1}\; M^\top A_f^\top \frac{y_f}{A_f M a_f + r_f}. \tag{10.3} $$
 #
 # *Direct Patlak* (Wang and Qi 2010) writes each voxel as $x_f = \sum_k B_{fk}\theta_k$, where $\theta$ holds its slope
-# and intercept, and $B$ the two Patlak regressors. It takes one step of Equation 10.2 with no kernel, which gives
+# and intercept, and $B$ the two Patlak regressors. It takes one step of Equation 10.3 with no kernel, which gives
 # frames $\hat x_f$. A few nested steps then fit the line to those, with $g_f$ the frame's sensitivity:
 #
-# $$ \theta_k \leftarrow \frac{\theta_k}{\sum_f g_f B_{fk}} \sum_f g_f B_{fk} \frac{\hat x_f}{(B\theta)_f}. \tag{10.3}
+# $$ \theta_k \leftarrow \frac{\theta_k}{\sum_f g_f B_{fk}} \sum_f g_f B_{fk} \frac{\hat x_f}{(B\theta)_f}. \tag{10.4}
 # $$
 #
 # *Direct Patlak with the kernel* does both (Gong et al. 2018). Their kernel also uses an MR image, which no method gets
@@ -108,8 +121,7 @@ page.say(f"For the first head it takes α = {result.alpha:.2g}.")
 #
 # Each competing method ends with a Gaussian filter. Its settings are tuned with the truth on a further head, which is
 # a help that no real scan offers. We give TV-Patlak that help too, in the row *TV, tuned*. Its α then suits that other
-# head, so it need not beat the α that each scan chooses for itself. The row *Joint, refitted* adds back any uptake that
-# smoothing has removed far beyond the noise ([Chapter 14](14_body.py)).
+# head, so it need not beat the α that each scan chooses for itself.
 
 # %%
 widths = [0, 2, 2.5, 3, 3.5, 4, 5, 6, 7]  # mm
@@ -124,7 +136,6 @@ from_frames = {
         "tune": {"strength": [0.1, 0.3, 0.45, 0.7, 1, 1.5], "post_fwhm": widths},
     },
     "Joint": "joint",
-    "Joint, refitted": {"method": "joint", "refit": True},
 }
 from_counts = {} if quick else {"Direct Patlak": "direct", "Kernel EM": "kernel", "Direct with kernel": "direct_kernel"}
 yours = {}
@@ -233,7 +244,7 @@ page.figure(
 # learn from. Next we scan the first head twice. The error that both scans share is bias, and the rest is noise.
 
 # %%
-traced = {name: one for name, one in methods.items() if name not in ("Patlak", "TV-Patlak", "Joint, refitted")}
+traced = {name: one for name, one in methods.items() if name not in ("Patlak", "TV-Patlak")}
 twice = study.vary(subjects=1, realizations=2)
 page.figure(
     tvpatlak.plot.curves(twice.comparison(traced, vary=at_each_dose, contrast=False)),
@@ -301,6 +312,57 @@ for name in ("Patlak", *list(from_counts)[-1:]):
     )
 
 # %% [markdown]
+# ## What happens to a regional deficit?
+#
+# In dementia, Ki falls a little over a wide region, and a method with a low RMSE may still shrink that fall. We scan
+# the same heads again, with Ki lowered by 15% in spheres of 20, 30 and 45 mm. The slab cuts a little off the largest.
+# There is one sphere of each size and kind:
+#
+# | Kind | What differs from the healthy head |
+# |---|---|
+# | Lower k3 | $k_3$ is lower, so the late frames are darker too |
+# | Same late uptake | $k_2$ is lower as well, so that the sum of the late frames stays the same |
+#
+# Only a dynamic scan can show the second kind. Each method keeps the settings that it had above.
+
+
+# %%
+def as_tuned(outcome):
+    """A method, with the settings that were chosen for it held fixed."""
+    given = methods[outcome.method.name]
+    return {"method": given["method"] if isinstance(given, dict) else given, **outcome.method.fixed, **outcome.settings}
+
+
+def deficits_in(outcomes):
+    trial = outcomes[0].trial
+    heads = {f"Head {n}": replace(head, deficits=True) for n, head in enumerate(trial.subjects, 1)}
+    fixed = {outcome.method.name: as_tuned(outcome) for outcome in outcomes}
+    return study.comparison_on(heads, fixed).lesions.assign(millions=trial.varied["true_counts"] / 1e6)
+
+
+# %%
+deficits = pd.concat(map(deficits_in, comparison.outcomes))
+fall_kept = deficits.pivot_table("contrast", ["millions", "method"], ["kind", "diameter"], sort=False)
+fall_kept = fall_kept.sort_index(axis=1)
+fall_shown = fall_kept.set_axis([f"{kind.capitalize()}, {size} mm" for kind, size in fall_kept], axis=1)
+page.table(
+    fall_shown.reset_index(names=["Counts (millions)", "Method"]),
+    "deficits",
+    f"The share of the true fall in a sphere's mean Ki that each method keeps, on average over {study.subjects} heads.",
+    dict.fromkeys(fall_shown, ".0%") | {"Counts (millions)": "g"},
+)
+
+# %%
+in_wide = fall_kept.loc[doses[-1] / 1e6].drop(columns=20, level="diameter")
+spans = {name: f"{row.min():.0%} to {row.max():.0%}" for name, row in in_wide.iterrows()}
+page.say(
+    f"""At {doses[-1] / 1e6:g} million counts, the joint estimate keeps {spans["Joint"]} of the fall in spheres of 30 mm
+    and more. The Gaussian filter keeps {spans["Gaussian"]}, and TV-Patlak {spans["TV-Patlak"]}. Plain Patlak keeps
+    {spans["Patlak"]}, since four iterations of OSEM lose some contrast too. For the mean of a known region, use the
+    regional table of `tvpatlak fit`, which is plain Patlak's."""
+)
+
+# %% [markdown]
 # ## Which images should a clinic give?
 #
 # We reconstruct the same counts with fewer and with more iterations, and with a Gaussian post-filter of 5 mm.
@@ -346,13 +408,14 @@ if from_counts:
 # Clinics often store only filtered frames. But a Gaussian filter multiplies each spatial frequency by a factor $H$ that
 # is never quite zero, so it can be undone. `--unfilter` takes each frame to its cosine transform, multiplies that by
 #
-# $$ \frac{H\,(1 + \varepsilon)}{H^2 + \varepsilon}, \qquad \varepsilon = 0.01, \tag{10.4} $$
+# $$ \frac{H\,(1 + \varepsilon)}{H^2 + \varepsilon}, \qquad \varepsilon = 0.01, \tag{10.5} $$
 #
-# and goes back. Our simulated files do not state the filter, so `auto` estimates its width from the Patlak residuals.
-# The wider the filter was, the more alike is the noise of neighbouring voxels.
+# and goes back. `--unfilter auto` takes the width from the scan's files. Our simulated scans have none, so we give
+# `--unfilter measured`, which estimates it from the Patlak residuals. The wider the filter was, the more alike is the
+# noise of neighbouring voxels.
 
 # %%
-undoing = {"Joint": "joint", "Undone": {"method": "joint", "unfilter": "auto"}}
+undoing = {"Joint": "joint", "Undone": {"method": "joint", "unfilter": "measured"}}
 widths_tried = {"filter_fwhm": [0, 5] if quick else [0, 3, 5, 7]}
 unfiltering = study.vary(subjects=1).comparison(undoing, vary=at_each_dose | widths_tried, contrast=False)
 undone = unfiltering.table.pivot(index=["true_counts", "filter_fwhm"], columns="method", values="rmse").loc[doses]
@@ -369,13 +432,13 @@ headings = [
 page.table(
     undone.reset_index().assign(true_counts=lambda rows: rows.true_counts / 1e6).set_axis(headings, axis=1),
     "unfilter",
-    "The RMSE of the joint estimate in one head, from filtered frames as they are and with `--unfilter auto`.",
+    "The RMSE of the joint estimate in one head, from filtered frames as they are and with `--unfilter measured`.",
     dict(zip(headings, ["g", "g", ".3f", ".3f", ".2f"], strict=True)),
 )
 page.say(
     f"""With the filter undone, the error is {undone.over.min():.2f} to {undone.over.max():.2f} times that of frames
-    that were never filtered. One case can mislead it: a model of the PSF in the reconstruction makes the noise look
-    filtered too. `auto` then needs the width that the files state, and it warns if they state none."""
+    that were never filtered. A model of the PSF in the reconstruction makes the noise look filtered too, and
+    undoing that would do harm. So `auto` undoes only a Gaussian whose width the files state."""
 )
 
 # %% [markdown]
@@ -427,14 +490,14 @@ if at_foci:
     )
 
 # %%
-is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if not name.startswith("Joint"))
+is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if name != "Joint")
 standing = "is the most accurate" if is_best else "is not clearly the most accurate"
 page.say(
     f"""**What should one use on a clinic's images?** Our own method, the *joint estimate*, predicts Ki from sums of
     early and of late frames, which have little noise, and smooths only what that prediction misses. It has nothing to
     tune. In a realistic head reconstructed by OSEM, it {standing} of the methods that start from the images. TV-Patlak
     alone does {"worse" if (errors["TV-Patlak"] > errors.Gaussian).all() else "about as well or better"} there than a
-    well-chosen Gaussian filter. The joint estimate can hide a lesion that does not show in those sums, so look at the
+    well-chosen Gaussian filter. The joint estimate dims a small lesion that does not show in those sums, so look at the
     plain map too.""",
     front=True,
 )
@@ -451,7 +514,7 @@ if from_counts:
 
 # %%
 key = ranked.pivot(index="method", columns="true_counts", values="rmse")[doses].sort_values(doses[0])
-key_rows = [name for name in key.index if name not in ("TV, tuned", "Joint, refitted", "Non-local means")]
+key_rows = [name for name in key.index if name not in ("TV, tuned", "Non-local means")]
 headed = key.loc[key_rows].rename(columns=lambda dose: f"At {dose / 1e6:g} million counts")
 headed.insert(0, "Starts from", ["the counts" if name in from_counts else "the images" for name in key_rows])
 caption = """The RMS error of Ki in the realistic head, as a share of its mean. Counts are the trues from 55 to 60 min.
@@ -463,5 +526,6 @@ page.table(headed.reset_index(names="Method"), "key", caption, ".1%", front=True
 page.answer(
     f"""Of the methods that start from OSEM images, the joint estimate {standing}, with
     {beside(errors.Joint, errors.Gaussian)} error than the best Gaussian filter. It keeps {kept.min(axis=None):.0%} to
-    {kept.max(axis=None):.0%} of the contrast of lesions. {of_counts}"""
+    {kept.max(axis=None):.0%} of the contrast of lesions, and {spans["Joint"]} of a fall in Ki over 30 mm or more.
+    {of_counts}"""
 )

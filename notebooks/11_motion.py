@@ -51,12 +51,13 @@ motions = {"Still": None, "Drift of 3 mm and 2°": drift(3, 2, seed), "Sudden 5 
 # $$ f(Tx) \approx a + b\,m(x) + c\,m(x)^2 + d\,(G m)(x). \tag{11.1} $$
 #
 # The scatter between the blocks gives each frame's position a standard error. A frame with too few counts takes the
-# position of the next one. `--motion correct` then resamples each frame once, by cubic interpolation.
+# position of the next one. If the head has moved, `tvpatlak fit` then resamples each frame once, by cubic
+# interpolation.
 
 # %%
 drifting = replace(stills["10%"], poses=motions["Drift of 3 mm and 2°"])
 (scan,) = drifting.scans()
-result = tvpatlak.fit(scan.volume, **scan.known, motion="correct")
+result = tvpatlak.fit(scan.volume, **scan.known)
 page.figure(
     poses(scan.frames.middle, result.motion.poses, true=drifting.poses),
     "poses",
@@ -67,60 +68,64 @@ page.figure(
 # %% [markdown]
 # ## What it does to Ki
 #
-# We fit a still head, a drifting one and one that moves suddenly, without and with the correction.
+# We fit a still head, a drifting one and one that moves suddenly, without and with the correction. The last
+# column, the joint estimate with `--motion auto`, is what `tvpatlak fit` does by default.
 
 # %%
-tv = {"TV": {"method": "tv", "motion": "check"}, "TV, corrected": {"method": "tv", "motion": "correct"}}
-methods = tv | {"Joint, corrected": {"method": "joint", "motion": "correct"}}
+tv = {"TV": {"method": "tv", "motion": "check"}, "TV, corrected": {"method": "tv", "motion": "auto"}}
+joint = {"Joint": {"method": "joint", "motion": "check"}, "Joint, corrected": {"method": "joint", "motion": "auto"}}
+methods = tv | joint
 keys = pd.MultiIndex.from_product([stills, motions], names=["Noise", "Head"])
 heads = {f"{head}, {noise}": replace(stills[noise], poses=motions[head]) for noise, head in keys}
 moved = study.comparison_on(heads, methods, contrast=False)
 still_joint = study.comparison_on(stills, ["joint"], contrast=False).table.set_index("case").rmse
 
 # %%
-truth, named = drifting.reference(), {"Still": ("TV", "Still"), "Moved": ("TV", "Sudden 5 mm")}
-named["Corrected"] = ("TV, corrected", "Sudden 5 mm")
+truth, named = drifting.reference(), {"Still": ("Joint", "Still"), "Moved": ("Joint", "Sudden 5 mm")}
+named["Corrected"] = ("Joint, corrected", "Sudden 5 mm")
 maps = {name: moved.maps[method, f"{head}, 10%"][0][scan.mask] for name, (method, head) in named.items()}
 page.figure(
     tvpatlak.plot.beside_the_truth(truth, maps),
     "moved",
-    "TV-Patlak of a head that moves by 5 mm at 35 min, beside a still one.",
+    "The joint estimate of a head that moves by 5 mm at 35 min, beside a still one.",
     "The moved head has bright and dark rims, which the correction removes.",
 )
 
 
 # %%
 def errors_of(comparison):
-    """Whether the first method warned, and the RMSE of each."""
+    """Whether the joint estimate's fit saw motion, and the RMSE of each method."""
     errors = comparison.table.pivot_table("rmse", "case", "method", sort=False)
-    warnings = comparison.details.groupby("case", sort=False).warnings.first()
-    return errors.assign(Warned=["yes" if "motion" in topics else "no" for topics in warnings])[["Warned", *errors]]
+    warnings = comparison.details.query("method == 'Joint'").warnings
+    return errors.assign(Seen=["yes" if "motion" in topics else "no" for topics in warnings])[["Seen", *errors]]
 
 
 # %%
 harm = errors_of(moved).set_index(keys)
 still_tv = harm.TV.xs("Still", level="Head")
 harm[list(tv)] = harm[list(tv)].div(still_tv, axis=0, level="Noise")
-harm["Joint, corrected"] = harm["Joint, corrected"].div(still_joint, level="Noise")
-caption = "The RMSE of each map, divided by that of the same method on the still head without correction."
+harm[list(joint)] = harm[list(joint)].div(still_joint, axis=0, level="Noise")
+caption = """The RMSE of each map, divided by that of the same method on the still head. *Seen* says whether the
+fit found motion beyond doubt."""
 page.table(harm.reset_index(), "motion", caption, ".2f")
 
 # %% [markdown]
-# ## When does it warn, and what is left?
+# ## When does it correct, and what is left?
 #
-# `--motion check`, the default, warns when two fitted frames lie more than 0.8 mm apart, beyond what their standard
-# errors allow. A drift is given here for the whole hour, and the fitted frames see three quarters of it.
+# By default, frames are aligned if two fitted ones lie more than 0.8 mm apart, beyond what their standard errors allow.
+# For the frames before t\* the limit is 2 mm. A head that has moved less is left as it is, and so is anything that is
+# not a head. A drift is given here for the whole hour, and the fitted frames see three quarters of it.
 #
 # Correction cannot reach motion within a frame, which blurs that frame. The last row below is only a mild test of that,
 # since just one of its ten fitted frames is blurred. Nor can correction reach a mismatch with the attenuation map,
 # which this phantom does not have. That takes a new reconstruction.
 
 # %%
-sizes = (2,) if quick else (0.5, 1, 2)
+sizes = (0.5, 2) if quick else (0.5, 1, 2)
 others = {f"Drift of {size:g} mm": replace(stills["10%"], poses=drift(size, 0, seed)) for size in sizes}
 others["Sudden 5 mm, in mid-frame"] = replace(stills["10%"], poses=motions["Sudden 5 mm"], halfway=True)
-limits = errors_of(study.comparison_on(others, tv, contrast=False))
-limits[list(tv)] /= still_tv["10%"]
+limits = errors_of(study.comparison_on(others, joint, contrast=False))
+limits[list(joint)] /= still_joint["10%"]
 page.table(
     limits.reset_index(names="Head"),
     "limits",
@@ -160,9 +165,10 @@ registration = pd.DataFrame(guide_rows, columns=columns).sort_values("Noise", ki
 page.table(registration, "registration", "The joint estimate with a T1 image as its anatomical prior.", ".2f")
 
 # %%
-every = pd.concat([harm.reset_index(), limits])
 page.answer(
-    f"""A few millimetres of motion between frames raise the error of TV-Patlak to as much as {every.TV.max():.1f} times
-    that of a still head. The motion can be found from the scan itself. After `--motion correct`, TV-Patlak and the
-    joint estimate have at most {every.filter(like="corrected").max(axis=None):.2f} times the error of a still head."""
+    f"""A few millimetres of motion between frames raise the error of TV-Patlak to as much as {harm.TV.max():.1f} times
+    that of a still head, and the error of the joint estimate to {harm.Joint.max():.1f} times. The motion can be found
+    from the scan itself, and `tvpatlak fit` corrects it by default. Both methods then have at most
+    {harm.filter(like="corrected").max(axis=None):.2f} times the error of a still head. A drift too slight to be sure of
+    is left in, and costs the joint estimate up to {limits.query("Seen == 'no'").Joint.max() - 1:.0%} more error."""
 )

@@ -52,7 +52,7 @@ repeats, few = paper_cohort(study), paper_cohort(study.at_most(4, quick=1))
 
 # %%
 scan = few.scans[0]
-result = tvpatlak.fit(scan.volume, **scan.known, bootstrap=20)
+result = tvpatlak.fit(scan.volume, **scan.known, method="tv", bootstrap=20)
 typical = np.median(result.spread[result.mask]) / result.regions.Ki[0]
 page.say(
     f"""In one scan, the bootstrap gives a typical voxel a standard deviation of {typical:.1%} of the mean Ki. To test

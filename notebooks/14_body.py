@@ -38,14 +38,14 @@ study = tvpatlak.Study(phantom="body", realizations=1, **size, seed=seed, jobs=j
 # and muscle each hold tumours of 10, 16 and 24 mm. It has the blur and the correlated noise of the head in
 # [Chapter 11](11_motion.py), and the noise grows with the activity. The truth is again plain Patlak without noise.
 #
-# We map one body with the joint estimate. Below are the warning that this fit gives, and the hot foci that it lists.
-# The warning counts only those that lost over 15% of their Ki, even after two standard errors are taken off. The next
-# section explains how they are found.
+# We first map one body with the joint estimate and `--no-refit`, to show what the refit is for. Below are the warning
+# that this fit gives, and the hot foci that it lists. The warning counts only those that lost over 15% of their Ki,
+# even after two standard errors are taken off. The next section explains how they are found.
 
 # %%
 scan = study.scan()
 with warnings.catch_warnings(action="ignore"):  # the result keeps them
-    joint = tvpatlak.fit(scan.volume, **scan.known, method="joint")
+    joint = tvpatlak.fit(scan.volume, **scan.known, refit=False)
 sections.doubts(joint, "foci")
 sections.foci_table(joint)
 
@@ -58,22 +58,24 @@ sections.foci_table(joint)
 #
 # $$ z = \frac{G(R/s)}{\operatorname{rms} G(e/s)} \tag{14.1} $$
 #
-# We blur by 4, 7, 12 and 20 mm in turn. Wherever $|z|$ passes 4.5, `--refit` adds back the connected patch in which it
-# passes 2. The patch is lightly smoothed first, in a way that keeps its sum. Frick et al. (2012) constrain a smoother
-# by the same statistic. This is what `--refit` means for the joint estimate. For TV-Patlak it has the simpler meaning
-# of [Chapter 9](09_blur.py).
+# We blur by 4, 7, 12 and 20 mm in turn. Wherever $|z|$ passes 6, the refit adds back the connected patch in which it
+# passes 2. A $z$ of 4 is enough for a patch that is also bright in the sum of the frames, since the noise of that sum
+# is independent of the slope's. A patch must still be there when any one frame is left out, which a spike of noise is
+# not. It is lightly smoothed first, in a way that keeps its sum. Frick et al. (2012) constrain a smoother by the same
+# statistic. The refit is part of the joint estimate by default. For TV-Patlak, `--refit` has the simpler meaning of
+# [Chapter 9](09_blur.py).
 
 # %%
 methods = {
     "Patlak": "patlak",
     "TV-Patlak": "tv",
+    "Joint, no refit": {"method": "joint", "refit": False},
     "Joint": "joint",
-    "Joint, refitted": {"method": "joint", "refit": True},
 }
 comparison = study.comparison(methods, contrast=False)
 
 # %%
-titles = {"truth": "Truth", "Patlak": "Patlak", "Joint": "Joint", "Joint, refitted": "Joint, refitted"}
+titles = {"truth": "Truth", "Patlak": "Patlak", "Joint, no refit": "Joint, no refit", "Joint": "Joint"}
 inside = {title: np.where(scan.mask, comparison.maps[name][0], np.nan) for name, title in titles.items()}
 page.figure(
     plots.images(
@@ -118,15 +120,15 @@ page.table(
 # %%
 page.say(
     f"""The refit restores only what stands far out of the noise, so a faint tumour can stay too low, with no warning.
-    After it, the worst of these {len(biases)} tumours is off by {biases["Joint, refitted"].min():+.0%}. In that tumour,
-    noise alone puts plain Patlak off by {biases.Patlak[biases["Joint, refitted"].idxmin()]:+.0%}."""
+    After it, the worst of these {len(biases)} tumours is off by {biases.Joint.min():+.0%}. In that tumour,
+    noise alone puts plain Patlak off by {biases.Patlak[biases.Joint.idxmin()]:+.0%}."""
 )
 
 # %%
 smallest = by_size[10]
 page.answer(
-    f"""In tumours of 10 mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%} and the joint estimate by
-    {smallest["Joint"]:+.0%}. With `--refit`, the joint estimate is off by {smallest["Joint, refitted"]:+z.0%} there,
-    and by at most {by_size.loc["Joint, refitted"].abs().max():.0%} on average at any size. The refit takes the RMSE of
-    the whole map from {summary.RMSE["Joint"]:.1%} to {summary.RMSE["Joint, refitted"]:.1%}."""
+    f"""In tumours of 10 mm, TV-Patlak changes Ki by {smallest["TV-Patlak"]:+.0%}, and the joint estimate without its
+    refit by {smallest["Joint, no refit"]:+.0%}. With the refit, which is the default, it is off by
+    {smallest["Joint"]:+z.0%} there, and by at most {by_size.loc["Joint"].abs().max():.0%} on average at any size. The
+    refit takes the RMSE of the whole map from {summary.RMSE["Joint, no refit"]:.1%} to {summary.RMSE["Joint"]:.1%}."""
 )

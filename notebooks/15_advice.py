@@ -9,8 +9,8 @@
 # %% [markdown]
 # # What should I use?
 #
-# This chapter gathers what each option of `tvpatlak fit` gains, and what it cannot do. Every number is measured on the
-# phantoms of the chapters before, against what that option sets out to recover.
+# Mostly, nothing but the command itself. This chapter measures what `tvpatlak fit` gives with no options. It then lists
+# the few things that no scan can tell, and what each gains if you supply it.
 
 # %% tags=["parameters"]
 seed = 1983  # of all random numbers
@@ -21,101 +21,115 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 # %%
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 import tvpatlak
 from tvpatlak.beyond.phantoms import pools
 from tvpatlak.beyond.phantoms.head import drift
 from tvpatlak.beyond.phantoms.protocol import FITTED, patlak_slopes
-from tvpatlak.beyond.phantoms.subjects import ImagedHead
+from tvpatlak.beyond.phantoms.subjects import ImagedBody, ImagedHead, ScannedHead
 from tvpatlak.metrics import rmse
 from tvpatlak.report import page
+from tvpatlak.simulation.scans import from_ras
 
-shared = {"realizations": 1, "seed": seed, "quick": quick, "jobs": jobs, "scheduler": scheduler}
-heads = tvpatlak.Study(phantom="head", subjects=1 if quick else 2, **shared)
+heads = tvpatlak.Study(phantom="head", realizations=1, seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)
 
 # %% [markdown]
-# ## A brain
-#
-# Start with the joint estimate. Let it correct for motion, and undo any post-filter:
+# ## With no options
 #
 # ```sh
-# tvpatlak fit sub-01_pet.nii.gz --out maps --method joint --motion correct --unfilter auto
+# tvpatlak fit sub-01_pet.nii.gz --out maps
 # ```
+#
+# That finds a mask, fits the frames from t\* = 20 min on, aligns them if a head has moved, and gives the joint estimate
+# of [Chapter 10](10_joint.py). Below it is told only what a scan's files would tell it: the times of the frames, the
+# blood samples and the size of a voxel.
+
+
+# %%
+def with_no_options(scan):
+    return tvpatlak.fit(scan.volume, **{name: scan.known[name] for name in ("frames", "blood", "spacing")})
+
 
 # %%
 still = ImagedHead(seed, voxel=5.0 if quick else 2.5, noise=0.1)
 (scan,) = still.scans()
-result = tvpatlak.fit(
-    scan.volume, **scan.known | {"mask": still.head.anatomy.cranium}, method="joint", motion="correct"
-)
 page.figure(
-    result.plot(),
+    with_no_options(scan).plot(),
     "recommended",
-    "The joint estimate of a simulated head, below plain Patlak.",
+    "The default map of a simulated head, below plain Patlak. The automatic mask takes in the scalp.",
     "Ki, noisy and smoothed.",
 )
 
-# %%
-osem = heads.comparison(["patlak", "tv", "joint"], vary={"osem_iterations": [4, 8]}, contrast=False).table
-usual, longer = (rows.set_index("method").rmse for _, rows in osem.groupby("osem_iterations"))
-page.say(
-    f"""On a clinic's OSEM frames at {heads.true_counts / 1e6:g} million counts, plain Patlak has an RMSE of
-    {usual.patlak:.1%} of the mean Ki. TV-Patlak, which `fit` uses unless it is told otherwise, has {usual.tv:.1%}. It
-    is the default because it is the paper's method, and so that earlier analyses can be repeated. The joint estimate
-    has {usual.joint:.1%}. It dims small lesions, most of all those that show in the slope alone, so look for lesions in
-    the plain map too."""
-)
+# %% [markdown]
+# We try it on the phantoms of the earlier chapters. Each map is measured against the plain Patlak map that the same
+# scanner would give from the same frames, with no noise and no motion. That is not the truth of Chapter 10, so the two
+# sets of errors cannot be compared.
 
 # %%
-drifting = {"drifting": replace(still, poses=drift(3, 2, seed))}
-corrections = {"off": "joint", "on": {"method": "joint", "motion": "correct"}}
-moved = heads.comparison_on(drifting, corrections, contrast=False).table.set_index("method").rmse
+subjects = {
+    "Head by OSEM, 30 million counts": ScannedHead(seed, still.voxel, true_counts=30e6),
+    "Head by OSEM, 4 million counts": ScannedHead(seed, still.voxel, true_counts=4e6),
+    "Still head, 10% noise": still,
+    "The same, drifting by 3 mm and 2°": replace(still, poses=drift(3, 2, seed)),
+    "Body, 15% noise": ImagedBody(seed, 5.5 if quick else 4.0),
+}
+
+
+# %%
+def maps_of(subject):
+    """In the phantom's own mask: the default map, plain Patlak with nothing corrected, and that without noise."""
+    (own,) = subject.scans()
+    result = with_no_options(own)
+    alike = replace(subject, t_star=result.t_star)
+    at_rest = replace(alike, poses=None) if isinstance(subject, ImagedHead) else alike
+    found = {"default": from_ras(result.ki, own.orientation), "plain": alike.scans()[0].patlak}
+    found["clean"] = at_rest.without_noise().scans()[0].patlak
+    return {name: ki[own.mask] for name, ki in found.items()}, result
+
+
+# %%
+rows, fits = [], {name: maps_of(subject) for name, subject in subjects.items()}
+for name, (found, fitted) in fits.items():
+    errors = [rmse(found[which], found["clean"]) for which in ("plain", "default")]
+    is_aligned = fitted.motion and fitted.motion.corrected
+    rows.append((name, *errors, "yes" if is_aligned else "no", len(fitted.notes.warnings)))
+defaults = pd.DataFrame(rows, columns=["Scan", "Plain Patlak", "The default", "Frames aligned", "Warnings"])
+page.table(defaults, "defaults", "The RMSE of Ki as a share of its mean, in one scan of each kind.", ".1%")
+
+# %%
+body, _ = fits["Body, 15% noise"]
+small = [one.voxels for one in subjects["Body, 15% noise"].reference().lesions if one.diameter == 10]
+in_tumours = np.mean([body["default"][voxels].mean() / body["clean"][voxels].mean() - 1 for voxels in small])
 page.say(
-    f"""Motion is measured on the head of [Chapter 11](11_motion.py), which is not reconstructed and so has less error
-    to begin with. When it drifts by 3 mm and 2°, the joint estimate has an RMSE of {moved.off:.1%}. With `--motion
-    correct` it has {moved.on:.1%}. Motion within a frame remains, and so does any mismatch with the attenuation map."""
+    f"""In the body's tumours of 10 mm, the default map is off by {in_tumours:+z.0%} on average. A small focus that is
+    within the noise stays dimmed, so look for lesions in the plain map too. For the mean of a region, give `--labels`
+    and use the regional table, which is not smoothed."""
 )
 
 # %% [markdown]
-# ## The reconstruction
+# ## Whether the frames were filtered
 #
-# The joint estimate does its own smoothing, so it is best given frames with no post-filter. A Gaussian one can be
-# undone.
+# The joint estimate does its own smoothing, so it is best given frames with no post-filter. If the files state a
+# Gaussian one, the fit says so, and `--unfilter auto` undoes it. That is left to you, because a study may filter on
+# purpose, to match its scanners. If the files are silent, give the filter's width. Give `--unfilter measured` only if
+# you know that the reconstruction did not model the PSF.
 
 # %%
-undoing = {"off": "joint", "on": {"method": "joint", "unfilter": "auto"}}
-filtered = heads.vary(subjects=1, filter_fwhm=5).comparison(undoing, contrast=False).table.set_index("method").rmse
+undoing = {"off": "joint", "on": {"method": "joint", "unfilter": 5}}
+filtered = heads.vary(filter_fwhm=5).comparison(undoing, contrast=False).table.set_index("method").rmse
 page.say(
-    f"""On frames with a filter of 5 mm, the joint estimate has an RMSE of {filtered.off:.1%}. With `--unfilter auto` it
-    has {filtered.on:.1%}. If the reconstruction modelled the PSF, make sure that the files state the filter's width."""
-)
-
-# %%
-page.say(
-    f"""With 8 iterations of OSEM in place of 4, its RMSE goes from {usual.joint:.1%} to {longer.joint:.1%} at this
-    count level. [Chapter 10](10_joint.py) shows what happens at fewer counts. It also compares direct Patlak with a
-    kernel, which needs the sinograms and some tuning, and which `fit` does not offer."""
+    f"""On OSEM frames with a filter of 5 mm, the RMSE against the truth of Chapter 10 is {filtered.off:.1%}. With
+    `--unfilter 5` it is {filtered.on:.1%}."""
 )
 
 # %% [markdown]
-# ## A body, or hot foci
+# ## Where the input comes from
 #
-# Add `--refit`, which puts back what smoothing has removed wherever that is more than noise.
-
-# %%
-bodies = tvpatlak.Study(phantom="body", voxel=5.5 if quick else None, **shared)
-tumours = bodies.comparison({"off": "joint", "on": {"method": "joint", "refit": True}}, contrast=False).lesions
-small = tumours[tumours.diameter == 10].groupby("method").bias.mean()
-page.say(
-    f"""In one body, the joint estimate changes the Ki of 10 mm tumours by {small.off:+.0%}. With `--refit` that becomes
-    {small.on:+z.0%}. A focus that is within the noise stays dimmed."""
-)
-
-# %% [markdown]
-# ## Without an arterial line
-#
-# Give a blood pool in the image with `--blood-mask`, and a few samples with `--blood`. The image-derived input function
-# (IDIF) then supplies only the peak. The first sample must be drawn by 5 min. A large vessel away from bright tissue,
-# such as the aorta, needs samples least ([Chapter 13](13_input.py)).
+# Without an arterial line, give a blood pool in the image with `--blood-mask`, and a few samples with `--blood`. The
+# image-derived input function (IDIF) then supplies only the peak. The first sample must be drawn by 5 min. A large
+# vessel away from bright tissue, such as the aorta, needs samples least ([Chapter 13](13_input.py)).
 
 # %%
 off_by = {given: error for _, given, error, _ in pools.errors("Carotid", seed)}
@@ -125,9 +139,9 @@ page.say(
 )
 
 # %% [markdown]
-# ## Options that need something more
+# ## What else you may know
 #
-# These numbers are from one still head with 10% noise in a voxel of the last frame.
+# These numbers are from the still head, fitted from 10 min on.
 
 # %%
 options = {
@@ -163,16 +177,13 @@ page.say(
 )
 
 # %% [markdown]
-# **For the mean of a region,** give `--labels` and use the regional table. That is not smoothed, though it keeps the
-# scanner's blur.
-#
-# **To see where the map is noisy,** add `--bootstrap 20`. It shows how much the map would vary between scans, and not
-# how far it lies from the truth. [Chapter 10](10_joint.py) tests it on OSEM frames.
+# **For CMRGlc,** give the plasma glucose with `--glucose`. Outside the brain, give that tissue's `--lumped-constant`
+# too.
 
 # %%
+gain = defaults["The default"] / defaults["Plain Patlak"]
 page.answer(
-    f"""For a brain, use `--method joint --motion correct --unfilter auto`. On unfiltered OSEM frames at
-    {heads.true_counts / 1e6:g} million counts, the joint estimate has {usual.joint / usual.patlak:.0%} of plain
-    Patlak's error. For a body, use `--method joint --refit`. Add the other
-    options only when you have what they need, and read the quality report before you use a map."""
+    f"""Use `tvpatlak fit` with no options. In these five scans its map has {gain.min():.0%} to {gain.max():.0%} of
+    plain Patlak's error. Add an option only for what you know and the scan does not: its post-filter, its input, an MR
+    image, the resolution, a loss of tracer, or the plasma glucose. Read the quality report before you use a map."""
 )

@@ -47,6 +47,7 @@ import tvpatlak
 from tvpatlak import denoise
 from tvpatlak.beyond.figures import race as race_plot
 from tvpatlak.beyond.phantoms import head
+from tvpatlak.beyond.phantoms.body import Body
 from tvpatlak.beyond.rivals import filters
 from tvpatlak.frames import Frames
 from tvpatlak.metrics import rmse
@@ -54,7 +55,7 @@ from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
 from tvpatlak.report import page
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.read.image import open_image
-from tvpatlak.simulation.protocol import DATA, FRAMES, PLASMA, region_curves
+from tvpatlak.simulation.protocol import DATA, FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.newton import Objective, newton
@@ -95,7 +96,7 @@ def brain(shape):
 # %%
 def scan(labels, mask):
     """The four late frames, with count-like noise that is correlated between neighbours."""
-    curves = region_curves(late, True).astype(np.float32)[:, labels[mask]]
+    curves = PAPER.region_curves(late, True).astype(np.float32)[:, labels[mask]]
     for curve, exposure in zip(curves, late.exposure, strict=True):
         noise = ndimage.gaussian_filter(rng.standard_normal(labels.shape, dtype=np.float32), 0.6)[mask]
         curve += noise / noise.std() * np.sqrt(0.6 * np.maximum(curve, 0.5) / exposure)
@@ -144,7 +145,7 @@ def our_runs(*args, **options):
 
 # %%
 labels = brain((side,) * 3)
-grey = region_curves(late, True)[-1, labels] > 6
+grey = PAPER.region_curves(late, True)[-1, labels] > 6
 clean = np.select([grey, labels > 0], [2 / 60, 1 / 60])
 image = (clean + 0.005 * rng.standard_normal(labels.shape)).astype(np.float32)
 strength = min((50, 70, 100, 140, 200, 280), key=lambda w: np.std(denoise(image, w, tol=3e-2).image - clean))
@@ -304,7 +305,7 @@ def plain_patlak(series):
 
 
 # %%
-series = np.asfortranarray(region_curves(FRAMES, False).T.astype(np.float32)[brain((128, 128, 64))])
+series = np.asfortranarray(PAPER.region_curves(FRAMES, False).T.astype(np.float32)[brain((128, 128, 64))])
 nifti = nib.Nifti1Image(series, np.eye(4))
 mine, ours = timed(plain_patlak, series)
 (other, _), theirs = timed(voxel_patlak, nifti, PLASMA.means(FRAMES), 60 * FRAMES.middle, n_frames_linear_regression=4)
@@ -374,12 +375,12 @@ rows = [("Still", f"HYPR-LR, {width} mm", seconds, rmse(found, subject.truth))]
 filtered = ndimage.gaussian_filter(still, 5 / 2.355 / 2, axes=(0, 1, 2))
 filtered = np.asfortranarray(filtered)  # frame after frame, as in the other scans and in a file
 for name, scanned, options, repeats in (
-    ("Still", still, {"motion": "off"}, 3),
-    ("Still", still, {"motion": "check"}, 3),
-    ("Still", still, {"motion": "off", "method": "joint"}, 1),
-    ("Filtered, 5 mm", filtered, {"motion": "off", "method": "joint"}, 1),
-    ("Filtered, 5 mm", filtered, {"motion": "off", "method": "joint", "unfilter": 5}, 1),
-    ("Drifting", drifting, {"motion": "correct", "method": "joint"}, 1),
+    ("Still", still, {"method": "tv", "motion": "off"}, 3),
+    ("Still", still, {"method": "joint", "motion": "off"}, 3),
+    ("Still", still, {"method": "joint", "motion": "auto"}, 3),
+    ("Filtered, 5 mm", filtered, {"method": "joint", "motion": "off"}, 1),
+    ("Filtered, 5 mm", filtered, {"method": "joint", "motion": "off", "unfilter": 5}, 1),
+    ("Drifting", drifting, {"method": "joint", "motion": "auto"}, 1),
 ):
     result, seconds = timed(tvpatlak.fit, scanned, **given, **options, repeats=repeats)
     flags = ", ".join(f"{key}: {value}" for key, value in options.items())
@@ -394,7 +395,7 @@ page.table(
 )
 
 # %% [markdown]
-# Undoing the filter adds a second read of the frames. Here `auto` also measures the width, since no file states it.
+# Undoing the filter adds a second read of the frames. Here the width is also measured from the noise.
 
 
 # %%
@@ -410,8 +411,7 @@ def fit_of_filtered(**options):
 
 # %%
 for method in ("joint", "tv"):
-    with warnings.catch_warnings(action="ignore"):  # an array does not name its reconstruction
-        (plain, before), (undone, after) = (fit_of_filtered(method=method, unfilter=how) for how in (None, "auto"))
+    (plain, before), (undone, after) = (fit_of_filtered(method=method, unfilter=how) for how in (None, "measured"))
     record(f"A brain by {method}, with its filter undone", "the same fit without that", undone, plain)
     page.say(f"With `{method}`, undoing the filter changes the peak of memory by {after - before:+.1f} frames.")
 
@@ -446,8 +446,8 @@ fitted = np.moveaxis(drifting[..., head.FITTED], -1, 0)
 mean = itk_image(np.average(fitted, axis=0, weights=head.FRAMES.duration[head.FITTED]).astype(np.float32))
 near = itk_image(ndimage.binary_dilation(subject.mask, iterations=4).astype(np.uint8))
 other, theirs = timed(lambda: [itk_motion(frame, mean, near) for frame in fitted], repeats=1)
-result, corrected = timed(tvpatlak.fit, drifting, **given, motion="correct", repeats=1)
-_, uncorrected = timed(tvpatlak.fit, drifting, **given, motion="off", repeats=1)
+result, corrected = timed(tvpatlak.fit, drifting, **given, method="tv", motion="correct", repeats=1)
+_, uncorrected = timed(tvpatlak.fit, drifting, **given, method="tv", motion="off", repeats=1)
 record(f"Motion correction, {len(poses)} frames", f"SimpleITK, {len(fitted)} frames", corrected - uncorrected, theirs)
 
 
@@ -463,16 +463,18 @@ ours = missed(result.motion.matrices[head.FITTED])
 page.say(f"The fitted frames are left {ours:.2f} mm from their place by us, and {missed(other):.2f} mm by SimpleITK.")
 
 # %%
-options = {"kloss": "auto", "psf_fwhm": 5, "refit": True, "bootstrap": 20, "guide": head.t1_image(subject)}
+options = {"kloss": "auto", "psf_fwhm": 5, "bootstrap": 20, "guide": head.t1_image(subject)}
 result, seconds = timed(tvpatlak.fit, still, **given, **options, repeats=1)
 assert not any("solver" in warning for warning in result.notes.warnings)
-page.say(f"With the loss, a PSF, a T1 guide, refitting and 20 bootstrap draws, this brain takes {seconds:.0f} s.")
+page.say(f"With the loss, a PSF, a T1 guide and 20 bootstrap draws, this brain takes {seconds:.0f} s.")
 
 # %% [markdown]
 # ## From files to files
 #
-# `tvpatlak fit --no-report` runs with its defaults, in a process of its own, on an uncompressed scan whose last ten
-# frames are fitted. The total-body scan has only those, in 16 bits, and a mask of the body's size.
+# `tvpatlak fit` runs with its defaults, in a process of its own, on an uncompressed scan. Beside it runs TV-Patlak, as
+# `--method tv --t-star auto --motion check`. The head and the body are the report's, with finer voxels. The other scans
+# are of uniform regions, and are given a mask. The total-body scan has only the frames from 10 min on, in 16 bits. Only
+# the two heads get a quality report, and their times are the best of three.
 
 # %%
 durations = np.array([15] * 12 + [30] * 2 + [60] * 6 + [300] * 10)
@@ -490,7 +492,7 @@ def write_scan(folder, labels, frames, dtype):
     volume = np.zeros(labels.size, dtype)
     with (folder / "scan.nii").open("wb") as file:
         header.write_to(file)
-        for values in region_curves(frames, True).astype(np.float32):
+        for values in PAPER.region_curves(frames, True).astype(np.float32):
             noise = ndimage.gaussian_filter1d(rng.standard_normal(inside.size, dtype=np.float32), 0.6)
             volume[inside] = 1000 * (values[tissue] + 0.4 * np.sqrt(values[tissue]) * noise)
             volume.tofile(file)
@@ -514,14 +516,32 @@ sys.exit(status[0])"""
 
 
 # %%
-def end_to_end(labels, frames, dtype=np.float32):
-    words = "fit scan.nii --blood blood.csv --mask mask.nii.gz --t-star 10 --out maps --no-report"
+def write_phantom(folder, series, voxel):
+    nib.Nifti1Image(series, np.diag([voxel, voxel, voxel, 1])).to_filename(folder / "scan.nii")
+    times = {"FrameTimesStart": 60 * head.FRAMES.start, "FrameDuration": 60 * head.FRAMES.duration}
+    fields = times | {"Units": "kBq/mL", "ImageDecayCorrected": True}
+    (folder / "scan.json").write_text(json.dumps(fields, default=np.ndarray.tolist))
+    plasma.to_csv(folder / "blood.csv")
+
+
+# %%
+def run_fit(folder, flags, repeats):
+    """Seconds, megabytes and the number of voxels that were fitted."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-c", measure, *f"fit scan.nii --blood blood.csv {flags} --out".split(), out]
+        done, seconds = timed(subprocess.run, command, cwd=folder, check=True, capture_output=True, repeats=repeats)
+        voxels = pd.read_table(next(Path(out).glob("*kinpar.tsv"))).voxels[0]
+    return seconds, int(done.stdout.split()[-1]) / 1e6, voxels
+
+
+# %%
+def end_to_end(name, write, *scanned, flags="--mask mask.nii.gz --no-report", repeats=1):
     with tempfile.TemporaryDirectory() as folder:
-        write_scan(Path(folder), labels, frames, dtype)
-        command = [sys.executable, "-c", measure, *words.split()]
-        done, seconds = timed(subprocess.run, command, cwd=folder, check=True, capture_output=True, repeats=1)
-    name = "×".join(map(str, (*labels.shape, len(frames))))
-    return name, np.count_nonzero(labels), seconds, int(done.stdout.split()[-1]) / 1e6
+        write(Path(folder), *scanned)
+        shape = "×".join(map(str, nib.load(Path(folder, "scan.nii")).shape))
+        seconds, memory, voxels = run_fit(folder, flags, repeats)
+        tv_seconds, tv_memory, _ = run_fit(folder, f"{flags} --method tv --t-star auto --motion check", repeats)
+    return name, shape, voxels, seconds, seconds / tv_seconds, memory, memory / tv_memory
 
 
 # %%
@@ -529,18 +549,25 @@ body = np.zeros((440, 440, 645), dtype=np.uint8)
 x, y = np.indices(body.shape[:2]) - 220
 trunk = (x / 115) ** 2 + (y / 65) ** 2 < 1
 body[trunk] = np.maximum(np.tile(brain((440, 440, 215)), 3)[trunk], 1)  # 68 litres
-end_to_end(brain((20, 20, 20)), frames)  # to warm up
-rows = [end_to_end(brain(shape), frames) for shape in [(20, 20, 20), (119, 119, 96), (256, 256, 207)]]
-rows.append(end_to_end(body, frames[-10:], np.int16))
+end_to_end("To warm up", write_scan, brain((20, 20, 20)), frames, np.float32)
 
 # %%
-files = pd.DataFrame(rows, columns=["Scan", "Voxels in the mask", "Time (s)", "Peak memory (MB)"])
-files["µs per voxel in the mask"] = 1e6 * files["Time (s)"] / files["Voxels in the mask"]
+rows = [
+    end_to_end("Tiny", write_scan, brain((20, 20, 20)), frames, np.float32),
+    end_to_end("Head, 2.5 mm", write_phantom, head.Head(seed, 2.5).scan(0.1), 2.5, flags="", repeats=3),
+    end_to_end("Head, 2 mm", write_phantom, still, 2.0, flags="", repeats=3),
+    end_to_end("Large brain", write_scan, brain((256, 256, 207)), frames, np.float32),
+    end_to_end("Body, 1.5 mm", write_phantom, Body(seed, 1.48).image(0.15), 1.48, flags="--no-report"),
+    end_to_end("Total body", write_scan, body, frames[-10:], np.int16),
+]
+
+# %%
+headings = ["Scan", "Size", "Voxels in the mask", "Time (s)", "Time over TV's", "Peak memory (MB)", "Memory over TV's"]
 page.table(
-    files,
+    pd.DataFrame(rows, columns=headings),
     "bench_files",
-    "Time and resident memory of the whole command. The tiny scan shows the fixed overhead.",
-    {"Time (s)": ".1f", "Peak memory (MB)": ".0f", "µs per voxel in the mask": ".1f"},
+    "The time of the whole command, and the resident memory of its main process. The tiny scan shows the overhead.",
+    dict(zip(headings[3:], [".1f", ".2f", ".0f", ".2f"], strict=True)),
 )
 
 # %% [markdown]

@@ -17,7 +17,7 @@
 
 # %% tags=["parameters"]
 pet = ""  # path of a 4D image or of a DICOM folder
-options = {"method": "tv", "alpha": "auto", "t_star": "auto"}  # any of tvpatlak.fit; times are in minutes
+options = {}  # any of tvpatlak.fit, such as {"glucose": 5.2, "t_star": 30}; times are in minutes
 
 # %%
 import tempfile

@@ -21,16 +21,15 @@ from tvpatlak.scan.read.image import open_image
 from tvpatlak.simulation.protocol import DATA, PAPER, PLASMA
 
 ROOT = Path(__file__).resolve().parents[1]
-FIT = "--blood blood.csv --t-star 10 --out {out}"
-BEST = "--method joint --motion correct"
+FIT = "--blood blood.csv --out {out}"
 WORK = {  # the command, and the number of runs of which the best counts
     "help": ("--help", 5),
     "mistyped": ("fit --psf-fwmh 5", 5),
     "plain": (f"fit brain.nii.gz {FIT} --no-report", 3),
     "report": (f"fit brain.nii.gz {FIT}", 3),
     "psf": (f"fit brain.nii.gz {FIT} --psf-fwhm 5 --no-report", 3),
-    "best": (f"fit brain.nii.gz {FIT} {BEST}", 3),
-    "all": (f"fit brain.nii.gz {FIT} {BEST} --psf-fwhm 5 --bootstrap 20 --no-report", 3),
+    "tv": (f"fit brain.nii.gz {FIT} --method tv --t-star auto --motion check", 3),
+    "all": (f"fit brain.nii.gz {FIT} --psf-fwhm 5 --bootstrap 20 --no-report", 3),
     "large": (f"fit large.nii.gz {FIT} --no-report", 2),
 }
 

@@ -1,11 +1,9 @@
 """A page and its files replace only what the same command wrote, and do so together."""
 
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from tvpatlak import InputError
 from tvpatlak.cli import main
 from tvpatlak.pages import publish
 
@@ -60,19 +58,3 @@ def test_a_failure_at_any_step_leaves_the_whole_earlier_set(tmp_path, monkeypatc
     with pytest.raises(OSError, match="No space"):
         publish(tmp_path / "index.html", "report", PAGE.format(2), {"tables/a.csv": b"2", "figures/b.png": b"2"})
     assert contents(tmp_path) == before
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("commit", ["3ed34b6", "ba86521", "2deeb5b", "2eb9330"])
-def test_a_folder_that_a_release_wrote_is_rebuilt_in_silence(root, tmp_path, capsys, commit):
-    archive = subprocess.run(["git", "archive", commit, "reports"], cwd=root, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this copy has no git history that reaches {commit}")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tmp_path, check=True)
-    folder = tmp_path / "reports"
-    with pytest.raises(InputError, match="tvpatlak report"):
-        publish(folder / "index.html", "experiment", PAGE, {})
-    publish(folder / "index.html", "report", PAGE, {"tables/errors.csv": b"new", "figures/key.png": b"new"})
-    publish(folder / "benchmark.html", "benchmark", PAGE, {})
-    assert contents(folder).keys() == {"index.html", "benchmark.html", "tables/errors.csv", "figures/key.png"}
-    assert capsys.readouterr().err == ""

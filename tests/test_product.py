@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.beyond.phantoms.body import Body
+from tvpatlak.beyond.phantoms.subjects import ImagedBody
 from tvpatlak.simulation.protocol import FRAMES, PLASMA
 
 pytestmark = pytest.mark.slow
@@ -274,11 +274,11 @@ def test_the_slice_viewer_by_mouse_and_keyboard(browser, command, tmp_path):
 
 
 def test_the_viewer_jumps_to_a_focus_whatever_the_orientation(browser, tmp_path):
-    scan = Body(2).scan(0.15)
+    (scan,) = ImagedBody(2, 4.0).scans()
     affine = np.array([[0, -4, 0, 90], [0, 0, 4, 0], [-4, 0, 0, 7], [0, 0, 0, 1.0]])
     known = {name: value for name, value in scan.known.items() if name != "spacing"}
     with pytest.warns(UserWarning, match="Give refit=True"):
-        result = tvpatlak.fit(nib.Nifti1Image(scan.volume, affine), **known, method="joint")
+        result = tvpatlak.fit(nib.Nifti1Image(scan.volume, affine), **known, refit=False)
     result.save(tmp_path)
     tab = check_page(browser, next(tmp_path.glob("*report.html")))
     assert tab.locator(".foci button").count() == len(result.foci) > 1

@@ -16,7 +16,7 @@ def table(root):
 
 def percents(shares):
     low, high = sorted(round(100 * abs(share)) for share in (shares.min(), shares.max()))
-    return f"{low} to {high}%"
+    return f"{low} to {high}%" if low < high else f"{low}%"
 
 
 def test_the_comparison_on_osem(readme, table):
@@ -38,6 +38,8 @@ def test_the_comparison_on_osem(readme, table):
     assert f"the two together {beside('Direct with kernel', 'Joint')}." in readme
     contrast = direct.loc["Joint"].filter(regex="^contrast_.*(more|less|late|alone)$")
     assert f"keeps {percents(contrast.stack())} of the contrast" in readme
+    deficits = table("deficits", "Counts (millions)", "Method").loc[4, "Joint"].filter(regex="30 mm|45 mm")
+    assert f"At low counts it keeps {percents(deficits)} of a fall in Ki" in readme
     undone = table("unfilter").iloc[:, -1]
     assert f"{undone.min():.2f} to {undone.max():.2f} times the error of frames that were never filtered" in readme
     assert contrast.mean().idxmin() == "contrast_slope_alone"
@@ -52,18 +54,19 @@ def test_the_papers_errors(readme, root, table):
 
 def test_motion_tumours_and_the_input(readme, table):
     drift = table("motion", "Head").loc["Drift of 3 mm and 2°"].max()
-    corrected = max(drift["TV, corrected"], drift["Joint, corrected"])
-    assert f"by up to {drift.TV - 1:.0%}, and by {corrected - 1:.0%} at most" in readme
+    assert f"up to {drift.Joint:.1f} times its error" in readme
+    assert f"it has {drift['Joint, corrected'] - 1:.0%} more at most" in readme
     small = -table("tumours", "Method")["Bias, 10 mm"]
-    assert f"10 mm by {small['Joint']:.0%}. With `--refit` that becomes {small['Joint, refitted']:.0%}" in readme
+    assert f"10 mm by {small['TV-Patlak']:.0%}, and the joint estimate by {small['Joint']:.0%}" in readme
     carotid = table("inputs", "Vessel", "Input").Bias["Carotid"]
     assert f"off by {carotid['IDIF alone']:.0%} alone, and by about {carotid['IDIF and four samples']:.0%}" in readme
 
 
 def test_the_speed(readme, table):
-    *_, brain, body = table("bench_files").itertuples(index=False)
-    assert f"A {brain[0]} scan goes from files to maps in {brain[2]:.0f} s" in readme
-    assert f"a total-body scan in {body[2]:.0f} s and {body[3] / 1000:.1f} GB" in readme
+    files = table("bench_files", "Scan")
+    brain, body = files.loc["Large brain"], files.loc["Total body"]
+    assert f"A {brain.Size} scan goes from files to maps in {brain['Time (s)']:.0f} s" in readme
+    assert f"a total-body scan in {body['Time (s)']:.0f} s and {body['Peak memory (MB)'] / 1000:.1f} GB" in readme
     race = table("bench_summary").iloc[0]
     assert "over 50 times as fast as scikit-image" in readme
     assert race["Theirs (s)"] > 50 * race["Ours (s)"]

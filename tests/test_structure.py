@@ -13,7 +13,6 @@ from pathlib import Path
 import pytest
 
 import tvpatlak
-from tvpatlak._released.names import MOVED
 from tvpatlak.scan.fit.settings import Settings
 
 PACKAGE = Path(tvpatlak.__file__).parent
@@ -32,9 +31,7 @@ ROWS = [
     ["beyond/rivals"],
     ["beyond/phantoms"],
     ["beyond"],
-    ["_released"],
 ]
-HOOK = ("_moved.py", "_released/names.py")  # it answers for old names, by this table
 OVER_ALL = {"__init__.py", "__main__.py", "cli.py"}
 
 
@@ -73,7 +70,7 @@ def row(file):
 
 
 def test_each_row_uses_only_those_below():
-    upward = [(file, used) for file in USES for used in USES[file] if row(used) > row(file) and (file, used) != HOOK]
+    upward = [(file, used) for file in USES for used in USES[file] if row(used) > row(file)]
     assert upward == []
     assert len(USES) > 50
 
@@ -81,26 +78,9 @@ def test_each_row_uses_only_those_below():
 def test_there_is_no_circle_between_files_or_folders():
     TopologicalSorter(USES).prepare()
     folders = {}
-    for file in USES.keys() - OVER_ALL - {HOOK[0]}:
+    for file in USES.keys() - OVER_ALL:
         folders.setdefault(folder(file), set()).update({folder(used) for used in USES[file]} - {folder(file)})
     TopologicalSorter(folders).prepare()
-
-
-def test_nothing_in_use_imports_what_only_released_notebooks_need(root):
-    in_use = {file: used for file, used in USES.items() if not file.startswith("_released/")}
-    assert [(file, name) for file in in_use for name in in_use[file] if name.startswith("_released/")] == [HOOK]
-    for path in [*PACKAGE.rglob("*.py"), *root.glob("notebooks/*.py"), *root.glob("scripts/*.py")]:
-        old = {f"{name}.".removeprefix("tvpatlak.") for name in imported(path)}
-        moved = tuple(
-            f"{name.replace(':', '.')}."
-            for name in MOVED
-            if not name.startswith(("methods", "report.p", "simulation.p"))
-        )
-        assert (
-            "_released" in path.parts
-            or path.name == HOOK[0]
-            or not any(name.startswith((*moved, "_released")) for name in old)
-        ), path
 
 
 def test_the_steps_of_a_scan_keep_to_themselves():

@@ -13,7 +13,6 @@ part. Nothing of the paper needs those two.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from tvpatlak._moved import keep_old_modules
 from tvpatlak.constants import __version__ as __version__
 from tvpatlak.errors import InputError
 
@@ -45,6 +44,3 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-keep_old_modules()

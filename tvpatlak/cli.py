@@ -74,11 +74,11 @@ def parser() -> argparse.ArgumentParser:
 
 def _example(args: argparse.Namespace) -> None:
     with progress.step("Simulating three scans"):
-        from tvpatlak.beyond.example import MOVING, write_example
+        from tvpatlak.beyond.example import MOVING, MOVING_GLUCOSE, write_example
 
         write_example(args.folder)
     pet = args.folder / MOVING / "pet" / f"{MOVING}_pet.nii.gz"
-    words = ["tvpatlak", "fit", str(pet), "--out", "maps", "--method", "joint", "--motion", "correct"]
+    words = ["tvpatlak", "fit", str(pet), "--out", "maps", "--glucose", str(MOVING_GLUCOSE)]
     print(f"Wrote {args.folder}. Try:\n  {shlex.join(words)}")
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak._moved import old_names
 from tvpatlak.constants import METHODS
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
@@ -45,6 +44,3 @@ def masked_gaussian(values: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
     total = ndimage.gaussian_filter(grid.image(values)[grid.box], sigma, mode="constant")
     share = ndimage.gaussian_filter(mask.astype(float), sigma, mode="constant")
     return total[mask] / share[mask]
-
-
-__getattr__ = old_names(__name__)

@@ -1,6 +1,5 @@
 """A page and its files, published as one set. The page itself lists them, and names the command that wrote it."""
 
-import base64
 import hashlib
 import json
 import re
@@ -16,13 +15,6 @@ from tvpatlak.errors import InputError
 from tvpatlak.fileset import Earlier, FileSet, digest, kept_message
 
 LISTING = '<meta name="tvpatlak" content="{}">\n'
-# Pages without that line are known by their title.
-TITLES = {
-    "report": "FDG-PET parametric imaging",
-    "experiment": "Experiment<",
-    "benchmark": "How fast is tvpatlak",
-    "bids": "Patlak maps of",
-}
 SUBFOLDERS = {
     "report": ("figures", "tables"),
     "collect": ("figures", "tables"),
@@ -95,7 +87,7 @@ def read_page(index: Path) -> Written | None:
         return None
     found = re.search(LISTING.format('([^"]*)'), page)
     if not found:
-        return _without_listing(index, page)
+        return None
     try:
         listing = json.loads(unescape(found[1]))
         is_unchanged = _sum(page.replace(found[0], "", 1).encode(errors="surrogateescape")) == listing["page"]
@@ -107,21 +99,6 @@ def read_page(index: Path) -> Written | None:
 def _sums(index: Path, command: str) -> dict[str, str]:
     written = read_page(index)
     return dict(written.sums) if written and written.command == command else {}
-
-
-def _without_listing(index: Path, page: str) -> Written | None:
-    """Such a page names its figures and holds a copy of its tables, so only a change to a table can be seen."""
-    commands = [command for command, title in TITLES.items() if f"<title>{title}" in page]
-    if not commands or '<p class="kicker">tvpatlak</p>' not in page:
-        return None
-    names = [index.name, *re.findall(r'data-file="((?:figures|tables)/[\w-]+\.\w+)"', page)]
-    names += [f"notebooks/{name}" for name in re.findall(r'download="(\w+\.ipynb)"', page)]
-    if commands == ["bids"]:
-        names += ["group_kinpar.tsv", "group_kinpar.json"]
-    sums = {name: digest(index.parent / name) for name in names}
-    for name, content in re.findall(r'download="([\w-]+\.csv)" href="data:text/csv;base64,([\w+/=]*)"', page):
-        sums[f"tables/{name}"] = _sum(base64.b64decode(content))
-    return Written(commands[0], {name: value for name, value in sums.items() if value})
 
 
 def _sum(content: bytes) -> str:

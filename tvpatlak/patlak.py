@@ -59,6 +59,11 @@ class PatlakFit:
         """The weighted sum of the frames, which is the best intercept for a slope of zero."""
         return self.intercept_at(np.zeros(1))
 
+    @property
+    def composite_noise(self) -> float:
+        """The noise of the composite, as a multiple of the slope's."""
+        return float(np.sqrt(np.mean(self.precision) / np.mean(np.sum(self.weights * self.design.plasma**2, axis=0))))
+
     def data_weights(self, alpha: float) -> np.ndarray:
         """α·precision, held as one number if all voxels share it."""
         return alpha * (self.precision[:1] if self.precision.strides == (0,) else self.precision)

@@ -15,7 +15,7 @@ jobs:
     steps:
       - uses: actions/checkout@v5
         with:
-          fetch-depth: 0 # earlier releases are run from the history
+          fetch-depth: 0 # earlier releases store the studies that a test opens
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"

@@ -21,7 +21,8 @@ def html(*cells, **options):
 def test_items_are_numbered_and_references_resolved(cell):
     page.table(pd.DataFrame({"a": [-0.5]}), "t", "Caption.")
     text = html(
-        new_markdown_cell("# X\n[Table](#tab-t), [Equation](#eq-b)\n\n$$ a $$ (a)\n\n$$ \\frac{b}{2} $$ (b)"), cell
+        new_markdown_cell("# X\n[Table](#tab-t), Equation 3.2\n\n$$ a \\tag{3.1} $$\n\n$$ \\frac{b}{2} \\tag{3.2} $$"),
+        cell,
     )
     assert "Table&nbsp;3.1" in text
     assert "Equation&nbsp;3.2" in text

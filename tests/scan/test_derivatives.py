@@ -101,7 +101,7 @@ def test_voxel_size_enters_the_penalty(scan):
 def test_automatic_t_star_waits_for_the_line(scan):
     data = scan.data()
     data[..., :15] *= 0.85
-    assert scan.write(data).check("steps by +17.6% at frame 16").t_star == 25
+    assert scan.write(data).check("steps by +17.6% at frame 16", t_star="auto").t_star == 25
 
 
 def test_bad_options(scan, refused):

@@ -3,6 +3,7 @@
 import json
 import re
 import tracemalloc
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -11,9 +12,9 @@ import pytest
 from scipy import ndimage
 
 import tvpatlak
-from tvpatlak._released.head_study import Visit
 from tvpatlak.beyond.phantoms import head as phantom
 from tvpatlak.beyond.phantoms.head import FITTED, FRAMES, Head, curves
+from tvpatlak.beyond.phantoms.subjects import ImagedBody, ImagedHead
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import rmse
 from tvpatlak.scan.motion import rigid
@@ -56,7 +57,7 @@ def test_a_lesion_of_slope_alone_is_in_no_other_image():
 
 def test_a_still_head_raises_no_doubt_and_is_not_harmed(still):
     checked = fit(still)
-    assert checked.notes.warnings == []
+    assert checked.notes.warnings == checked.notes.remarks == []
     assert np.array_equal(checked.ki, fit(still, motion="off").ki)
     assert error(fit(still, motion="correct")) < 1.03 * error(checked)
     assert fit(HEAD.scan(0.0)).motion.displacements[FITTED].max() < 0.25  # by changing contrast alone
@@ -66,7 +67,7 @@ def test_a_known_shift_of_whole_voxels_is_found_and_undone(still, tmp_path):
     """The frames are moved by slicing, so nothing here depends on the phantom's own interpolation."""
     moved = still.copy()
     moved[..., -5:] = np.roll(still[..., -5:], 2, axis=1)
-    (warning,) = fit(moved).notes.warnings
+    (warning,) = fit(moved, motion="check").notes.warnings
     assert float(re.search(r"motion of (\S+) mm.*--motion correct", warning)[1]) == pytest.approx(8, abs=0.4)
     result = fit(moved, motion="correct", method="patlak")
     assert result.notes.warnings == []
@@ -82,11 +83,60 @@ def test_a_known_shift_of_whole_voxels_is_found_and_undone(still, tmp_path):
 @pytest.mark.parametrize("poses", [phantom.drift(3, 2, 5), phantom.jump(5, 30, 6)])
 def test_motion_is_corrected_and_alpha_stays_right(still, poses):
     moved = HEAD.scan(0.1, poses=poses)
-    assert "head motion" in fit(moved).notes.warnings[0]
-    result = fit(moved, motion="correct")
+    fit_by_tv = partial(fit, method="tv")
+    assert "head motion" in fit_by_tv(moved, motion="check").notes.warnings[0]
+    result = fit_by_tv(moved, motion="correct")
     assert result.motion.poses[FITTED, 3:] == pytest.approx(poses[FITTED, 3:], abs=np.radians(0.3))
-    assert error(result) < 1.2 * error(fit(still))
+    assert error(result) < 1.2 * error(fit_by_tv(still))
     assert error(result) < 1.03 * min(error(fit(moved, motion="correct", alpha=f * result.alpha)) for f in (0.5, 2))
+
+
+def test_by_default_a_head_that_moved_is_corrected_and_one_line_says_so(still):
+    moved = HEAD.scan(0.1, poses=phantom.drift(3, 2, 5))
+    result = fit(moved)
+    assert result.notes.warnings == []
+    assert ["they are aligned" in remark for remark in result.notes.remarks] == [True]
+    assert np.array_equal(result.ki, fit(moved, motion="correct").ki)
+    assert error(result) < 1.2 * error(fit(still)) < 0.7 * error(fit(moved, motion="off"))
+
+
+def test_a_mask_that_holds_more_than_the_head_is_not_aligned_and_the_remedy_works():
+    moved = HEAD.scan(0.1, poses=phantom.jump(5, 30, 6))
+    wide = fit(moved, mask=np.ones(HEAD.mask.shape), method="patlak")
+    assert not wide.motion.corrected
+    assert any("Give --mask the head alone" in warning for warning in wide.notes.warnings)
+    assert fit(moved, method="patlak").motion.corrected
+
+
+def test_noise_is_not_taken_for_motion():
+    for noise in (0.5, 1.0):
+        motion = fit(HEAD.scan(noise), method="patlak").motion
+        assert motion is None or not motion.corrected
+
+
+@pytest.fixture(scope="module")
+def body():
+    return ImagedBody(1, 4.0).scans()[0]
+
+
+@pytest.mark.parametrize(
+    ("planes", "voxel"),
+    [((60, 125), 4), ((70, 105), 4), ((0, 40), 4), ((60, 125), 2.6), ((0, 40), 2.6), ((0, 200), 1.2), ((0, 200), 0.4)],
+    ids=["torso", "liver", "pelvis", "a child's torso", "a child's pelvis", "rat", "mouse"],
+)
+def test_what_is_no_head_is_left_alone_in_silence(body, planes, voxel):
+    volume = body.volume[:, :, slice(*planes)].copy()
+    volume[..., -4:] = np.roll(volume[..., -4:], 1, axis=1)
+    given = {"frames": body.known["frames"], "blood": body.known["blood"], "method": "patlak"}
+    result = tvpatlak.fit(volume, spacing=voxel, **given)
+    assert result.motion is None
+    assert [finding for finding in result.notes.findings if finding.topic == "motion"] == []
+
+
+def test_the_changing_contrast_of_early_frames_is_not_taken_for_motion(body):
+    result = tvpatlak.fit(body.volume[:, :, 160:], spacing=4, frames=body.known["frames"], blood=body.known["blood"])
+    assert result.motion.span(slice(6, None)) > 2
+    assert not result.motion.corrected
 
 
 def test_where_motion_cannot_be_estimated_the_record_says_so(still, scan):
@@ -133,7 +183,7 @@ def test_joint_leaves_clean_data_and_follows_their_scale(still):
 
 def test_joint_on_a_late_start_a_slice_and_small_masks(still):
     late = fit(still[..., FITTED], FRAMES[FITTED], method="joint")
-    assert error(late) < 0.7 * error(fit(still))
+    assert error(late) < 0.7 * error(fit(still, method="tv"))
     truth = np.zeros(HEAD.mask.shape)
     truth[HEAD.mask] = HEAD.truth
     for box in (np.s_[:, :, 22:23], np.s_[14:18, 24:28, 24:28], np.s_[12:22, 22:32, 22:30], np.s_[20:22, 24:26, 24:26]):
@@ -186,9 +236,10 @@ def test_a_change_of_position_between_parts_is_motion(still, tmp_path):
         path.with_suffix(".json").write_text(json.dumps(times | fields, default=np.ndarray.tolist))
     given = {"blood": (PLASMA.time, PLASMA.activity), "blood_units": "kBq/mL", "t_star": 10, "mask": HEAD.mask}
     with pytest.warns(UserWarning, match="head motion of 5") as caught:
-        tvpatlak.fit(paths, **given)
+        tvpatlak.fit(paths, motion="check", **given)
     assert sum(issubclass(one.category, UserWarning) for one in caught) == 1
-    assert tvpatlak.fit(paths, motion="correct", **given).motion.span(slice(12, None)) == pytest.approx(5.4, abs=0.5)
+    assert (motion := tvpatlak.fit(paths, **given).motion).corrected
+    assert motion.span(slice(12, None)) == pytest.approx(5.4, abs=0.5)
 
 
 def test_resampling_is_scipys_also_beyond_the_edge():
@@ -206,7 +257,8 @@ def test_a_correction_that_fails_still_gets_its_report(scan, tmp_path):
 
 
 def test_a_slab_finds_the_deblurrers_alpha(monkeypatch):
-    scan = Visit(7, 3.0, 0.25).scan()
-    on_a_slab = scan.run({"psf_fwhm": 5, "motion": "off"})[0]
+    (scan,) = ImagedHead(7, 3.0, noise=0.25).scans()
+    options = scan.known | {"method": "tv", "psf_fwhm": 5, "motion": "off"}
+    on_a_slab = tvpatlak.fit(scan.volume, **options).fields["ki"]
     monkeypatch.setattr("tvpatlak.tv.strength._slab", lambda grid: grid.mask)
-    assert 0 < rmse(on_a_slab, scan.run({"psf_fwhm": 5, "motion": "off"})[0]) < 0.01
+    assert 0 < rmse(on_a_slab, tvpatlak.fit(scan.volume, **options).fields["ki"]) < 0.01

@@ -100,7 +100,7 @@ def test_the_example_is_valid_bids(example):
 
 
 @pytest.mark.slow
-def test_tv_brings_the_example_nearer_its_truth(example):
+def test_the_default_brings_the_example_nearer_its_truth(example):
     truth = nib.load(next(example.glob("derivatives/truth/sub-02/pet/*Ki*"))).get_fdata()
     result = tvpatlak.fit(example / "sub-02/pet/sub-02_pet.nii.gz")
     brain = truth > 0.012
@@ -231,3 +231,17 @@ def test_an_l_curve_without_a_corner_is_told(scan):
     with pytest.warns(UserWarning, match="no corner"):
         result = tvpatlak.fit(scan.write().pet, alpha="lcurve")
     assert result.ki == pytest.approx(scan.ki, rel=0.002)
+
+
+def test_the_t_star_that_is_advised_suits_a_short_scan_too(scan, bids):
+    replace(scan, name="sub-03", start=scan.start[:15], duration=scan.duration[:15]).write()
+    bids("participant")
+    assert "Fit all with --t-star 10" in bids("group")
+
+
+def test_the_group_names_a_joint_estimate_that_lacks_the_last_step(bids, tmp_path):
+    bids("participant")
+    path = next(tmp_path.glob("out/sub-02/pet/*meas-Ki_mimap.json"))
+    record = {key: value for key, value in json.loads(path.read_text()).items() if key not in ("PlainWidth", "Method")}
+    path.write_text(json.dumps(record | {"SoftwareVersion": "0.5.0"}))
+    assert "but the joint of version 0.5.0 in sub-02" in bids("group")

@@ -26,6 +26,7 @@ ELSEWHERE = {
     "--guide": "test_head.py",
     "--motion": "test_head.py",
     "--register": "test_head.py",
+    "--lumped-constant": "fit/test_defaults.py",
     "--method": "estimators/test_foci.py",
     "--unfilter": "estimators/test_post_filter.py",
     "--refit": "estimators/test_foci.py",

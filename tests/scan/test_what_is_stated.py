@@ -50,10 +50,6 @@ def test_a_group_of_one_keeps_the_table_of_all(scan, tmp_path, capsys):
     assert (tmp_path / "out/replaced-1/group_kinpar.tsv").read_bytes() == before
 
 
-def test_cmrglc_of_another_tracer_is_doubted(scan):
-    scan.write(TracerName="FDOPA").check("not FDG", "CMRGlc has a meaning only for FDG", glucose=5)
-
-
 def test_regions_that_are_stored_as_an_image_are_not_smoothed_in_silence(scan):
     scan.ki = np.random.default_rng(0).uniform(0.015, 0.04, (60, 1, 1))
     scan.write().check("single row of voxels")

@@ -1,12 +1,13 @@
 """The numbers behind the verdicts and the calibration, against the published table and computations of their own."""
 
+import jupytext
 import numpy as np
 import pandas as pd
 import pytest
 
 from tvpatlak import Study, denoise
 from tvpatlak.metrics import spread_and_step
-from tvpatlak.report import findings, page, tables
+from tvpatlak.report import page
 from tvpatlak.simulation import calibration, claims
 from tvpatlak.simulation.protocol import PAPER_VOXELS, published
 from tvpatlak.tv.grid import Grid
@@ -77,24 +78,53 @@ def test_the_evidence_from_solvers(study, evidence):
     assert evidence["corner µCi/mL"] == pytest.approx(alphas[1 + curvature.argmax()], rel=0.45)
 
 
+def run_cells(path, marks, **names):
+    """Run a chapter's imports, and then those of its cells that hold one of the marks. Gives its names and outputs."""
+    sources = [cell.source for cell in jupytext.read(path).cells if cell.cell_type == "code"]
+    with page.captured() as shown:
+        for source in sources:
+            if any(mark in source for mark in ("import numpy", *marks)):
+                exec(source, names)
+    return names, [one[page.MIME] for one in shown]
+
+
+def judged(root, settings, slices=()):
+    """Chapter 5's verdict on each claim, and whether it counts as holding, for this evidence in each setting."""
+    marks = ("= claims.Claim(", "def if_votes_differ", "def judge")
+    names, shown = run_cells(root / "notebooks/05_results.py", marks, voting=pd.DataFrame(settings).T, slices=slices)
+    return dict(zip(names["holding"], (one["verdict"] for one in shown), strict=True)), names["holding"]
+
+
 @pytest.mark.xdist_group("claims")
-def test_the_verdicts_on_the_default_scanner(evidence):
-    with page.captured():
-        holding = tables.verdicts(pd.DataFrame({"This run": evidence}).T, [])
+def test_the_verdicts_on_the_default_scanner(root, evidence):
+    verdicts, holding = judged(root, {"This run": evidence})
+    assert len(holding) == 10
     assert [key for key, holds in holding.items() if not holds] == ["+00", "fewest", "steps"]
+    assert (verdicts["noisy"], verdicts["+00"]) == ("Holds", "Does not hold")
+    assert verdicts["removed"] == "Holds if activity was in µCi/mL, as we infer"
 
 
 @pytest.mark.xdist_group("claims")
-def test_the_conclusion_follows_the_paired_differences(study):
+def test_a_claim_that_fails_in_one_setting_depends_on_what_that_changed(root, evidence):
+    settings = {"This run": evidence, "Other": evidence | {"noisy": -0.01}}
+    verdicts, holding = judged(root, settings)
+    assert not holding["noisy"]
+    assert verdicts["noisy"].startswith("Depends on the scanner")
+    assert judged(root, settings, slices=["Other"])[0]["noisy"] == "Depends on the slice"
+
+
+@pytest.mark.xdist_group("claims")
+def test_the_conclusion_follows_the_paired_differences(root, study, monkeypatch):
     leads = claims.leads(study)
     errors = {method: abs(one).mean(axis=1) for method, one in errors_of(study, "00+").items()}
     own = leads.set_index(["case", "minus"]).loc["00+", "median"]
     difference = errors["tv"] - errors["median"]
     assert list(own) == pytest.approx([difference.mean(), abs(np.diff(difference)[0]) / 2])
-    with page.captured() as shown:
-        for scale in (1, -1):
-            findings.accuracy(leads.assign(difference=scale * leads.difference, difference_se=1e-6))
-    assert ["** Yes." in one["text/markdown"] for one in shown] == [True, False]
+    for sign, answer in ((1, "Yes"), (-1, "This run cannot show it")):
+        changed = leads.assign(difference=sign * leads.difference, difference_se=1e-6)
+        monkeypatch.setattr(claims, "leads", lambda _, changed=changed: changed)
+        _, (said,) = run_cells(root / "notebooks/06_lcurve.py", ["claims.leads("], whole=study)
+        assert f"** {answer}." in said["text"]
 
 
 def test_spread_and_step_of_a_known_map():

@@ -14,7 +14,7 @@ from tvpatlak.beyond.phantoms.scanner import Scanning
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES, measures
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.scan.estimators.joint import Joint
+from tvpatlak.scan.estimators.regression import Regression
 from tvpatlak.simulation import cache, regions
 from tvpatlak.simulation.scanner import Reconstruction
 
@@ -299,11 +299,11 @@ def test_an_input_that_looks_like_becquerels_gets_a_warning():
 
 @pytest.mark.slow
 def test_a_refit_reuses_the_joint_estimate_and_gives_what_it_would_alone(monkeypatch):
-    made, create = [], Joint.__init__
-    monkeypatch.setattr(Joint, "__init__", lambda *given: made.append(create(*given)))
+    made, create = [], Regression.__init__
+    monkeypatch.setattr(Regression, "__init__", lambda *given: made.append(create(*given)))
     monkeypatch.setattr(cache, "recall", lambda key: None)
     study = Study(phantom="body", voxel=6, realizations=1, jobs=1)
-    maps = study.comparison({"refitted": {"method": "joint", "refit": True}, "plain": "joint"}, contrast=False).maps
+    maps = study.comparison({"refitted": "joint", "plain": {"method": "joint", "refit": False}}, contrast=False).maps
     assert len(made) == 1
     scan = study.scan()
     for name, refit in (("plain", False), ("refitted", True)):

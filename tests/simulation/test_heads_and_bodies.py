@@ -249,10 +249,3 @@ def test_a_shared_alpha_means_one_thing_everywhere_and_maps_says_that_auto_does_
     )
     with pytest.warns(UserWarning, match="Set alpha to 'shared'"):
         assert np.array_equal(SLICE.vary(alpha="auto").maps("00+")["tv"], shared.maps("00+")["tv"])
-
-
-def test_only_a_cell_of_the_first_release_gets_another_scanner_and_is_told():
-    assert Study.of({"em_iterations": 50}).angles == Study().angles
-    cell = {"phantom": "icbm152", "seed": 1, "em_iterations": 50, "count_scale": 0.17, "jobs": 0, "scheduler": ""}
-    with pytest.warns(UserWarning, match="Set angles to choose"):
-        assert Study.of(cell).angles == 128

@@ -1,19 +1,23 @@
 """The scanner of the realistic head against closed forms, and the measures of its maps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from tvpatlak._released import scanned_study
-from tvpatlak._released.scanned import Scanned, reconstructed
-from tvpatlak._released.scanned_measures import Interval, bias_and_noise, column, measures
+import tvpatlak
 from tvpatlak.beyond.phantoms.head import FRAMES, KINDS, Head
-from tvpatlak.beyond.rivals import by_name as rivals
+from tvpatlak.beyond.phantoms.scanner import Scanning
+from tvpatlak.beyond.phantoms.subjects import ScannedHead
 from tvpatlak.metrics import rmse
 from tvpatlak.simulation import scanner
+from tvpatlak.simulation.intervals import Interval
+from tvpatlak.simulation.measuring import column, noise_and_bias, of_each_map
 
-SLAB = Scanned(Head(3, 5.0, slab=40), 30e6)
+SUBJECT = ScannedHead(3, 5.0)
+SLAB = Scanning(Head(3, 5.0, slab=40), 30e6)
 
 
 def test_a_ray_survives_by_beers_law():
@@ -25,8 +29,8 @@ def test_a_ray_survives_by_beers_law():
 
 
 def test_the_counts_follow_the_dose_the_decay_and_the_activity():
-    whole = Scanned(Head(3, 5.0), 4e6)
-    scan = whole.scan(None, lesions=False)
+    whole = Scanning(Head(3, 5.0), 4e6)
+    (scan,) = ScannedHead(3, 5.0, draws=(None,), lesions=False, true_counts=4e6, slab=0).scans()
     trues = (scan.counts - scan.background).sum(axis=(1, 2, 3), dtype=float)
     assert trues[-1] == pytest.approx(4e6, rel=1e-4)
     assert scan.background.sum(axis=(1, 2, 3), dtype=float) == pytest.approx(0.6 * trues, rel=1e-3)
@@ -40,7 +44,7 @@ def test_each_subset_has_its_adjoint_and_together_they_are_the_scanner():
     rng, size = np.random.default_rng(0), SLAB.mask.shape[-1]
     x, y = rng.standard_normal(SLAB.mask.shape), rng.standard_normal(SLAB.survival.shape)
     parts = [scanner.projector(size, 48, n, 12).back((SLAB.survival * y)[:, n::12]) for n in range(12)]
-    assert np.vdot(SLAB.survival * SLAB.scan(None).projector.forward(x), y) == pytest.approx(
+    assert np.vdot(SLAB.survival * SUBJECT.scans()[0].projector.forward(x), y) == pytest.approx(
         np.vdot(x, sum(parts)), 1e-3
     )
 
@@ -49,8 +53,8 @@ def test_draws_are_poisson_and_independent_and_one_is_shared_with_the_healthy_he
     scans = {"first": (0, True), "second": (1, True), "healthy": (0, False)}
     noise = {}
     for name, (draw, lesions) in scans.items():
-        mean = SLAB.scan(None, lesions).counts[10:]
-        noise[name] = ((SLAB.scan(draw, lesions).counts[10:] - mean) / np.sqrt(mean)).ravel()
+        mean = SLAB.counts(None, lesions)[0][10:]
+        noise[name] = ((SLAB.counts(draw, lesions)[0][10:] - mean) / np.sqrt(mean)).ravel()
         assert (noise[name].mean(), noise[name].std()) == pytest.approx((0, 1), abs=0.005)
     assert abs(np.mean(noise["first"] * noise["second"])) < 0.005
     assert np.mean(noise["first"] * noise["healthy"]) > 0.98
@@ -58,17 +62,18 @@ def test_draws_are_poisson_and_independent_and_one_is_shared_with_the_healthy_he
 
 @pytest.mark.slow
 def test_osem_converges_to_the_truth():
-    slices = Scanned(Head(3, slab=40), 30e6, trim=7)
-    scans = reconstructed(slices.scan(None), [scanner.Reconstruction(count, 12) for count in (4, 60)])
-    early, late = (rmse(rivals.pooled_fit(scan).ki, slices.truth()) for scan in scans)
+    slices = ScannedHead(3, 2.5, draws=(None,), trim=7)
+    scans = (replace(slices, osem_iterations=count).scans()[0] for count in (4, 60))
+    early, late = (rmse(scan.fit.ki, slices.reference().ki) for scan in scans)
     assert late < 0.015 < early
 
 
 def test_a_map_that_is_half_the_change_has_half_the_contrast():
-    healthy, sick = SLAB.truth(lesions=False), SLAB.truth()
+    truth = replace(SUBJECT.reference(), healthy=SUBJECT.without_lesions().reference().ki)
+    healthy, sick = truth.healthy, truth.ki
     noise = np.random.default_rng(0).normal(0, 0.002, len(sick))
-    maps = {"whole": (sick + noise, healthy + noise), "half": ((sick + healthy) / 2 + noise, healthy + noise)}
-    table = measures(SLAB, maps)
+    maps = np.array([sick, (sick + healthy) / 2]) + noise
+    table = of_each_map(maps, np.array([healthy, healthy]) + noise, truth).set_axis(["whole", "half"])
     for kind in KINDS:
         assert list(table[column("contrast", kind)]) == pytest.approx([1, 0.5])
         assert table[column("d", kind)]["whole"] == pytest.approx(2 * table[column("d", kind)]["half"])
@@ -77,8 +82,8 @@ def test_a_map_that_is_half_the_change_has_half_the_contrast():
 
 def test_two_draws_tell_bias_from_noise():
     bias, first, second = np.random.default_rng(0).normal(0, [[0.3], [0.4], [0.4]], (3, 50_000))
-    found = bias_and_noise(2 + bias + first, 2 + bias + second, np.full(50_000, 2.0))
-    assert found == pytest.approx({"bias": 0.15, "noise": 0.2}, rel=0.02)
+    found = noise_and_bias(2 + bias + np.array([first, second]), np.full(50_000, 2.0))
+    assert found == pytest.approx([0.2, 0.15], rel=0.02)
 
 
 def test_a_ratios_interval_is_that_of_the_paired_t_test():
@@ -91,7 +96,8 @@ def test_a_ratios_interval_is_that_of_the_paired_t_test():
 
 @pytest.mark.slow
 def test_the_spikes_of_osem_at_low_counts_are_no_foci():
-    scan = Scanned(Head(2, slab=40, with_lesions=False), 1e6).scan()
-    _, result = scanned_study.fitted(scan, {})
-    assert any(focus.z > 7 and focus.surely_dimmed > 0.4 for focus in result.foci)
-    assert result.notes.warnings == []
+    (scan,) = ScannedHead(2, 2.5, lesions=False, true_counts=1e6).scans()
+    result = tvpatlak.fit(scan.volume, **scan.known, method="tv")
+    assert result.unregularised.max() > 7 * result.regions.Ki[0]
+    assert [focus for focus in result.foci if not focus.broad] == []
+    assert "foci" not in [finding.topic for finding in result.notes.findings]

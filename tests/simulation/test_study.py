@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import abs_error
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.simulation.protocol import ALL_CASES, FRAMES, PLASMA, TABLE_CASES, Case, noisy_design, published
+from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA, TABLE_CASES, Case, published
 from tvpatlak.simulation.study import Study
 
 
@@ -28,7 +29,8 @@ def test_the_errors_reproduce_the_papers_table(study):
 
 
 def test_all_twenty_cases_run_and_differ(study):
-    maps = {code: study.maps(code, methods=["patlak"])["patlak"] for code in ALL_CASES}
+    codes = map("".join, product("0+", "01234", "0+"))
+    maps = {code: study.maps(code, methods=["patlak"])["patlak"] for code in codes}
     assert len({ki.tobytes() for ki in maps.values()}) == 20
     assert all(len(ki) == (4 if Case.of(code).random else 1) for code, ki in maps.items())
 
@@ -46,15 +48,15 @@ def test_realizations_depend_on_the_seed_and_not_on_jobs_or_their_number(study, 
 
 def test_input_noise_modes():
     rng, exact = np.random.default_rng(0), Design.of(PLASMA, FRAMES[-4:])
-    per_voxel = noisy_design(slice(18, 22), 0.2, "per_voxel", 5000, rng)
+    per_voxel = PAPER.noisy_design(slice(18, 22), 0.2, "per_voxel", 5000, rng)
     assert (per_voxel.plasma / exact.plasma).std(axis=1) == pytest.approx(0.2, abs=0.01)
     assert per_voxel.integral == pytest.approx(exact.integral)
-    scans = [noisy_design(slice(18, 22), 0.2, "per_scan", 5000, rng) for _ in range(200)]
+    scans = [PAPER.noisy_design(slice(18, 22), 0.2, "per_scan", 5000, rng) for _ in range(200)]
     assert scans[0].plasma.shape == (4, 1)
     assert np.corrcoef([(scan.plasma[-1, 0], scan.integral[-1, 0]) for scan in scans], rowvar=False)[0, 1] > 0.5
 
 
-def test_two_strengths_by_default_and_one_as_released(study):
+def test_two_strengths_by_default_and_one_if_matched(study):
     one = study.vary(alpha="matched")
     assert one.strength_of("000") == one.strength_of("+4+") == study.strength_of("00+")
     assert study.strength_of("+00") == study.strength_of("040") > 2 * study.strength

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from tvpatlak._moved import old_names
 from tvpatlak.input_function import InputFunction
 from tvpatlak.report import plots
 from tvpatlak.scan.fit.result import FittedScan
@@ -117,6 +116,3 @@ def race(ours: np.ndarray, theirs: np.ndarray, goal: float, peer: str) -> Figure
     ax.set(xlabel="Time (s)", ylabel="Distance to the exact solution")
     ax.legend()
     return fig
-
-
-__getattr__ = old_names(__name__)

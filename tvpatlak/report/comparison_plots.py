@@ -155,9 +155,9 @@ def regions(comparison: Comparison) -> Figure:
 
 
 @plots.styled()
-def lesions(comparison: Comparison, settings: Sequence[int] | None = None) -> Figure:
-    """Contrast recovery and d′ of each kind of lesion, with 95% intervals. By default, in the first few settings."""
-    rows = [comparison.outcomes[number] for number in settings or range(min(len(comparison.trials), 4))]
+def lesions(comparison: Comparison) -> Figure:
+    """Contrast recovery and d′ of each kind of lesion, with 95% intervals, in the first four settings."""
+    rows = comparison.outcomes[:4]
     kinds = list(dict.fromkeys(lesion.kind for lesion in rows[0][0].truths[0].lesions))
     if not kinds or not comparison.contrast:
         raise InputError("This comparison has measured no contrast. That takes the phantom 'head' or 'body'.")

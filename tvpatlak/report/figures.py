@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from tvpatlak._moved import old_names
 from tvpatlak.frames import Frames
 from tvpatlak.report import plots
 from tvpatlak.report.plots import ACTIVITY
@@ -346,6 +345,3 @@ def strengths(
 
 def _point(curve: LCurve, alpha: float) -> list[float]:
     return [np.interp(np.log(alpha), np.log(curve.alphas), values) for values in (curve.misfit, curve.variation)]
-
-
-__getattr__ = old_names(__name__)

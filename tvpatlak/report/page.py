@@ -21,7 +21,6 @@ from itertools import groupby
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tvpatlak._moved import old_names
 from tvpatlak.progress import is_batch
 from tvpatlak.text import inert, printable
 
@@ -35,8 +34,8 @@ def literal(text: object) -> str:
     return re.sub(r"([^\w\s]|_)", lambda match: f"&#{ord(match[1])};", " ".join(printable(text).split()))
 
 
-def listing(items: Iterable[object], empty: str = "none") -> str:
-    *first, last = [str(item) for item in items] or [empty]
+def listing(items: Iterable[object]) -> str:
+    *first, last = [str(item) for item in items] or ["none"]
     return f"{', '.join(first)} and {last}" if first else last
 
 
@@ -232,6 +231,3 @@ def _emit(bundle: dict[str, str], **content: object) -> None:
         bundle["text/markdown"] = re.sub(r"\[([^]]+)\]\(#[\w-]+\)", r"\1", text)
     if bundle or is_batch() or _captures:
         display({**bundle, MIME: content}, raw=True)
-
-
-__getattr__ = old_names(__name__)

@@ -17,7 +17,6 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import PercentFormatter
 
-from tvpatlak._moved import old_names
 from tvpatlak.tv.grid import Grid, bounding_box
 
 STYLE = Path(__file__).with_name("report.mplstyle")
@@ -27,7 +26,7 @@ NAMES = {"patlak": "Patlak", "tv": "TV-Patlak", "gaussian": "Patlak-GF", "median
 COLOURS = {"patlak": "#5f6670", "tv": "#d55e00", "gaussian": "#0173b2", "median": "#029e73", "joint": "#332288"}
 PALETTE = {name: COLOURS[method] for method, name in NAMES.items()}
 OTHERS = ["#332288", "#cc6677", "#44aa99", "#b8a132", "#882255", "#6699cc", "#117733"]  # for what is not a method
-RIVALS = PALETTE | {"Gaussian": COLOURS["gaussian"], "Joint": COLOURS["joint"], "Joint, refitted": "#88aadd"}
+RIVALS = PALETTE | {"Gaussian": COLOURS["gaussian"], "Joint": COLOURS["joint"], "Joint, no refit": "#88aadd"}
 RIVALS |= {"HYPR-LR": "#b8a132", "Non-local means": "#aa4499", "Direct Patlak": "#cc6677", "Kernel EM": "#44aa99"}
 RIVALS |= {"Direct with kernel": "#117733", "best_gaussian": "#56b4e9"}
 SPARE = ["#882255", "#b8a132", "#117733", "#cc6677", "#6699cc", "#44aa99", "#aa4499", "#000000"]  # for other methods
@@ -143,9 +142,6 @@ def regions(named: Mapping[str, np.ndarray], names: tuple[str, ...]) -> Figure:
     return fig
 
 
-def maps(grid: Grid, named: Mapping[str, np.ndarray], top: float, label: str = KI, columns: int = 0) -> Figure:
+def maps(grid: Grid, named: Mapping[str, np.ndarray], top: float, columns: int = 0) -> Figure:
     """Fields on one scale, under their names."""
-    return images({name: picture(grid, values) for name, values in named.items()}, label, top, columns)
-
-
-__getattr__ = old_names(__name__)
+    return images({name: picture(grid, values) for name, values in named.items()}, KI, top, columns)

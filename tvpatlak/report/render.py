@@ -256,7 +256,7 @@ def _stays_in_chapter(block: Block) -> bool:
 
 
 def _markdown(number: Callable[[str], str]) -> MarkdownIt:
-    """A parser that escapes raw HTML. An equation is numbered if it has a `\\tag`, or in released notebooks a label."""
+    """A parser that escapes raw HTML. An equation is numbered if it has a `\\tag`."""
     latex = LatexToMathML(fancy_error=False)
 
     def inline(_: object, tokens: list[Token], index: int, *rest: object) -> str:
@@ -264,15 +264,15 @@ def _markdown(number: Callable[[str], str]) -> MarkdownIt:
 
     def block(_: object, tokens: list[Token], index: int, *rest: object) -> str:
         formula, _, tag = tokens[index].content.partition(r"\tag{")
-        label = tag.strip("} \n") or tokens[index].info
+        label = tag.strip("} \n")
         math = f'<div class="scroll">{latex.convert_with_local_state(formula, displaystyle=True)}</div>'
         if not label:
             return f'<div class="equation">{math}</div>'
         anchor = f"eq-{label}"
         return f'<div class="equation" id="{anchor}">{math}<span>({number(anchor)})</span></div>'
 
-    parser = MarkdownIt("commonmark", {"html": False}).enable("table").use(dollarmath_plugin)
-    for rule, function in (("math_inline", inline), ("math_block", block), ("math_block_label", block)):
+    parser = MarkdownIt("commonmark", {"html": False}).enable("table").use(dollarmath_plugin, allow_labels=False)
+    for rule, function in (("math_inline", inline), ("math_block", block)):
         parser.add_render_rule(rule, function)
     return parser
 

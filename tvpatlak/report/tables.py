@@ -6,7 +6,6 @@ from dataclasses import astuple
 import numpy as np
 import pandas as pd
 
-from tvpatlak._moved import old_names
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES
 from tvpatlak.report import page, plots
@@ -100,6 +99,3 @@ def standard_errors(ours: pd.DataFrame, caption: str) -> None:
         errors,
         in_file="has every case",
     )
-
-
-__getattr__ = old_names(__name__)

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from tvpatlak import progress
 from tvpatlak.atomic import check_folder
@@ -53,7 +54,8 @@ def _add_settings(sub: argparse.ArgumentParser) -> None:
         default = getattr(Settings, name)
         text = f"{about.help} (default: {default})" if default else about.help
         if about.value_name == SWITCH:
-            groups[about.group].add_argument(flag(name), help=text, action="store_true")
+            switch: Any = argparse.BooleanOptionalAction if default is None else "store_true"
+            groups[about.group].add_argument(flag(name), help=text, action=switch)
         else:
             action = "append" if name == "blood" else "store"
             groups[about.group].add_argument(flag(name), help=text, action=action, metavar=about.value_name)

@@ -1,7 +1,6 @@
 """One scan, from its files to its maps: read, prepare, check, fit. The result plots and saves itself."""
 
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,7 +28,6 @@ from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read.image import Image, is_placed, open_parts
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ImageLike
-from tvpatlak.scan.read.parts import FDG
 from tvpatlak.scan.read.reading import read_scan
 from tvpatlak.text import printable, user_path
 
@@ -85,7 +83,6 @@ def fit_scan(
             sums = hashing.submit(derivatives.sources, paths, settings)
             scan = prepare_scan(reading, settings, needs, notes)
         name_unused(settings, notes)
-        _check_glucose(scan, settings, notes)
         with progress.step("Checking the scan"):
             notes.include([], check_scan(scan))
         with progress.step("Fitting"):
@@ -115,15 +112,6 @@ def fit_scan(
         labels=scan.atlas.labels[scan.mask] if scan.atlas else None,
         provenance=_provenance(scan),
     )
-
-
-def _check_glucose(scan: Scan, settings: Settings, notes: Notes) -> None:
-    others = [one.tracer for one in scan.timing.records if one.tracer and not re.search(FDG, one.tracer.lower())]
-    if settings.glucose and others:
-        seen = f"CMRGlc is computed from plasma glucose, but the tracer is {others[0]}."
-        notes.warn(
-            "fit", seen, "Ki is not affected, but CMRGlc has a meaning only for FDG.", "Do not use that map or column."
-        )
 
 
 def _provenance(scan: Scan) -> dict[str, object]:

@@ -8,11 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import pandas as pd
 
 from tvpatlak import progress
+from tvpatlak.constants import LUMPED_CONSTANT
 from tvpatlak.errors import InputError
 from tvpatlak.fileset import locked
 from tvpatlak.pages import check_page, publish
@@ -20,6 +22,7 @@ from tvpatlak.scan import derivatives
 from tvpatlak.scan.derivatives import Record
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.participants import dynamic, failure_log, glucose_of, record_path, select
+from tvpatlak.scan.prepare.window import USUAL_T_STAR
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.glucose import Glucose
@@ -102,9 +105,14 @@ def _unlike_t_stars(records: Sequence[Record]) -> str:
     starts = sorted(record["TStarMinutes"] for record in records)
     if not starts or starts[-1] - starts[0] <= SAME_T_STAR + 0.1:
         return ""
-    is_automatic = any(record["Settings"]["t_star"] == "auto" for record in records)
+    asked = [record["Settings"]["t_star"] for record in records]
     earliest = max(record.get("EarliestTStarMinutes", 0) for record in records)  # that the frames of all allow
-    common = max(starts[len(starts) // 2], earliest) if is_automatic else starts[-1]
+    if "auto" in asked:
+        common = max(starts[len(starts) // 2], earliest)
+    elif None in asked and starts[-1] <= USUAL_T_STAR + 0.1:  # a short scan has no later one to offer
+        common = max(starts[0], earliest)
+    else:
+        common = starts[-1]
     return (
         f"The scans' t* runs from {starts[0]:.4g} to {starts[-1]:.4g} min. Ki falls as t* gets later, by up to 18% in "
         f"measured scans, and that would pass for a difference between them. Fit all with --t-star {common:.4g}."
@@ -116,9 +124,7 @@ def _unlike_settings(records: Mapping[str, Record]) -> Iterator[str]:
     for name, about in ABOUT.items():
         scans_by_value: dict[str, list[str]] = {}
         for scan, record in records.items():
-            value = record["Settings"].get(name, getattr(Settings, name))
-            if name == "motion" and value != "correct":
-                value = None
+            value = _setting(record, name)
             shown = "not given" if value is None else str(value)
             if about.value_name == FILE and value:  # each scan has its own, but for a population curve
                 shown = (
@@ -126,6 +132,7 @@ def _unlike_settings(records: Mapping[str, Record]) -> Iterator[str]:
                 )
             scans_by_value.setdefault(shown, []).append(scan)
         is_idle = name == "t_star" and len({record["TStarMinutes"] for record in records.values()}) == 1
+        is_idle |= name == "refit" and len({_setting(record, "method") for record in records.values()}) > 1
         if len(scans_by_value) > 1 and name not in NOT_COMPARED and not is_idle:
             values = [
                 f"{value} in {scans[0]}{' and others' * (len(scans) > 1)}" for value, scans in scans_by_value.items()
@@ -135,6 +142,20 @@ def _unlike_settings(records: Mapping[str, Record]) -> Iterator[str]:
                 f"The scans were fitted in different ways: {flag(name)} is {', but '.join(values[:3])}. That changes "
                 f"{changed}, and would pass for a difference between them. Fit all alike, unless their data differ so."
             )
+
+
+def _setting(record: Record, name: str) -> Any:
+    """A setting, in a form that is the same for two that have the same effect. A record may be older than an option."""
+    value = record["Settings"].get(name)
+    if name == "motion":
+        return "auto or correct" if value in ("auto", "correct") else "check or off"
+    if name == "lumped_constant":
+        return value or LUMPED_CONSTANT
+    if name == "method" and value == "joint" and "PlainWidth" not in record:
+        return f"the joint of version {record['SoftwareVersion']}"  # which lacked the last step
+    if name == "method" and "OwnMethod" not in record:
+        return record.get("Method", value)
+    return record["Settings"].get(name, getattr(Settings, name))
 
 
 def _unlike_scans(scans: Sequence[Path]) -> Iterator[str]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tvpatlak._moved import old_names
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import measures, paired_difference, relative_errors, rmse
 from tvpatlak.patlak import PatlakFit
@@ -170,6 +169,3 @@ def papers_lcurve(fit: PatlakFit, grid: Grid, kbq_per_unit: float) -> LCurve:
     alphas = np.geomspace(*PAPER_ALPHA_RANGE, 15)
     curve = lcurve(fit, grid, alphas / kbq_per_unit)
     return LCurve(alphas, curve.misfit / kbq_per_unit, curve.variation)
-
-
-__getattr__ = old_names(__name__)

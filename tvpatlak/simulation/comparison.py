@@ -82,14 +82,18 @@ class Comparison:
 
     @property
     def lesions(self) -> pd.DataFrame:
-        """For each lesion in each map, the `bias` of its mean as a share of the truth."""
+        """For each lesion in each map, the `bias` of its mean as a share of the truth; and any `contrast`."""
         rows = []
         for one in self._all:
             for subject, (maps, truth) in enumerate(zip(one.maps, one.truths, strict=True)):
                 for lesion in truth.lesions:
                     about = {**one.key, "subject": subject, "kind": lesion.kind, "diameter": lesion.diameter}
-                    biases = maps[:, lesion.voxels].mean(axis=1) / truth.ki[lesion.voxels].mean() - 1
-                    rows += [{**about, "realization": draw, "bias": bias} for draw, bias in enumerate(biases)]
+                    means, true = maps[:, lesion.voxels].mean(axis=1), truth.ki[lesion.voxels].mean()
+                    found = pd.DataFrame({"realization": range(len(maps)), "bias": means / true - 1})
+                    if one.healthy and truth.healthy is not None:
+                        change = means - one.healthy[subject][:, lesion.voxels].mean(axis=1)
+                        found["contrast"] = change / (true - truth.healthy[lesion.voxels].mean())
+                    rows += [about | row for row in found.to_dict("records")]
         return pd.DataFrame(rows)
 
     @property

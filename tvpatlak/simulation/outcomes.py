@@ -51,6 +51,7 @@ class Outcome:
         each: the measures of every single map, with its subject and realization.
         rows: the same for each independent part of the trial, which is a subject if there are several, and else a draw.
         maps: for each subject, Ki of each draw in the mask.
+        healthy: the same without the lesions; empty unless contrast is measured.
         details: of every map, what else the method found, and the `seconds` that it took.
     """
 
@@ -61,6 +62,7 @@ class Outcome:
     each: pd.DataFrame
     rows: pd.DataFrame
     maps: Sequence[np.ndarray]
+    healthy: Sequence[np.ndarray]
     truths: Sequence[Truth]
     details: Sequence[Mapping[str, Any]]
 
@@ -92,7 +94,9 @@ class Outcome:
         ]
         every = pd.concat(each, keys=range(len(each)), names=["subject", "realization"]).reset_index()
         kept = [ki.astype(np.float32) for ki in maps]
-        return cls(trial, method, settings, measuring.summary(rows, maps, truths), every, rows, kept, truths, details)
+        kept_twins = [ki.astype(np.float32) for ki in twins] if healthy else []
+        measures = measuring.summary(rows, maps, truths)
+        return cls(trial, method, settings, measures, every, rows, kept, kept_twins, truths, details)
 
     @property
     def key(self) -> dict[str, Any]:

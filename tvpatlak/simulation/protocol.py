@@ -8,7 +8,6 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from tvpatlak._moved import old_names
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
@@ -24,7 +23,6 @@ INFERRED_UNIT = "µCi/mL"
 PAPER_VOXELS = 3536
 PAPER_ALPHA_RANGE = (0.0498, 0.8187)
 TABLE_CASES = ("000", "040", "00+", "+00", "+1+", "+2+", "+4+")
-ALL_CASES = tuple(k4 + level + sinogram for k4 in "0+" for level in "01234" for sinogram in "0+")
 
 FRAME_SECONDS = (12, *[2] * 8, 10, 10, 12, 30, 60, 60, 90, 90, 210, 300, 300, 600, 1800)
 LONGEST_SCAN = 1440  # minutes
@@ -130,6 +128,3 @@ def published() -> pd.DataFrame:
     """The paper's Table 3, indexed by case and method."""
     with (DATA / "published.csv").open() as file:
         return pd.read_csv(file, dtype={"case": str}).set_index(["case", "method"])
-
-
-__getattr__ = old_names(__name__)

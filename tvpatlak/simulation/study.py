@@ -39,8 +39,6 @@ from tvpatlak.tv.strength import choose_alpha
 T = TypeVar("T")
 Weights = Callable[[np.ndarray, Frames], np.ndarray]
 TUNING_REALIZATIONS = 4
-CELL_WITHOUT_ANGLES = {"phantom", "seed", "em_iterations", "count_scale", "jobs", "scheduler"}
-FIXED_WITHOUT_ANGLES = {"angles": scanner.ANGLES, "matching_realizations": TUNING_REALIZATIONS}
 RUN_OF_A_METHOD, RUNS_OF_A_MATCH = 0.1, 10  # the work of a run, in scans; and the runs of TV that matching α takes
 WELL_SAMPLED = {"angles": scanner.ANGLES, "em_iterations": 50, "count_scale": 0.17}
 COLUMNS = {"noise": "scan_noise"}  # in a table, a varied parameter must not have the name of a measure
@@ -280,13 +278,6 @@ class Study(Parameters):
         A cell may list the parameters of every kind of phantom. Those that this one lacks must be at their defaults.
         """
         given = {item.name: namespace[item.name] for item in fields(Parameters) if item.name in namespace} | more
-        if given.keys() >= CELL_WITHOUT_ANGLES and not given.keys() & FIXED_WITHOUT_ANGLES.keys():
-            warnings.warn(
-                "The parameters have em_iterations but no angles, as in notebooks whose scanner had 128 angles. So 128 "
-                "are used, and 4 matching_realizations. Set angles to choose.",
-                stacklevel=2,
-            )
-            given |= FIXED_WITHOUT_ANGLES
         defaults: dict[str, Any] = {item.name: item.default for item in fields(cls)}
         return cls(**defaults | given)
 
@@ -368,19 +359,6 @@ class Study(Parameters):
         other.__dict__["anatomy"] = replace(self.anatomy, working_slice=working)
         return other
 
-    @cached_property
-    def well_sampled(self) -> "Study":
-        """A scanner with all the angles that the image needs, as a clinical one has, and as much blur and noise.
-
-        Below 128 `angles`, iterations and counts keep their ratio to the defaults. From 128 on, they are taken as
-        given. To have one rule for all values, give those three yourself, and use `hastened`.
-        """
-        if self.angles >= scanner.ANGLES:
-            return self.vary(angles=scanner.ANGLES)
-        iterations = max(round(self.em_iterations * WELL_SAMPLED["em_iterations"] / Parameters.em_iterations), 1)
-        counts = max(round(self.count_scale * WELL_SAMPLED["count_scale"] / Parameters.count_scale, 12), 1e-4)
-        return self.vary(angles=scanner.ANGLES, em_iterations=iterations, count_scale=counts).hastened
-
     @property
     def hastened(self) -> "Study":
         """The same study, which in a quick run uses ordered subsets in place of MLEM."""
@@ -392,12 +370,6 @@ class Study(Parameters):
         """The same study with at most this many realizations, and the three frames that an automatic α needs."""
         count = quick if self.quick else max(min(self.realizations, realizations), quick)
         return self.vary(realizations=count, t_star=min(self.t_star, self.protocol.frames.start[-3]))
-
-    @cached_property
-    def whole_brain(self) -> "Study":
-        """The same study on all slices, or on a slab in a quick run."""
-        osem = _osem_like(self.em_iterations)
-        return self.vary(slices=16 if self.quick else 1000, realizations=min(self.realizations, 2), reconstruction=osem)
 
     def seeds(self, *purpose: int) -> list[np.random.SeedSequence]:
         keys = [(self.stream, *purpose, realization) for realization in range(self.realizations)]

@@ -9,13 +9,13 @@ import pytest
 
 import tvpatlak
 from tvpatlak.beyond.phantoms import pools
-from tvpatlak.beyond.phantoms.body import Body
+from tvpatlak.beyond.phantoms.subjects import ImagedBody
 from tvpatlak.cli import main
 
 
 @pytest.fixture(scope="module")
 def body():
-    return Body(7).scan(0.15)
+    return ImagedBody(7, 4.0).scans()[0]
 
 
 def with_pool(scan, spill=0.0, recovery=1.0):
@@ -59,7 +59,7 @@ def test_a_body_whose_total_activity_is_constant_shows_its_bolus(body, joined, s
 
 def test_an_injection_that_is_stated_after_the_bolus(scan):
     data, options = with_pool(scan)
-    ki, said = fit(scan.write(data, InjectionStart=60), **options)
+    ki, said = fit(scan.write(data, InjectionStart=60), **options, t_star=10)
     assert ki > 0.026
     advised = re.search(r"already holds tracer.*--injection-start (-?\d+)", said)[1]
     assert fit(scan, injection_start=advised, **options) == (pytest.approx(0.025, rel=0.005), "")

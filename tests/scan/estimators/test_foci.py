@@ -1,19 +1,19 @@
 """Hot foci: found, told of, and put back."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import ndimage
 
 import tvpatlak
-from tvpatlak._released.head_study import Visit
-from tvpatlak.beyond.phantoms.body import Body
+from tvpatlak.beyond.phantoms.subjects import ImagedBody, ImagedHead
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak
-from tvpatlak.scan.estimators import foci
-from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z, Residual
+from tvpatlak.scan.estimators import foci, parts
+from tvpatlak.scan.estimators.foci import SIGNIFICANT_Z, Refit, Residual
+from tvpatlak.scan.estimators.parts import Coarse
 from tvpatlak.tv.grid import Grid
 
 
@@ -30,48 +30,54 @@ def flat(shape, seed):
 def test_noise_alone_is_hardly_put_back_and_a_spot_of_any_size_is(shape):
     for seed, radius in enumerate((1.5, 3, 6)):
         fit, grid = flat(shape, seed)
-        error, smooth = fit.standard_error(), np.ones(grid.size)
-        clean = Residual(fit, grid, smooth, error)
-        assert np.mean(clean.put_back(fit.ki - smooth) != 0) < 0.001
-        assert all(focus.z < SIGNIFICANT_Z for focus in clean.foci())
+        smooth = np.ones(grid.size)
+        clean = Residual(Coarse(fit, grid), smooth)
+        assert np.mean(Refit(clean, grid)(fit.ki - smooth) != 0) < 0.001
+        assert all(focus.z < SIGNIFICANT_Z for focus in clean.foci(grid.mask))
         assert 0.8 < clean.in_noise.std() < 1.05
 
         centre = (7, 12, shape[2] // 2)
         spot = (radius >= np.linalg.norm(np.indices(shape).T - centre, axis=-1).T).ravel()
-        fit = replace(fit, ki=fit.ki + spot * 0.8 / radius)
-        removed = Residual(fit, grid, smooth, error)
-        restored = removed.put_back(fit.ki - smooth)
+        fit = fit_patlak(fit.curves + fit.design.integral * spot * 0.8 / radius, fit.design, fit.weights)
+        removed = Residual(Coarse(fit, grid), smooth)
+        restored = Refit(removed, grid)(fit.ki - smooth)
         assert restored.sum() == pytest.approx((fit.ki - smooth)[restored != 0].sum(), rel=1e-5)
         assert restored[spot].mean() == pytest.approx(0.8 / radius, rel=0.25)
-        assert np.linalg.norm(np.subtract(removed.foci()[0].voxel, centre)) <= radius
+        assert np.linalg.norm(np.subtract(removed.foci(grid.mask)[0].voxel, centre)) <= radius
 
 
-def test_a_dimmed_tumour_is_told_and_the_remedy_mends_it(tmp_path):
-    body = Body(101)
-    scan = body.scan(0.15)
+def test_a_dimmed_tumour_is_told_and_the_default_keeps_it(tmp_path):
+    body = ImagedBody(101, 4.0)
+    (scan,), truth = body.scans(), body.reference()
+
+    def biases(result):
+        ki = result.fields["ki"]
+        found = [ki[one.voxels].sum() / truth.ki[one.voxels].sum() - 1 for one in truth.lesions]
+        return pd.Series(found, [one.diameter for one in truth.lesions])
+
     with pytest.warns(UserWarning, match="Smoothing dimmed .* Give refit=True"):
-        joint = tvpatlak.fit(scan.volume, **scan.known, method="joint")
-    assert joint.motion is None  # a liver is no head
+        joint = tvpatlak.fit(scan.volume, **scan.known, refit=False)
     focus = joint.foci[0]
-    assert any(tumour.share[focus.voxel] > 0.5 for tumour in body.tumours.values())
-    assert body.biases(joint.fields["ki"]).min() < -0.2
+    assert any((np.argwhere(scan.mask)[one.voxels] == focus.voxel).all(axis=1).any() for one in truth.lesions)
+    assert biases(joint).min() < -0.2
     record = json.loads(joint.save(tmp_path, report=False).with_suffix("").with_suffix(".json").read_text())
     assert record["Foci"][0]["Voxel"] == list(focus.voxel)
 
-    ki, refitted = scan.run({"method": "joint", "refit": True})
+    refitted = tvpatlak.fit(scan.volume, **scan.known)
+    assert refitted.motion is None  # a liver is no head
     assert refitted.notes.warnings == []
-    assert body.biases(ki).groupby("diameter").mean().abs().max() < 0.1
-    assert rmse(ki, body.truth) < 1.05 * rmse(joint.fields["ki"], body.truth)
+    assert biases(refitted).groupby(level=0).mean().abs().max() < 0.1
+    assert rmse(refitted.fields["ki"], truth.ki) < 1.05 * rmse(joint.fields["ki"], truth.ki)
 
 
 @pytest.mark.parametrize("noise", [0.03, 0.25])
 def test_a_head_gets_no_such_warning_and_no_harm(noise):
-    visit = Visit(101, 4.0, noise)
-    scan, errors = visit.scan(), []
-    for recipe in ({}, {"method": "joint"}, {"method": "joint", "refit": True}):
-        ki, result = scan.run(recipe | {"motion": "off"})
+    head = ImagedHead(101, 4.0, noise=noise)
+    (scan,), errors = head.scans(), []
+    for options in ({"method": "tv"}, {"refit": False}, {}):
+        result = tvpatlak.fit(scan.volume, **scan.known, **options, motion="off")
         assert result.notes.warnings == []
-        errors.append(rmse(ki, visit.head.truth))
+        errors.append(rmse(result.fields["ki"], head.reference().ki))
     assert errors[2] < 1.02 * errors[1]
 
 
@@ -92,9 +98,9 @@ def test_a_large_mask_is_searched_in_blocks_with_the_same_finding(monkeypatch):
     spot = np.linalg.norm(np.indices(grid.mask.shape).T - (12, 23, 17), axis=-1).T <= 3
     fit = fit_patlak(fit.curves + 0.5 * fit.design.integral * spot.ravel(), fit.design, fit.weights)
     mask = np.pad(grid.mask, [(3, 0), (0, 0), (0, 1)])
-    given = (fit, mask, np.full(3, 2.0), np.ones(grid.size), fit.standard_error())
+    given = (fit, mask, np.full(3, 2.0), np.ones(grid.size))
     _, (fine, *_) = foci.find_foci(*given)
-    monkeypatch.setattr(foci, "MOST_VOXELS", 1000)
+    monkeypatch.setattr(parts, "MOST_VOXELS", 1000)
     removed, (coarse, *others) = foci.find_foci(*given)
     assert coarse.is_significant
     assert not any(other.is_significant for other in others)
@@ -105,3 +111,23 @@ def test_a_large_mask_is_searched_in_blocks_with_the_same_finding(monkeypatch):
     removed = removed.reshape(spot.shape)
     assert not removed[-1].any()
     assert removed[spot].mean() > 3 > 1.1 > removed[25:-1].std() > 0.8
+
+
+@pytest.mark.parametrize("frames", [3, 4, 10])
+def test_spikes_in_single_frames_are_neither_put_back_nor_foci(frames):
+    design, rng = Design(np.linspace(1, 4, frames)[:, None], np.ones((frames, 1))), np.random.default_rng(0)
+    curves = design.integral + rng.normal(0, 0.3, (frames, 30**3))
+    spikes = rng.choice(30**3, 60, replace=False)
+    curves[rng.integers(frames, size=60), spikes] += rng.uniform(10, 60, 60)
+    fit, grid = fit_patlak(curves, design, np.ones((frames, 1))), Grid(np.ones((30, 30, 30), bool), (2, 2, 2))
+    residual = Residual(Coarse(fit, grid), np.ones(grid.size))
+    assert len(residual.patches) > 5
+    assert not Refit(residual, grid)(fit.ki - 1).any()
+    assert residual.foci(grid.mask) == []
+
+
+def test_the_error_of_a_mean_slope_is_the_jackknifes():
+    fit, _ = flat((3, 3, 3), 0)
+    mean, x = fit.curves.mean(axis=1), fit.design.integral[:, 0]
+    slopes = [np.polyfit(np.delete(x, frame), np.delete(mean, frame), 1)[0] for frame in range(10)]
+    assert foci._error_of_mean(fit) == pytest.approx(np.sqrt(9 * np.var(slopes)))

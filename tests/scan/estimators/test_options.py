@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -37,9 +38,9 @@ def test_kloss_auto_removes_the_bias_of_k4(scan, k4):
 
 
 def test_kloss_auto_is_the_fit_under_its_own_rate(scan):
-    found = tvpatlak.fit(two_tissue(scan, 0.0068).pet, kloss="auto")
-    given = tvpatlak.fit(scan.pet, kloss=found.kloss)
-    assert found.t_star == given.t_star < tvpatlak.fit(scan.pet).t_star
+    found = tvpatlak.fit(two_tissue(scan, 0.0068).pet, kloss="auto", t_star="auto")
+    given = tvpatlak.fit(scan.pet, kloss=found.kloss, t_star="auto")
+    assert found.t_star == given.t_star < tvpatlak.fit(scan.pet, t_star="auto").t_star
     assert found.ki == pytest.approx(given.ki)
 
 
@@ -64,7 +65,7 @@ def test_missing_voxels_do_not_bend_the_curve_that_shows_the_loss(scan, early):
 def test_data_that_follow_generalized_patlak_exactly(scan, kloss):
     frames, plasma = Frames(scan.start / 60, scan.duration / 60), InputFunction(scan.time / 60, scan.plasma)
     data = scan.ki[..., None] * (plasma.convolved(frames, 0.005) + 15 * plasma.means(frames))
-    assert scan.write(data).check(kloss=kloss, rel=0.01).kloss == pytest.approx(0.005, rel=0.03)
+    assert scan.write(data).check(kloss=kloss, t_star=10, rel=0.01).kloss == pytest.approx(0.005, rel=0.03)
 
 
 @pytest.fixture
@@ -90,7 +91,9 @@ def error(scan, result):
     return np.abs(result.ki[scan.brain] / scan.ki[scan.brain] - 1).mean()
 
 
-def test_each_option_lowers_the_error_and_the_outside_stays_out(scan, head):
+@pytest.mark.parametrize("method", ["joint", pytest.param("tv", marks=pytest.mark.slow)])
+def test_each_option_lowers_the_error_and_the_outside_stays_out(scan, head, method):
+    head = partial(head, method=method)
     plain, sharp, guided = head(), head(psf_fwhm=6), head(psf_fwhm=6, guide=scan.tissue)
     assert error(scan, guided) < 0.6 * error(scan, sharp) < 0.4 * error(scan, plain)
     assert plain.ki.sum() > 1.1 * scan.ki[scan.brain].sum()
@@ -160,10 +163,18 @@ def test_refitting_restores_the_height_of_a_step(scan):
     ("psf_fwhm", "guided"), [(0, False), (6, False), pytest.param(6, True, marks=pytest.mark.slow)]
 )
 def test_the_bootstrap_matches_repeated_scans(scan, head, psf_fwhm, guided):
-    options = {"psf_fwhm": psf_fwhm, "guide": scan.tissue if guided else None}
+    options = {"method": "tv", "psf_fwhm": psf_fwhm, "guide": scan.tissue if guided else None}
     first = head(bootstrap=12, **options)
     repeats = np.std([head(alpha=first.alpha, **options).ki[scan.brain] for _ in range(12)], axis=0, ddof=1)
     assert np.median(first.spread[scan.brain]) == pytest.approx(np.median(repeats), rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_follows_the_joint_estimate_through_deblurring(scan, head):
+    options = {"method": "joint", "psf_fwhm": 6}
+    first = head(bootstrap=12, **options)
+    repeats = np.std([head(alpha=first.alpha, **options).ki[scan.brain] for _ in range(12)], axis=0, ddof=1)
+    assert np.median(first.spread[scan.brain]) == pytest.approx(np.median(repeats), rel=0.25)
 
 
 def test_all_options_through_the_command(scan, tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -55,6 +56,7 @@ def test_the_noise_shows_the_width_along_each_axis(widths):
         ("Gaussian", [6, 6, 4], (6, 4)),
         ("gaussian", "5 mm", (5, 5)),
         (["XY Gauss", "Z Gauss"], [6, 3], (6, 3)),
+        ("FWHM Gaussian", 4, (4, 4)),
         ("none", 0, (0, 0)),
         ("All-pass", None, (0, 0)),
         ("Gaussian", "wide", None),
@@ -70,6 +72,11 @@ def test_spellings_of_a_gaussian(kind, size, widths):
 )
 def test_other_filters_are_not_taken_for_one(kind):
     assert not stated_filter(kind, [2.5, 2.0]).is_gaussian
+
+
+@pytest.mark.parametrize("kind", ["n/a", "unknown", ["N/A"], ""])
+def test_a_converter_that_knows_nothing_states_nothing(kind):
+    assert stated_filter(kind, 0) is None
 
 
 @pytest.fixture
@@ -94,9 +101,9 @@ def run(scan, tmp_path, capsys, *flags):
         ({"ReconFilterType": "Gaussian", "ReconFilterSize": 5}, "auto", 5, ""),
         ({"ConvolutionKernel": "XYZ Gauss4.00"}, "auto", 4, ""),
         ({"ReconFilterType": "Gaussian", "ReconFilterSize": 9}, "auto", 5, "noise shows only"),
-        ({"ReconMethodName": "OSEM"}, "auto", 5, ""),
-        ({}, "auto", 5, "the files do not say why"),
-        ({"ReconMethodName": "PSF+TOF 3i21s"}, "auto", None, "makes the noise smooth"),
+        ({"ReconMethodName": "OSEM"}, "auto", None, ""),
+        ({"ReconFilterType": "Gaussian"}, "auto", None, ""),
+        ({"ReconMethodName": "OSEM"}, "measured", 5, ""),
         ({"ReconFilterType": "Hann", "ReconFilterSize": 5}, "auto", None, "the files state 'Hann 5 mm'"),
         ({"ReconFilterType": "none"}, "auto", None, ""),
         ({}, "5", 5, ""),
@@ -109,6 +116,17 @@ def test_what_is_undone_and_on_what_evidence(scan, noisy, tmp_path, capsys, fiel
     assert record.get("Unfiltered", {}).get("FWHM") == (undone and pytest.approx([undone] * 2, rel=0.06))
     assert record["Remarks"][0] in said
     assert [warning in text for text in record["Warnings"]] == [True] * bool(warning)
+
+
+def test_smooth_noise_alone_is_named_and_not_undone(scan, noisy, tmp_path, capsys):
+    """A converter drops the mark of a PSF model from the reconstruction's name, and such noise looks filtered."""
+    scan.write(smoothed(noisy, 5, np.array([2, 2, 3])), ReconMethodName="VUE Point HD using Time Of Flight")
+    plain, _ = run(scan, tmp_path, capsys)
+    asked, said = run(scan, tmp_path, capsys, "--unfilter", "auto")
+    assert re.search(r"a filter of (4\.[89]|5\.[012]) mm.*--unfilter measured would undo that", said)
+    assert "warning" not in said
+    (ki,) = (name for name in plain["Outputs"] if name.endswith("meas-Ki_mimap.nii.gz"))
+    assert asked["Outputs"][ki] == plain["Outputs"][ki]
 
 
 @pytest.mark.slow
@@ -178,10 +196,10 @@ def head():
 def test_the_joint_estimate_of_filtered_frames_is_that_of_unfiltered_ones(head):
     image, *rest = head
     unfiltered = joint_error(*head)
-    assert joint_error(*head, unfilter="auto") < 1.03 * unfiltered
+    assert joint_error(*head, unfilter="measured") < 1.03 * unfiltered
     for fwhm in (3, 7):
         assert joint_error(smoothed(image, fwhm, 2.5), *rest, unfilter=fwhm) < 1.05 * unfiltered
-        assert joint_error(smoothed(image, fwhm, 2.5), *rest, unfilter="auto") < 1.1 * unfiltered
+        assert joint_error(smoothed(image, fwhm, 2.5), *rest, unfilter="measured") < 1.1 * unfiltered
 
 
 @pytest.mark.slow
@@ -207,7 +225,7 @@ def test_it_does_no_harm(head, harm):
             known | {"mask": known["mask"][:, :, 8:9]},
             truth[:, :, 8:9],
         )
-    assert joint_error(spoilt, known, truth, unfilter="auto") < joint_error(spoilt, known, truth)
+    assert joint_error(spoilt, known, truth, unfilter="measured") < joint_error(spoilt, known, truth)
 
 
 @pytest.mark.slow
@@ -228,10 +246,15 @@ def test_the_scan_that_stir_reconstructed(tmp_path, capsys):
     truth = nib.load(folder / "truth.nii.gz").get_fdata()
     plain, refitted = (tvpatlak.fit(pet, mask=mask, method="joint", refit=refit).ki for refit in (False, True))
     assert rmse(refitted[mask], truth[mask]) < 1.01 * rmse(plain[mask], truth[mask])
-    assert main(["fit", str(pet), "--mask", str(folder / "mask.nii.gz"), "--no-report", "--out", str(tmp_path)]) == 0
-    said = capsys.readouterr().err
+    words = ["fit", str(pet), "--mask", str(folder / "mask.nii.gz"), "--no-report", "--out", str(tmp_path)]
+    assert main(words) == 0
+    assert len(capsys.readouterr().err.splitlines()) == 1
+    assert rmse(refitted[mask], truth[mask]) < 0.135
+    for t_star in ("10", "15", "20"):
+        assert main([*words, "--method", "tv", "--t-star", t_star]) == 0
+        said = capsys.readouterr().err
+        assert "hot foc" not in said
     assert "flattened the brighter tissue" in said
-    assert "hot foc" not in said
     assert "--method joint did clearly better than tv" in said
 
 
@@ -240,7 +263,7 @@ def test_at_low_counts_a_refit_puts_back_no_spike_and_the_better_method_is_named
     study = tvpatlak.Study(phantom="head", true_counts=2e6, realizations=1)
     scan = study.scan()
     plain, refitted = study.comparison(
-        {"plain": "joint", "refitted": {"method": "joint", "refit": True}}, contrast=False
+        {"plain": {"method": "joint", "refit": False}, "refitted": "joint"}, contrast=False
     ).table.rmse
     assert refitted < 1.01 * plain
     with warnings.catch_warnings(action="ignore"):

@@ -4,7 +4,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tvpatlak._released.first_rivals import second_order_tv
 from tvpatlak.scan.estimators.deblur import Blur, Deblur
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver
@@ -71,12 +70,3 @@ def test_deblurring_agrees_with_clarabel(shape, spacing, guided, cvx_gradient):
     assert objective.value == pytest.approx(best, rel=1e-3)
     assert np.std(result.image - exact) < 0.01
     assert not Deblur(grid, Blur(grid, 2.5)).solve(f, w, max_iterations=2).converged
-
-
-def test_second_order_tv_agrees_with_clarabel(cvx_gradient):
-    grid, (dy, dx), f, _ = problem((12, 13), (1, 1), cvx_gradient, False)
-    x, u, v = (cp.Variable(grid.size) for _ in range(3))
-    first = [dy @ x - cp.multiply(abs(dy).sum(axis=1) / 2, u), dx @ x - cp.multiply(abs(dx).sum(axis=1) / 2, v)]
-    second = [dy @ u, dx @ v, (dx @ u + dy @ v) / np.sqrt(2)]
-    cp.Problem(cp.Minimize(variation(first) + 1.5 * variation(second) + 3 * cp.sum_squares(x - f))).solve(cp.CLARABEL)
-    assert second_order_tv(f, 3, grid, 1.5, tol=1e-6) == pytest.approx(x.value, abs=2e-3)

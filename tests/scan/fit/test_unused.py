@@ -47,7 +47,7 @@ def outcome(pet, **options):
 def test_every_option_changes_the_result_or_is_named(scan, source):
     data, pool = scan.data(noise=0.03), np.zeros(scan.ki.shape)
     data[0, :3, :3], pool[0, :3, :3] = scan.regressors()[1], 1
-    pet, base = scan.write(data).pet, {"mask": scan.ki > 0}
+    pet, base = scan.write(data).pet, {"mask": scan.ki > 0, "method": "tv"}
     if source == "arrays":
         pet, base = (
             data,

@@ -15,7 +15,7 @@ import tvpatlak
 def test_linear_data_give_the_true_maps(scan, options):
     result = scan.write().check(**options)
     assert result.intercept == pytest.approx(0.5 * (scan.ki > 0), abs=0.002)
-    assert result.t_star == (35 if "t_star" in options else 10)
+    assert result.t_star == (35 if "t_star" in options else 20)
 
 
 def test_regressors_are_averaged_over_long_frames(scan):
@@ -73,7 +73,7 @@ def test_every_time_is_shifted_by_the_injection(scan, injection):
     at_time_zero = 2 ** (injection / 60 / 109.77)
     scan.write(scan.data() * at_time_zero, InjectionStart=injection, FrameTimesStart=scan.start + injection)
     scan.table(scan.blood, time=scan.time + injection, plasma_radioactivity=scan.plasma * at_time_zero)
-    assert scan.check().t_star == pytest.approx(10)
+    assert scan.check().t_star == pytest.approx(20)
     scan.check(frames=scan.table("frames.tsv", **{"start since injection (s)": scan.start, "duration": scan.duration}))
 
 
@@ -125,7 +125,7 @@ def test_faulty_timing(scan, refused):
 def test_too_few_frames(scan, refused):
     scan.write()
     refused("1 frames after t*", flags=["--t-star", 55])
-    refused("two frames", "--alpha", flags=["--t-star", 50])
+    refused("two frames", "--alpha", flags=["--t-star", 50, "--method", "tv"])
     assert scan.check(t_star=50, alpha=1e6).standard_error is None
 
 
@@ -203,9 +203,9 @@ def test_a_bright_voxel_may_be_noisier(scan):
 def test_memory_follows_the_fitted_frames(scan):
     scan.ki = np.pad(np.full((50, 50, 40), 0.03), 15)
     scan.write(scan.data(noise=0.1))
-    tvpatlak.fit(scan.pet, t_star=40)  # compiled before it is measured
+    tvpatlak.fit(scan.pet, t_star=40, method="tv")  # compiled before it is measured
     tracemalloc.start()
-    tvpatlak.fit(scan.pet, t_star=40, motion="off")  # its coarse copies have a fixed size, whatever the voxels
+    tvpatlak.fit(scan.pet, t_star=40, method="tv", motion="off")  # the copies for motion have a fixed size
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * 4 * 4 * scan.ki.size

@@ -18,6 +18,7 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.joint import Joint
 from tvpatlak.scan.estimators.maps import tv_patlak
+from tvpatlak.scan.estimators.regression import Regression
 from tvpatlak.tv.grid import Grid
 
 DATA = Path(os.environ.get("TVPATLAK_TEST_DATA", "unset"))
@@ -143,7 +144,8 @@ def test_on_a_measured_slice_the_joint_estimate_of_odd_frames_predicts_the_even_
     )
     early = np.array([frames.exposure[part] @ curves[part] for part in (slice(0, 8), slice(8, 14), slice(14, first))])
     plain, tv, joint = (
-        np.linalg.norm(ki - even.ki) for ki in (odd.ki, tv_patlak(odd, grid).ki, Joint(odd, grid, early).fit.ki)
+        np.linalg.norm(ki - even.ki)
+        for ki in (odd.ki, tv_patlak(odd, grid).ki, Joint(Regression(odd, grid, early)).fit.ki)
     )
     assert joint < min(tv, most * plain)
 

@@ -6,12 +6,10 @@ Organs are ellipsoids. Like the head it is simulated in image space, with blur, 
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from tvpatlak.beyond.phantoms.head import BACKGROUND, PSF_FWHM, noisy
-from tvpatlak.beyond.phantoms.images import Simulated
-from tvpatlak.beyond.phantoms.protocol import FITTED, FRAMES, STANDARD, T_STAR, Protocol, patlak_slopes
+from tvpatlak.beyond.phantoms.protocol import FITTED, FRAMES, STANDARD, Protocol, patlak_slopes
 from tvpatlak.frames import Frames
 from tvpatlak.kinetics import Rates
 from tvpatlak.lazy import cached_property
@@ -153,12 +151,3 @@ class Body:
         gain = noise * liver * np.sqrt(FRAMES.exposure[-1] / exposure / (liver + BACKGROUND * mean))
         rng = np.random.default_rng([self.seed, 1, draw])
         return noisy(self.clean, gain, self.clean[:, self.mask].mean(axis=1), self.voxel, rng)
-
-    def scan(self, noise: float) -> Simulated:
-        return Simulated(self.image(noise), self.mask, self.voxel, self.protocol.frames, T_STAR)
-
-    def biases(self, ki: np.ndarray) -> pd.Series:
-        """The bias of a map's mean in each tumour, as a share of the truth."""
-        inside = {key: tumour.share[self.mask] > 0.5 for key, tumour in self.tumours.items()}
-        biases = {key: ki[voxels].sum() / self.truth[voxels].sum() - 1 for key, voxels in inside.items()}
-        return pd.Series(biases).rename_axis(["host", "diameter"])

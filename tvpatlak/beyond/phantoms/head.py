@@ -4,6 +4,7 @@ K1, k2, k3 and k4 vary independently, so Ki is not proportional to any one image
 blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `scanner.py` has a scanner.
 """
 
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +13,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 
 from tvpatlak.beyond.phantoms.protocol import FITTED, FRAMES, STANDARD, T_STAR, Protocol, patlak_slopes
 from tvpatlak.frames import Frames
@@ -41,6 +43,9 @@ DIAMETERS = (6, 9, 12, 12, 12, 16, 20)  # mm, of each kind
 MORE_TRAPPING, LESS_TRAPPING = 1.0, 0.6  # changes in k3, as shares of it
 BRIGHT_LATE = Rates(0.3, 0.15, 0.004, 0.0068)  # much free tracer and little trapped, as in oedema or a cyst
 SLOPE_ALONE = 0.4  # the change in Ki, as a share of the brain's mean
+DEFICITS = ("lower k3", "same late uptake")  # in the second, k2 falls too
+FALL = 0.15  # of Ki in a deficit
+DEFICIT_PLACES = {45: (35, -18), 30: (30, 38), 20: (20, -62)}  # by diameter: mm to the side and the front of the centre
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,8 @@ class Lesion:
 class Head:
     """One subject. `seed` decides its rate constants and where its lesions lie.
 
-    With a `slab`, it is only so many mm through the middle of the brain, and all its lesions lie there.
+    With a `slab`, it is only so many mm through the middle of the brain, and all its lesions lie there. With
+    `deficits`, its lesions are six large spheres in which Ki is a little lower, as it is in dementia.
     """
 
     seed: int
@@ -64,6 +70,7 @@ class Head:
     with_lesions: bool = True
     slab: float = 0.0
     protocol: Protocol = STANDARD
+    deficits: bool = False
 
     @property
     def anatomy(self) -> "Anatomy":
@@ -82,6 +89,8 @@ class Head:
     def lesions(self) -> list[Lesion]:
         """The lesions, largest first, at random places in the brain and clear of each other."""
         rng = np.random.default_rng([self.seed, 0])
+        if self.deficits:
+            return list(self._deficits(rng))
         depth = self.voxel * ndimage.distance_transform_edt(np.pad(self.mask, 1))[1:-1, 1:-1, 1:-1]
         places, room = self.voxel * np.argwhere(self.mask), depth[self.mask]
         found = []
@@ -92,6 +101,12 @@ class Head:
                 room = np.minimum(room, np.linalg.norm(places - centre, axis=1) - diameter / 2 - 2 * PSF_FWHM)
                 found.append(Lesion(kind, diameter, centre))
         return found
+
+    def _deficits(self, rng: np.random.Generator) -> Iterator[Lesion]:
+        """One of each kind and size, in the middle plane. Which kind lies in which hemisphere is left to chance."""
+        for diameter, (side, front) in DEFICIT_PLACES.items():
+            for kind, sign in zip(DEFICITS, rng.permutation([-1, 1]), strict=True):
+                yield Lesion(kind, diameter, self.centre + [sign * side, front, 0])
 
     def inside(self, lesion: Lesion) -> np.ndarray:
         """The share of each voxel that a lesion fills."""
@@ -107,11 +122,18 @@ class Head:
         fields = [_smooth_noise(rng, brain.shape, VARIATION_FWHM / self.voxel)[brain] for _ in range(4)]
         factors = np.exp(VARIATION * np.array(fields, dtype=float))
         factors[2] *= (1 + MORE_TRAPPING * self._share("traps more") - LESS_TRAPPING * self._share("traps less"))[brain]
-        shares = (parts.grey[brain], (parts.brain - parts.grey)[brain])
-        return [
-            (share, blood_volume, np.array(astuple(self.protocol.rates_of(name, rates)))[:, None] * factors)
-            for share, (name, (rates, blood_volume)) in zip(shares, TISSUES.items(), strict=True)
-        ]
+        shares, found = (parts.grey[brain], (parts.brain - parts.grey)[brain]), []
+        for share, (name, (usual, blood_volume)) in zip(shares, TISSUES.items(), strict=True):
+            typical = self.protocol.rates_of(name, usual)
+            rates = np.array(astuple(typical))[:, None] * factors
+            if self.deficits:
+                k1, k2, k3, k4 = rates
+                lower_k3, same_uptake = (self._share(kind)[brain] for kind in DEFICITS)
+                trapped = k3 / (k2 + k3) * (1 - FALL * (lower_k3 + same_uptake))
+                k2 = k2 * (1 + same_uptake * (_slower_washout(typical, self.protocol.plasma) - 1))
+                rates = np.array([k1, k2, k2 * trapped / (1 - trapped), k4])
+            found.append((share, blood_volume, rates))
+        return found
 
     @property
     def true_mean(self) -> float:
@@ -302,6 +324,18 @@ def _slope_alone(late: np.ndarray, protocol: Protocol) -> np.ndarray:
     line = fit_patlak(mean, Design.of(protocol.plasma, FRAMES[FITTED]), pooled_weights(mean, FRAMES[FITTED]))
     design, is_late = Design.of(protocol.plasma, frames), np.clip((frames.end - T_STAR) / frames.duration, 0, 1)
     return SLOPE_ALONE * line.ki * is_late * (design.integral - line.coupling * design.plasma)[:, 0]
+
+
+def _slower_washout(rates: Rates, plasma: InputFunction) -> float:
+    """The factor on k2 at which a tissue whose Ki has fallen shows the same counts in the fitted frames as before."""
+    trapped, frames = rates.k3 / (rates.k2 + rates.k3) * (1 - FALL), FRAMES[FITTED]
+
+    def excess(factor: float) -> float:
+        k2 = factor * rates.k2
+        changed = replace(rates, k2=k2, k3=k2 * trapped / (1 - trapped))
+        return frames.exposure @ (changed.curve(plasma, frames) - rates.curve(plasma, frames))
+
+    return brentq(excess, 0.01, 1)
 
 
 def _corner(voxel: float) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from tvpatlak._moved import old_names
 from tvpatlak.beyond.rivals.filters import hypr_lr
 from tvpatlak.frames import Frames
 from tvpatlak.methods import masked_gaussian
@@ -22,14 +21,13 @@ Recipe = Mapping[str, Any]  # options of `tvpatlak.fit`; or a `rival` and its `s
 
 @dataclass(frozen=True)
 class Simulated:
-    """A slice or a volume, with time last. `clean` is the same without noise, where that is known."""
+    """A slice or a volume, with time last."""
 
     image: np.ndarray
     mask: np.ndarray
     voxel: float
     frames: Frames
     t_star: float
-    clean: np.ndarray | None = None
 
     @property
     def volume(self) -> np.ndarray:
@@ -42,10 +40,13 @@ class Simulated:
         return {"spacing": self.voxel, "frames": frames, "blood": blood, "mask": self.mask, "t_star": self.t_star}
 
     def run(self, recipe: Recipe) -> tuple[np.ndarray, ScanResult | None]:
-        """Fit the scan by this recipe. It gives Ki in the mask, and the whole result if `tvpatlak.fit` made one."""
+        """Fit the scan by this recipe, whose method is TV-Patlak unless it names another.
+
+        It gives Ki in the mask, and the whole result if `tvpatlak.fit` made one.
+        """
         if "rival" in recipe:
             return self._rival(recipe["rival"], recipe["setting"], recipe.get("kloss", 0.0)), None
-        options = {**self.known, **recipe}
+        options = {"method": "tv", **self.known, **recipe}
         image = as_image(self.volume, "the simulated scan", options.pop("spacing"))
         result = fit_scan([image], Settings.of(options))
         return result.fields["ki"], result
@@ -60,9 +61,4 @@ class Simulated:
         line, grid = self.patlak(self.image, loss), Grid(self.mask, [self.voxel] * self.mask.ndim)
         if name == "gaussian":
             return masked_gaussian(line.ki, grid, setting)
-        if name == "hypr_lr":
-            return hypr_lr(line.ki, self.frames.duration[self.frames.after(self.t_star)] @ line.curves, grid, setting)
-        return __getattr__("earlier_rival")(self, name, setting, grid, loss)
-
-
-__getattr__ = old_names(__name__)
+        return hypr_lr(line.ki, self.frames.duration[self.frames.after(self.t_star)] @ line.curves, grid, setting)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak._moved import old_names
 from tvpatlak.beyond.phantoms.head import FRAMES, PSF_FWHM, SCALP
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
@@ -92,7 +91,7 @@ class Subject:
         """Ki of its grey matter with this input, and whether there was a warning."""
         with warnings.catch_warnings(action="ignore"):  # the result keeps them
             result = fit(self.image, **self.options, **given_input)
-        return result.regions.Ki[0], bool(result.notes.doubts)
+        return result.regions.Ki[0], bool(result.notes.findings)
 
 
 def errors(vessel: str, seed: int) -> list[tuple[str, str, float, bool]]:
@@ -133,6 +132,3 @@ def _seen(radius: float) -> np.ndarray:
 
 def _slab(section: np.ndarray) -> np.ndarray:
     return np.repeat(section[..., None], SLICES, axis=2)
-
-
-__getattr__ = old_names(__name__)

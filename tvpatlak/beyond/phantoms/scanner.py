@@ -34,7 +34,7 @@ class Scanning:
 
     @cached_property
     def healthy(self) -> Head:
-        return replace(self.head, with_lesions=False) if self.head.with_lesions else self.head
+        return replace(self.head, with_lesions=False, deficits=False) if self.head.with_lesions else self.head
 
     @cached_property
     def mask(self) -> np.ndarray:
@@ -47,10 +47,9 @@ class Scanning:
         spare = slices.shape[-1] - slices.shape[-2]
         return np.pad(slices, [(0, 0)] * (slices.ndim - 2) + [(spare // 2, spare - spare // 2), (0, 0)])
 
-    def truth(self, lesions: bool = True) -> np.ndarray:
+    def truth(self) -> np.ndarray:
         """Noise-free plain Patlak at the scanner's resolution, in the mask."""
-        head = self.head if lesions else self.healthy
-        return patlak_slopes(self.slices(head.standard.clean[FITTED])[:, self.mask], head.protocol.plasma)
+        return patlak_slopes(self.slices(self.head.standard.clean[FITTED])[:, self.mask], self.head.protocol.plasma)
 
     @cached_property
     def survival(self) -> np.ndarray:
@@ -76,6 +75,13 @@ class Scanning:
         rng = np.random.default_rng([self.head.seed, NOISE_STREAM, round(self.trues), draw])
         common = np.minimum(self._expected[True][0], self._expected[False][0])
         return (rng.poisson(common) + rng.poisson(counts - common)).astype(np.float32), background
+
+    def counts_beside(self, healthy: np.ndarray, draw: int) -> np.ndarray:
+        """The counts of this head, made from those of the `healthy` one by dropping and adding as few as can be."""
+        own, other = self._expected[True][0], self._expected[False][0]
+        rng = np.random.default_rng([self.head.seed, NOISE_STREAM + 1, round(self.trues), draw])
+        kept = rng.binomial(healthy.astype(int), np.minimum(own / other, 1))
+        return kept + rng.poisson(np.maximum(own - other, 0))
 
     @cached_property
     def _expected(self) -> dict[bool, tuple[np.ndarray, np.ndarray]]:

@@ -1,7 +1,7 @@
 """Repeated scans of one slice: of the paper's phantom, and of a harder one that does not favour TV.
 
 That is simulated on the fine grid and reconstructed on the coarse one. It has a PSF, attenuation, background counts,
-decay, blood volume, uptake in the scalp, smooth variation that differs between subjects, and lesions.
+decay, blood volume, uptake in the scalp, smooth variation within regions, and lesions.
 """
 
 import math
@@ -18,7 +18,7 @@ from tvpatlak.scan.estimators.loss import estimate_loss
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.phantom import PIXEL
 from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
-from tvpatlak.simulation.regions import NAMES, TRUE_KI, WHITE, blocks
+from tvpatlak.simulation.regions import TRUE_KI, WHITE, blocks
 from tvpatlak.simulation.simulator import counted, reconstructed
 from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, bounding_box
@@ -89,19 +89,17 @@ class Cohort:
         return round(float(optimize.minimize_scalar(misfit, bounds=(1, 16)).x), 1)
 
 
-def paper_cohort(study: Study, reversible: bool = True, lesions: bool = False) -> Cohort:
+def paper_cohort(study: Study, reversible: bool = True) -> Cohort:
     """Case +0+, or 00+ if not `reversible`, with the early frames that the estimate of loss needs."""
-    fine, frames, labels = study.select(study.anatomy.labels), _frames(study), study.labels
-    factor = blocks(lesion_factor(fine)).mean(axis=0) if lesions else np.ones(labels.shape)
-    seeds = study.seeds(PLAIN, reversible, lesions)
-    activity = factor * PAPER.region_curves(frames, reversible)[:, labels]
+    frames, labels, seeds = _frames(study), study.labels, study.seeds(PLAIN, reversible)
+    activity = PAPER.region_curves(frames, reversible)[:, labels]
     method = study.reconstruction or scanner.Reconstruction(study.em_iterations)
     shared = (activity, study.count_scale * frames.duration, method, study.angles)
     parts = study.map(
         _in_the_papers_scanner, [(*shared, seeds[i : i + 7]) for i in range(0, len(seeds), 7)], "Reconstructing"
     )
     images = np.concatenate(parts)
-    truth = np.broadcast_to(factor * PAPER.true_ki[labels], (len(seeds), *labels.shape))
+    truth = np.broadcast_to(PAPER.true_ki[labels], (len(seeds), *labels.shape))
     return Cohort(study, images, truth, labels > 0, _guides(study, 0) | {"segmentation": labels})
 
 
@@ -112,18 +110,14 @@ def _in_the_papers_scanner(
     return reconstructed(np.array([counted(sums, gain, seed) for seed in seeds]), gain, method, activity.shape[-1])
 
 
-def harder_cohort(study: Study, *, lesions: bool = False, deficit: float | None = None) -> Cohort:
-    """Repeated scans of one subject; or, if a `deficit` is given, one scan each of different subjects who have it."""
-    fine, group = study.select(study.anatomy.labels), (lesions, 0 if deficit is None else 1 + round(100 * deficit))
-    subjects = study.seeds(SUBJECT, group[1])
-    if deficit is None:
-        subjects = subjects[:1] * len(subjects)
-    factors = np.array([uptake(fine, seed, deficit or 0) for seed in subjects])
-    factors *= lesion_factor(fine) if lesions else 1
-    seeds, shared = study.seeds(HARDER, *group), (_frames(study), study.count_scale, study.em_iterations)
-    tasks = [(fine, factors[i : i + 8], *shared, seeds[i : i + 8], study.angles) for i in range(0, len(seeds), 8)]
+def harder_cohort(study: Study, *, lesions: bool = False) -> Cohort:
+    """Repeated scans of one subject."""
+    fine = study.select(study.anatomy.labels)
+    factor = uptake(fine, study.seeds(SUBJECT)[0]) * (lesion_factor(fine) if lesions else 1)
+    seeds, shared = study.seeds(HARDER, lesions), (_frames(study), study.count_scale, study.em_iterations)
+    tasks = [(fine, factor, *shared, seeds[i : i + 8], study.angles) for i in range(0, len(seeds), 8)]
     images = np.concatenate(study.map(scan, tasks, "Scanning"))
-    truth = np.array([true_ki(fine, factor) for factor in factors])
+    truth = np.broadcast_to(true_ki(fine, factor), (len(seeds), *images.shape[2:]))
     return Cohort(study, images, truth, blocks(fine > 0).mean(axis=0) > 0.5, _guides(study, GUIDE_SHIFT))
 
 
@@ -190,20 +184,11 @@ def lesion_area(labels: np.ndarray, lesion: Lesion) -> np.ndarray:
     return (PIXEL * np.hypot(dy, dx) <= lesion.diameter / 2) & (labels > 0)
 
 
-def temporoparietal(labels: np.ndarray) -> np.ndarray:
-    """The hinder half of the temporal cortex, with any parietal cortex."""
-    cortex = np.isin(labels, [NAMES.index("temporal lobes"), NAMES.index("parietal lobes")])
-    rows, columns = bounding_box(labels > 0)
-    y, x = np.indices(labels.shape)
-    lateral = np.abs(x - (columns.start + columns.stop) / 2) > 0.2 * (columns.stop - columns.start)
-    return cortex & lateral & (y > rows.start + 0.58 * (rows.stop - rows.start))
-
-
-def uptake(labels: np.ndarray, seed: np.random.SeedSequence, deficit: float = 0.0) -> np.ndarray:
+def uptake(labels: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
     """One subject's factor on K1 in each fine pixel."""
     white = np.random.default_rng(seed).standard_normal(labels.shape)
     field = ndimage.gaussian_filter(white, VARIATION_FWHM / FWHM_PER_SIGMA / PIXEL, mode="wrap")
-    return (1 + VARIATION * field / field.std()) * (1 - deficit * temporoparietal(labels))
+    return 1 + VARIATION * field / field.std()
 
 
 def lesion_factor(labels: np.ndarray) -> np.ndarray:
@@ -220,14 +205,14 @@ def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 def scan(
     labels: np.ndarray,
-    factors: np.ndarray,
+    factor: np.ndarray,
     frames: Frames,
     count_scale: float,
     iterations: int,
     seeds: list,
-    angles: int = scanner.ANGLES,
+    angles: int,
 ) -> np.ndarray:
-    """Frames of shape (subjects, frames, 128, 128), by OSEM that knows attenuation and background but not the PSF.
+    """Frames of shape (seeds, frames, 128, 128), by OSEM that knows attenuation and background but not the PSF.
 
     `count_scale` gives as many true counts, before decay, as it does in the paper's setting. A seed of None means no
     noise.
@@ -239,20 +224,18 @@ def scan(
     rest = blood * PLASMA.means(frames)[:, None, None]
     rest += ((distance > 6) & (distance <= 11)) * SCALP.curve(PLASMA, frames)[:, None, None]
     tissue, sigma = PAPER.region_curves(frames, reversible=True)[:, labels], PSF_FWHM / FWHM_PER_SIGMA / PIXEL
-    activity = ((factor * (1 - blood) * tissue + rest).astype(np.float32) for factor in factors)
-    blurred = (ndimage.gaussian_filter(own, sigma, axes=(1, 2)) for own in activity)
+    activity = (factor * (1 - blood) * tissue + rest).astype(np.float32)
+    blurred = ndimage.gaussian_filter(activity, sigma, axes=(1, 2))
 
     size = len(labels) // 2
-    both = _project_finely(np.concatenate([*blurred, [distance <= 11]]), size, angles)
-    sums, attenuation = (
-        both[:-1].reshape(len(factors), -1, *both.shape[1:]),
-        np.exp(-ATTENUATION * 2 * PIXEL * both[-1]),
-    )
+    projected = _project_finely(np.concatenate([blurred, [distance <= 11]]), size, angles)
+    sums, depth = projected[:-1], projected[-1]
+    attenuation = np.exp(-ATTENUATION * VOXEL * depth)
     gain = count_scale * frames.exposure[:, None, None] * sums.sum() / (sums * attenuation).sum()
+    trues = gain * attenuation * sums
+    background = BACKGROUND * ndimage.gaussian_filter1d(trues, 20, axis=-1)
     images = []
-    for own, seed in zip(sums, seeds, strict=True):
-        trues = gain * attenuation * own
-        background = BACKGROUND * ndimage.gaussian_filter1d(trues, 20, axis=-1)
+    for seed in seeds:
         counts = trues + background if seed is None else np.random.default_rng(seed).poisson(trues + background)
         images.append(scanner.mlem(counts, size, math.ceil(iterations / 8), 8, attenuation, background) / gain)
     return np.array(images, dtype=np.float32)

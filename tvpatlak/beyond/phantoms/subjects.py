@@ -98,13 +98,20 @@ class _Volume:
 
 @dataclass(frozen=True)
 class ScannedHead(_Volume):
-    """The head in a clinical scanner. `trim` leaves so many slices at each face of its slab unscanned."""
+    """The head in a clinical scanner. `trim` leaves so many slices at each face of its slab unscanned.
+
+    With `deficits`, its lesions are the regional deficits of `head.Head`.
+    """
 
     true_counts: float = 3e7
     osem_iterations: int = CLINICAL.iterations
     filter_fwhm: float = 0.0
     slab: float = LESIONS_SLAB
     trim: int = 0
+    deficits: bool = False
+
+    def without_lesions(self) -> Self | None:
+        return replace(self, lesions=False, deficits=False) if self.lesions else None
 
     @property
     def cost(self) -> float:
@@ -117,17 +124,14 @@ class ScannedHead(_Volume):
         return replace(self, slab=LESIONS_SLAB, trim=max(thin, self.trim))
 
     def scans(self) -> list[SimulatedScan]:
-        return [self.scan_of(_scanning_of(self._in_the_scanner), draw) for draw in self.draws]
+        return [self._scan_of(_scanning_of(self._in_the_scanner), draw) for draw in self.draws]
 
-    def scan_of(self, scanning: Scanning, draw: int | None, is_kept: bool = True) -> SimulatedScan:
-        """The scan of one draw. If it `is_kept`, its counts and its frames are made once, and go in the cache."""
-        if is_kept:
-            counts = cached(_counts, self._in_the_scanner, draw).astype(np.float32)
-            gain, background = cached(_gain_and_background, self._in_the_scanner)
-        else:
-            (counts, background), gain = scanning.counts(draw, self.lesions), scanning.gain
+    def _scan_of(self, scanning: Scanning, draw: int | None) -> SimulatedScan:
+        """The scan of one draw. Its counts and its frames are made once, and go in the cache."""
+        counts = cached(_counts, self._in_the_scanner, draw).astype(np.float32)
+        gain, background = cached(_gain_and_background, self._in_the_scanner)
         method = replace(CLINICAL, iterations=self.osem_iterations, filter_fwhm=self.filter_fwhm / self.voxel)
-        name = key_of((self._phantom, self.protocol, self.true_counts, draw)) if is_kept else None
+        name = key_of((self._phantom, self.protocol, self.true_counts, draw))
         model = (gain, scanning.survival, background, scanning.mask.shape[-1])
         osem = Osem(counts, *model, method, self.protocol.frames.after(T_STAR).start, name)
         sinograms = {"counts": counts, "gain": gain, "background": background}
@@ -145,11 +149,13 @@ class ScannedHead(_Volume):
     def _in_the_scanner(self) -> "ScannedHead":
         """The same head, without all that is chosen after its counts have been recorded."""
         scanner: dict[str, Any] = {"true_counts": self.true_counts, "slab": self.slab, "trim": self.trim}
-        return ScannedHead(self.seed, self.voxel, self.protocol, lesions=self.lesions, **scanner)
+        return ScannedHead(
+            self.seed, self.voxel, self.protocol, lesions=self.lesions, deficits=self.deficits, **scanner
+        )
 
     @property
     def _phantom(self) -> tuple:
-        return self.seed, self.voxel, self.lesions, self.slab, self.protocol.standard, self.trim
+        return self.seed, self.voxel, self.lesions, self.slab, self.protocol.standard, self.trim, self.deficits
 
 
 @dataclass(frozen=True)
@@ -220,13 +226,16 @@ _head, _body, _scanning = (
 
 
 def _scanning_of(subject: ScannedHead) -> Scanning:
-    own = _head(subject.seed, subject.voxel, True, subject.slab, subject.protocol)
+    own = _head(subject.seed, subject.voxel, True, subject.slab, subject.protocol, subject.deficits)
     return _scanning(own, subject.true_counts, subject.trim)
 
 
 def _counts(subject: ScannedHead, draw: int | None) -> np.ndarray:
     """The counts of one draw. Those with noise are whole numbers, which take less room in the cache."""
-    counts, _ = _scanning_of(subject).counts(draw, subject.lesions)
+    if subject.deficits and draw is not None:  # it shares its noise with the healthy head of the usual lesions
+        counts = _scanning_of(subject).counts_beside(cached(_counts, subject.without_lesions(), draw), draw)
+    else:
+        counts, _ = _scanning_of(subject).counts(draw, subject.lesions)
     return counts if draw is None else counts.astype(np.min_scalar_type(int(counts.max())))
 
 
@@ -245,9 +254,9 @@ def _mr(seed: int, voxel: float, pose: np.ndarray | None = None, shift: np.ndarr
 
 
 def _truth_of_a_scanned_head(
-    seed: int, voxel: float, lesions: bool, slab: float, protocol: Protocol, trim: int
+    seed: int, voxel: float, lesions: bool, slab: float, protocol: Protocol, trim: int, deficits: bool
 ) -> Truth:
-    scanning = Scanning(_head(seed, voxel, lesions, slab, protocol), 1, trim)
+    scanning = Scanning(_head(seed, voxel, lesions, slab, protocol, deficits), 1, trim)
     mask = scanning.mask
     return _truth_of_a_head(scanning.head, scanning.truth(), mask, lambda volume: scanning.slices(volume)[mask], "SRA")
 
@@ -261,7 +270,8 @@ def _truth_of_a_head(own: head.Head, ki: np.ndarray, mask: np.ndarray, in_mask: 
     """The truth of a head. `in_mask` takes a volume of the head to the voxels of the scan's mask."""
     brain, grey = in_mask(own.anatomy.brain), in_mask(own.anatomy.grey)
     regions = {"grey matter": (brain > 0.5) & (2 * grey > brain), "white matter": (brain > 0.5) & (2 * grey <= brain)}
-    ordered = sorted(own.lesions if own.with_lesions else [], key=lambda lesion: head.KINDS.index(lesion.kind))
+    kinds = head.KINDS + head.DEFICITS
+    ordered = sorted(own.lesions if own.with_lesions else [], key=lambda lesion: kinds.index(lesion.kind))
     lesions = [Lesion(one.kind, one.diameter, np.flatnonzero(in_mask(own.inside(one)) > 0.5)) for one in ordered]
     tissue = (brain > 0.5) & (ki > LEAST_KI * ki.mean())
     return Truth(ki, Grid(mask), own.voxel, orientation, tissue, regions, lesions=[x for x in lesions if len(x.voxels)])

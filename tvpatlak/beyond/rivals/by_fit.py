@@ -57,7 +57,8 @@ def method(name: str, fixed: Mapping[str, Any], tune: Mapping[str, Sequence], ta
         ABOUT[name],
         candidates=tune,
         fixed=fixed,
-        needs_three=any(one.needs_three for one in settings) and not (takes_alpha and "alpha" not in given),
+        needs_three=(name == "joint" or any(one.needs_three for one in settings))
+        and not (takes_alpha and "alpha" not in given),
         takes_alpha=takes_alpha and "alpha" not in given,
         starts_from=weights,
         uses_plasma=True,
@@ -81,7 +82,7 @@ def fitted(
     image = as_image(scan.volume, "the simulated scan", given.pop("spacing"))
     apart_from_refit = repr(sorted((key, value) for key, value in options.items() if key != "refit"))
     work = _Work() if shared is None else shared.setdefault(apart_from_refit, _Work())
-    was_kept, start = work.joint is not None, thread_time()
+    was_kept, start = work.regression is not None, thread_time()
     with refusing_with_keywords():
         result = fit_scan([image], Settings.of({"method": name, **given}), kept=work)
     if not was_kept:

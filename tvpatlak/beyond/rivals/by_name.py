@@ -11,6 +11,7 @@ from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.deblur import Blur
 from tvpatlak.scan.estimators.joint import Joint
+from tvpatlak.scan.estimators.regression import Regression
 from tvpatlak.scan.prepare.voxels import early_groups
 from tvpatlak.simulation.own_methods import WIDTH, Method
 from tvpatlak.simulation.scans import SimulatedScan
@@ -18,7 +19,7 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 
 def joint(scan: SimulatedScan) -> np.ndarray:
-    return scan.grid.image(Joint(pooled_fit(scan), scan.grid_in_mm, _early_sums(scan)).fit.ki)
+    return scan.grid.image(Joint(Regression(pooled_fit(scan), scan.grid_in_mm, _early_sums(scan))).fit.ki)
 
 
 def hypr_lr(scan: SimulatedScan, fwhm: float) -> np.ndarray:

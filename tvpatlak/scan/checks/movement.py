@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvpatlak.metrics import rms
-from tvpatlak.scan.checks.responses import TRANSIT
 from tvpatlak.scan.motion import rigid
+from tvpatlak.scan.motion.head import is_larger_than_a_head
 from tvpatlak.scan.motion.registration import Volume, register
+from tvpatlak.scan.motion.tracking import Used
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.read.notes import Finding
 
-HARMFUL, HARMFUL_EARLY = 0.8, 2.0  # mm between two fitted frames, and for earlier ones if they are used
 MISALIGNED = 1.2  # mm
 BREAK = 5.0  # minutes, in which the subject may have left the scanner
 LEAST_COVER = 0.5  # of the uptake, by labels that can be judged
@@ -19,20 +19,9 @@ LEAST_COVER = 0.5  # of the uptake, by labels that can be judged
 
 def harmful_motion(scan: Scan) -> float:
     """How far the head moved, in mm, if that is uncorrected, beyond chance, and enough to harm Ki. Otherwise 0."""
-    motion = scan.motion
-    if motion is None or motion.corrected:
+    if scan.motion is None or scan.motion.corrected:
         return 0.0
-    spans = [(scan.fitted, HARMFUL)]
-    if scan.early_is_used:
-        spans.append((slice(0, len(scan.frames)), HARMFUL_EARLY))
-    elif scan.input.pool:  # frames of the bolus show vessels more than the head, and can seem far off
-        spans.append((slice(min(int(np.sum(scan.frames.start < TRANSIT)), scan.fitted.start), None), HARMFUL_EARLY))
-    for frames, harmful in spans:
-        errors = motion.errors[frames][motion.estimated[frames]]
-        by_chance = np.percentile(errors, 75) * np.sqrt(2 * np.log(len(errors) + 1)) if errors.size else np.inf
-        if motion.span(frames) > max(harmful, by_chance) + by_chance:  # large errors are themselves less certain
-            return motion.span(frames)
-    return 0.0
+    return scan.motion.harm(Used.of(scan.frames, scan.fitted, scan.early_is_used or scan.input.pool is not None))
 
 
 def not_estimated(scan: Scan) -> Iterator[Finding]:
@@ -62,7 +51,10 @@ def head_motion(scan: Scan) -> Iterator[Finding]:
     if error < 0.01:
         misled = "the input from the blood pool" if scan.input.pool else "the joint estimate"
         effect = f"The early frames then mislead {misled}."
-    yield Finding("motion", f"There is head motion of {span:.1f} mm between frames.", effect, "Give --motion correct.")
+    remedy = "Give --motion correct."
+    if is_larger_than_a_head(scan.mask, scan.spacing):
+        remedy = "The mask holds more than the head, and the rest does not move with it. Give --mask the head alone."
+    yield Finding("motion", f"There is head motion of {span:.1f} mm between frames.", effect, remedy)
 
 
 def unplaced_window(scan: Scan) -> Iterator[Finding]:

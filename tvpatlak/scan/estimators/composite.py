@@ -34,7 +34,7 @@ class CompositeStep:
 
         # The composite's noise has the same texture, at a level that the design fixes. Its sign alternates, so that
         # the correlation between two uses of one field cancels.
-        self._level = np.sqrt(np.mean(fit.precision) / np.mean(np.sum(fit.weights * fit.design.plasma**2, axis=0)))
+        self._level = fit.composite_noise
         remaining = []
         for index in range(max(len(probes), 2)):
             own, other = probes[index % len(probes)], probes[(index + 1) % len(probes)]

@@ -15,6 +15,7 @@ from tvpatlak.tv.solver import Denoised, Solver
 TOLERANCE = 1e-4
 MAX_STEPS = 500
 INNER, MAX_INNER = 16, 1024  # iterations of the denoiser in a step
+THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 BLOCKS_PER_THREAD = 50_000  # with fewer, starting a thread costs more than it saves
 GAP_SLACK = 50**2  # the gap overstates the error by far
 
@@ -40,34 +41,35 @@ class Blur:
         # No pass is needed in the padding, and the last only in the mask.
         in_box, in_mask = (self._margin + _blocks(np.pad(part, padding)) for part in (np.ones_like(box), box))
         self._blocks = [in_box] * (len(self._passes) - 1) + [in_mask]
-        self._buffers = np.zeros((3, where.size), dtype=np.float32)
+        self._buffers = np.zeros((2, where.size), dtype=np.float32)
         self._size = grid.size
 
     @cached_property
     def _scale(self) -> np.ndarray:
-        return 1 / self.total(np.ones(self._size, dtype=np.float32)).astype(float)
+        return 1 / self.total(np.ones(self._size, dtype=np.float32))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.total(values) * self._scale
+        """In single precision, if the values are."""
+        return np.multiply(self.total(values), self._scale, dtype=np.result_type(values, np.float32))
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         return self.total(values * self._scale).astype(float)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The weighted sum that G would divide. At the edge it has fewer terms, and so no more noise than inside."""
-        source = self._buffers[0]
+        source, target = self._buffers
+        source.fill(0)
         _scatter(self._runs, np.ascontiguousarray(values, dtype=np.float32), source)
-        for index, (taps, stride) in enumerate(self._passes):
-            target = self._buffers[1 + index % 2]
-            _in_threads(partial(_convolve, source, target, taps, stride), self._blocks[index])
-            source = target
+        for (taps, stride), blocks in zip(self._passes, self._blocks, strict=False):
+            _in_threads(partial(_convolve, source, target, taps, stride), blocks)
+            source, target = target, source
         sums = np.empty(self._size, dtype=np.float32)
         _gather(self._runs, source, sums)
         return sums
 
 
 def _in_threads(work: Callable[[np.ndarray], None], blocks: np.ndarray) -> None:
-    threads = min(numba.config.NUMBA_NUM_THREADS, len(blocks) // BLOCKS_PER_THREAD)  # type: ignore[attr-defined]
+    threads = min(THREADS, len(blocks) // BLOCKS_PER_THREAD)
     if threads < 2:
         work(blocks)
         return

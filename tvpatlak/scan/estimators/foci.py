@@ -5,33 +5,41 @@ ones, s their local noise, e a field of the residuals, and G a blur,
 
     (1)  z = G(R/s) / rms G(e/s)
 
-is at most standard normal wherever only noise was removed. A patch is a connected part of |z| > 2 that reaches 4.5
-somewhere. Patches are put back from the finest blur to the widest, each from what the finer ones left. Frick, Marnitz
+is at most standard normal wherever only noise was removed. A patch is a connected part of |z| > 2 that reaches 4
+somewhere. Patches are sought from the finest blur to the widest, each from what the finer ones left. Frick, Marnitz
 and Munk (2012) constrain a smoother by the same statistic.
+
+Noise makes patches too, most of all at low counts, where OSEM leaves spikes in single frames. A true patch is still
+there when any one frame is left out, so each is held against the jackknife's standard error of its own mean TAC:
+
+    (2)  t = mean R / standard error
+
+It must also reach a z of 6, unless the summed frames show it too. Their noise is independent of the slope's.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, special
 
-from tvpatlak.lazy import cached_property
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.deblur import Blur
+from tvpatlak.scan.estimators.parts import Coarse
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields, probe_count
 
 WIDTHS, WIDEST = 1.7 ** np.arange(6), 24.0  # of G, in voxels; and its limit in mm
-CERTAIN, PLAUSIBLE = 4.5, 2.0  # noise alone reaches the first in about one of 150,000 independent places
+LIKELY, PLAUSIBLE = 4.0, 2.0  # noise alone reaches the first in about one of 16,000 independent places
 SIGNIFICANT_Z = 6.0  # the noise is itself estimated, and with few frames chance reaches 5.5
-SIGNIFICANT_T = 5.0  # at low counts, OSEM leaves spikes in single frames. They pass for foci by z, and seldom by t
+SIGNIFICANT_T, LEAST_T = 5.0, 3.0  # for a warning, and for any patch
+BRIGHTER, CLEAR = 0.3, 3.0  # the summed frames show a patch that is so much brighter, by so many times their noise
 POOLED = 120  # squared residuals behind each voxel's noise, at the least
 LIGHT = 0.75  # a patch is smoothed by this share of the width that found it
-MOST_VOXELS, BLOCK = 3_000_000, 4.2  # a larger mask is searched in blocks of up to so many mm, a scanner's resolution
 DIMMED = 0.15  # of a focus's Ki, for a warning
-SMALLEST = 125.0  # mm³. No scanner resolves a patch below this, so it is put back only if it is significant
-BROAD, HOT = 6000.0, 2.5  # a core of over so many mm³ is tissue and no focus, unless its Ki is this many times the mean
+SMALLEST = 250.0  # mm³. A clinical scanner blurs a point to about this, and a scan can have hundreds of such spikes
+BY_CHANCE = 1e-4  # so a patch that small needs a t that noise reaches no more often than this
+BROAD, HOT = 3000.0, 2.5  # a patch of over so many mm³ is ordinary tissue, unless its Ki is this many times the mean
 CORE = 0.5  # of a focus's peak
 
 
@@ -41,7 +49,8 @@ class Focus:
 
     `voxel` is the index of its peak in the image, `size` the voxels in its core, and `z` the highest of (1) in it.
     `t` is the loss over the standard error that the core's own mean TAC gives. If it is `broad`, it is a stretch of
-    ordinary tissue that was flattened, and its peak is only noise.
+    ordinary tissue that was flattened; its peak is only noise, and its core is the half that is brighter in the
+    summed frames.
     """
 
     voxel: tuple[int, ...]
@@ -72,30 +81,32 @@ class Focus:
 
 
 @dataclass(frozen=True)
-class _Patches:
-    """Those that one `width` found: a flag for each voxel of the mask, and R and z in the flagged ones."""
+class _Patch:
+    """Its `voxels` are places in a field. It was found by a blur of this `width`, and is real or a spike."""
 
     voxels: np.ndarray
     width: float
-    removed: np.ndarray
-    z: np.ndarray
+    is_real: bool
 
 
 class Residual:
-    """The difference between `fit.ki` and a `smoothed` map of it. `error` is the standard error of each slope.
+    """The difference between the plain slopes and a `smoothed` map of them, both on the `coarse` grid.
 
     `in_noise` is R/s.
     """
 
-    def __init__(self, fit: PatlakFit, grid: Grid, smoothed: np.ndarray, error: np.ndarray) -> None:
-        self._fit, self._plain, self._smoothed, self._grid = fit, fit.ki, smoothed, grid
+    def __init__(self, coarse: Coarse, smoothed: np.ndarray) -> None:
+        fit, grid = coarse.fit, coarse.grid
+        self.coarse, self._fit, self._grid, self._smoothed = coarse, fit, grid, smoothed
+        self._places = np.flatnonzero(grid.mask)
         floor = NEGLIGIBLE * rms(fit.ki) + 1e-30
-        self._noise = (_local_noise(error, len(fit.curves) - 2, grid) + floor).astype(np.float32)
+        self._noise = (_local_noise(fit.standard_error(), len(fit.curves) - 2, grid) + floor).astype(np.float32)
         probes = (noise_fields(fit, probe_count(grid)) / self._noise).astype(np.float32)
         self._probes = probes / (rms(probes) + 1e-30)
         self._left = (fit.ki - smoothed).astype(np.float32)
         self.in_noise = self._left / self._noise
-        self._patches: list[_Patches] = []
+        self._standing_out = _standing_out(fit, grid, self._noise, floor)
+        self.patches: list[_Patch] = []
         self._highest = np.zeros(grid.size, dtype=np.float32)  # of z under any blur, before anything is put back
         self._lowered = np.zeros(grid.size, dtype=bool)  # the patches where R is positive
         for width in grid.pitch * WIDTHS:
@@ -108,108 +119,126 @@ class Residual:
         gain = rms(np.array([rms(blur.total(probe)) for probe in self._probes])) or np.inf
         z = blur.total(self.in_noise) / gain
         np.maximum(self._highest, z, out=self._highest)
-        return blur.total(self._left / self._noise) / gain if self._patches else z
+        return blur.total(self._left / self._noise) / gain if self.patches else z
 
     def _add_patches(self, z: np.ndarray, width: float) -> None:
         lowered, raised = _patches(z, self._grid), _patches(-z, self._grid)
         self._lowered |= lowered
-        for voxels in (lowered, raised):
-            if voxels.any():
-                self._patches.append(_Patches(voxels, width, self._left[voxels], z[voxels]))
-                self._left[voxels] -= self._light_blur(voxels, width).adjoint(self._left[voxels])
+        for voxels in (*_parts(lowered, self._grid), *_parts(raised, self._grid)):
+            removed = self._left[voxels]
+            is_real = self._is_real(voxels, np.abs(z[voxels]).max(), removed)
+            if not is_real and abs(self._t(voxels, removed.mean())) > LEAST_T:
+                continue  # it is no spike, and may be part of a patch that a wider blur will find
+            self.patches.append(_Patch(voxels, width, is_real))
+            light = _light_blur(self._places[voxels], self._grid, width)
+            self._left[voxels] -= light.adjoint(self._left[voxels])
 
-    def _light_blur(self, voxels: np.ndarray, width: float) -> Blur:
-        return Blur(Grid(_region(voxels, self._grid), self._grid.spacing), LIGHT * width)
+    def _is_real(self, voxels: np.ndarray, z: float, removed: np.ndarray) -> bool:
+        is_seen_in_sum = removed.mean() > 0 and self._standing_out[voxels].mean() > 0
+        if z < SIGNIFICANT_Z and not is_seen_in_sum:
+            return False
+        return abs(self._t(voxels, removed.mean())) > self._least_t(removed)
 
-    @cached_property
-    def _light_blurs(self) -> list[tuple[np.ndarray, Blur, np.ndarray]]:
-        """Each may fill as much memory as several maps, so they are kept only once something is put back."""
-        return [
-            (np.flatnonzero(one.voxels), self._light_blur(one.voxels, one.width), ~self._spikes(one))
-            for one in self._patches
-        ]
+    def _t(self, voxels: np.ndarray, removed: float) -> float:
+        """(2), for these voxels."""
+        return float(removed / max(_error_of_mean(self._fit.subset(voxels)), NEGLIGIBLE * abs(removed), 1e-30))
 
-    def _spikes(self, patches: _Patches) -> np.ndarray:
-        """Which of their voxels are in patches that are only noise: tiny, and not significant by both z and t."""
-        places, is_spike = np.flatnonzero(patches.voxels), np.zeros(len(patches.z), dtype=bool)
+    def _least_t(self, removed: np.ndarray) -> float:
+        """What t must pass. That is far more if most of what was `removed` lies in too few voxels to be resolved."""
         sides = self._grid.spacing[np.array(self._grid.mask.shape) > 1]
-        for part in _parts(patches.voxels, self._grid):
-            own = np.searchsorted(places, part)
-            if len(part) * sides.prod() < SMALLEST ** (len(sides) / 3):
-                within_its_scatter = abs(patches.removed[own].mean()) < SIGNIFICANT_T * _error_of_mean(
-                    self._fit.subset(part)
-                )
-                is_spike[own] = within_its_scatter or np.abs(patches.z[own]).max() < SIGNIFICANT_Z
-        return is_spike
+        carriers = np.sum(removed) ** 2 / np.sum(removed**2)  # as many voxels as it would fill evenly
+        if carriers * sides.prod() > SMALLEST ** (len(sides) / 3):
+            return LEAST_T
+        return float(special.stdtrit(len(self._fit.curves) - 2, 1 - BY_CHANCE))
 
-    def put_back(self, removed: np.ndarray) -> np.ndarray:
-        """The part of a difference that the patches restore. The adjoint of an average keeps the sum."""
-        explained, restored = np.zeros((2, len(removed)))
-        for voxels, light, is_real in self._light_blurs:
-            found = light.adjoint(removed[voxels] - explained[voxels])
-            explained[voxels] += found  # a spike too, so that no wider patch takes it up
-            restored[voxels] += found * is_real
-        return restored
-
-    def foci(self) -> list[Focus]:
-        """Those brighter than the mask's mean, with the most surely dimmed first."""
+    def foci(self, mask: np.ndarray) -> list[Focus]:
+        """Those brighter than the mean, with the most surely dimmed first. `mask` has the image's own voxels."""
         if not self._lowered.any():
             return []
-        restored = self._plain - self._left
-        found, level, places = [], np.abs(self._smoothed).mean(), np.flatnonzero(self._grid.mask)
+        plain, level, places = self._fit.ki, np.abs(self._smoothed).mean(), np.flatnonzero(mask)
+        restored, found = plain - self._left, []
         for voxels in _parts(self._lowered, self._grid):
             peak = voxels[restored[voxels].argmax()]
             core = voxels[restored[voxels] >= CORE * restored[peak]]
-            if len(core) and (ki := float(self._plain[core].mean())) > level:
-                voxel = tuple(map(int, np.unravel_index(places[peak], self._grid.mask.shape)))
-                dimmed = float(1 - self._smoothed[core].mean() / ki)
-                t = dimmed * ki / max(_error_of_mean(self._fit.subset(core)), NEGLIGIBLE * ki)
-                broad = bool(len(core) * self._grid.spacing.prod() > BROAD and ki < HOT * level)
-                found.append(Focus(voxel, len(core), ki, dimmed, float(self._highest[voxels].max()), t, broad))
-        return sorted((focus for focus in found if focus.dimmed > 0), key=lambda focus: -focus.surely_dimmed)
+            if not len(core):
+                continue
+            # The core was picked for its high Ki, so noise has raised that.
+            is_hot = plain[core].mean() - PLAUSIBLE * self._noise[core].mean() > HOT * level
+            is_broad = len(voxels) * self._grid.spacing.prod() > BROAD and not is_hot
+            if is_broad:
+                core = voxels[self._standing_out[voxels] >= np.median(self._standing_out[voxels])]
+            ki, z = float(plain[core].mean()), float(self._highest[voxels].max())
+            removed = plain[core] - self._smoothed[core]
+            lost = float(removed.mean())
+            if ki > level and lost > 0 and self._is_real(core, z, removed):
+                in_peak = np.unravel_index(places[self.coarse.voxels_of(peak[None])], mask.shape)
+                voxel = tuple(int(np.ceil(along.mean())) for along in in_peak)
+                size = len(self.coarse.voxels_of(core))
+                found.append(Focus(voxel, size, ki, lost / ki, z, self._t(core, lost), bool(is_broad)))
+        return sorted(found, key=lambda focus: -focus.surely_dimmed)
+
+
+class Refit:
+    """Puts the patches of a residual back, in the voxels of `grid`."""
+
+    def __init__(self, residual: Residual, grid: Grid) -> None:
+        self._patches = []
+        places = np.flatnonzero(grid.mask)
+        for patch in residual.patches:
+            voxels = residual.coarse.voxels_of(patch.voxels)
+            self._patches.append((voxels, places[voxels], patch))
+        self._grid = grid
+
+    def __call__(self, removed: np.ndarray) -> np.ndarray:
+        """The part of a difference that the patches restore. The adjoint of an average keeps the sum."""
+        explained, restored = np.zeros((2, len(removed)), dtype=removed.dtype)
+        for voxels, places, patch in self._patches:
+            found = _light_blur(places, self._grid, patch.width).adjoint(removed[voxels] - explained[voxels])
+            explained[voxels] += found  # a spike too, so that no wider patch takes it up
+            if patch.is_real:
+                restored[voxels] += found
+        return restored
 
 
 def find_foci(
-    fit: PatlakFit, mask: np.ndarray, spacing: np.ndarray, smoothed: np.ndarray, error: np.ndarray
+    fit: PatlakFit, mask: np.ndarray, spacing: np.ndarray, smoothed: np.ndarray
 ) -> tuple[np.ndarray, list[Focus]]:
-    """R/s in each voxel, and the foci. In a large mask R/s is that of a voxel's block, or 0 if the mask cuts that."""
-    sides = np.maximum(BLOCK // spacing, 1).astype(int)
-    if len(fit.ki) > MOST_VOXELS and sides.max() > 1:
-        corner, blocks, means = _blocks(mask, sides)
-        if 2 * means.nnz > len(fit.ki):  # or the mask is all rim
-            coarse = fit.mapped(lambda array: np.apply_along_axis(means.dot, -1, array))
-            residual = Residual(coarse, Grid(blocks, sides * spacing), means @ smoothed, coarse.standard_error())
-            foci = [_in_voxels(focus, corner, sides) for focus in residual.foci()]
-            return means.T @ (residual.in_noise * np.float32(sides.prod())), foci
-    residual = Residual(fit, Grid(mask, spacing), smoothed, error)
-    return residual.in_noise, residual.foci()
+    """R/s in each voxel, and the foci. In a large mask R/s is that of a voxel's cell, or 0 if it has none."""
+    coarse = Coarse.of(fit, mask, spacing)
+    residual = Residual(coarse, coarse.of_field(smoothed))
+    return coarse.in_voxels(residual.in_noise), residual.foci(mask)
 
 
-def _blocks(mask: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-    """The first block's corner, which blocks lie wholly in the mask, and the matrix that averages over those."""
-    box = bounding_box(mask)
-    numbers = np.full(mask[box].shape, -1, dtype=np.int32)
-    numbers[mask[box]] = np.arange(np.count_nonzero(mask[box]), dtype=np.int32)
-    counts = numbers.shape // sides
-    cut = numbers[tuple(map(slice, counts * sides))].reshape(np.column_stack([counts, sides]).ravel())
-    members = cut.transpose(0, 2, 4, 1, 3, 5).reshape(*counts, sides.prod())
-    whole = members.min(axis=-1) >= 0
-    voxels = members[whole].ravel()
-    shares = np.full(len(voxels), 1 / sides.prod(), dtype=np.float32)
-    starts = np.arange(0, len(voxels) + 1, sides.prod(), dtype=np.int32)
-    means = sparse.csr_array((shares, voxels, starts), shape=(len(starts) - 1, numbers.max() + 1))
-    return np.array([side.start for side in box]), whole, means
+def _standing_out(fit: PatlakFit, grid: Grid, noise: np.ndarray, floor: float) -> np.ndarray:
+    """Positive where the summed frames are clearly brighter than their surroundings. `noise` is the slope's.
+
+    Each voxel of the surroundings counts by its brightness, so that a cortex does not stand out from its gaps.
+    """
+    composite = fit.composite.astype(np.float32)
+    wide, brightness = Blur(grid, max(WIDEST, 6 * grid.pitch)), np.abs(composite) + np.float32(floor)
+    surroundings = wide(brightness * composite) / wide(brightness)
+    margin = np.maximum(BRIGHTER * np.abs(surroundings), CLEAR * fit.composite_noise * noise)
+    return composite - surroundings - margin
 
 
-def _in_voxels(focus: Focus, corner: np.ndarray, sides: np.ndarray) -> Focus:
-    middle = corner + sides * focus.voxel + sides // 2
-    return replace(focus, voxel=tuple(map(int, middle)), size=focus.size * int(sides.prod()))
+def _light_blur(places: np.ndarray, grid: Grid, width: float) -> Blur:
+    """The blur of one patch, whose `places` are flat indices in the grid's image, in order."""
+    indices = np.array(np.unravel_index(places, grid.mask.shape))
+    indices -= indices.min(axis=1, keepdims=True)
+    region = np.zeros(indices.max(axis=1) + 1, dtype=bool)
+    region[tuple(indices)] = True
+    return Blur(Grid(region, grid.spacing), LIGHT * width)
 
 
 def _error_of_mean(fit: PatlakFit) -> float:
-    """The standard error of the mean slope, by the scatter of the mean TAC."""
-    rss = sum(weight.mean() * fit.residual(frame).mean() ** 2 for frame, weight in enumerate(fit.weights))
-    return float(np.sqrt(rss / (len(fit.curves) - 2) / fit.precision.mean()))
+    """The standard error of the mean slope, by how far it moves when each frame in turn is left out."""
+    weights, integral, plasma = (part.mean(axis=1) for part in (fit.weights, fit.design.integral, fit.design.plasma))
+    residuals = np.array([fit.residual(frame).mean() for frame in range(len(weights))])
+    regressors = np.column_stack([integral, plasma])
+    influence = np.linalg.pinv(regressors * np.sqrt(weights)[:, None]) * np.sqrt(weights)  # of each frame on the line
+    leverage = np.sum(regressors * influence.T, axis=1)
+    moves = influence[0] * residuals / np.maximum(1 - leverage, 1e-6)
+    return float(np.sqrt(len(moves) - 1) * moves.std())
 
 
 def _local_noise(error: np.ndarray, freedom: int, grid: Grid) -> np.ndarray:
@@ -230,22 +259,25 @@ def _region(voxels: np.ndarray, grid: Grid) -> np.ndarray:
 
 def _parts(voxels: np.ndarray, grid: Grid) -> list[np.ndarray]:
     """The places in a field of the flags that lie together. Noise may have cut a focus in two, so gaps are bridged."""
+    if not voxels.any():
+        return []
     region = _region(voxels, grid)
+    region = region[bounding_box(region, 1)]
     labels = ndimage.label(ndimage.maximum_filter(region, 3))[0][region]
     ends = np.cumsum(np.bincount(labels))[1:-1]
     return np.split(np.flatnonzero(voxels)[np.argsort(labels, kind="stable")], ends)
 
 
 def _patches(z: np.ndarray, grid: Grid) -> np.ndarray:
-    """Flags the connected parts where z is plausible, and somewhere certain."""
-    if z.max() <= CERTAIN:
+    """Flags the connected parts where z is plausible, and somewhere likely."""
+    if z.max() <= LIKELY:
         return np.zeros(grid.size, dtype=bool)
     plausible = z > PLAUSIBLE
     region = _region(plausible, grid)
     labels, count = ndimage.label(region)
     labels = labels[region]
     is_patch = np.zeros(count + 1, dtype=bool)
-    is_patch[labels[z[plausible] > CERTAIN]] = True
+    is_patch[labels[z[plausible] > LIKELY]] = True
     flags = np.zeros(grid.size, dtype=bool)
     flags[plausible] = is_patch[labels]
     return flags

@@ -15,6 +15,7 @@ from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.composite import CompositeStep
 from tvpatlak.scan.estimators.deblur import Blur
 from tvpatlak.scan.estimators.joint import Joint
+from tvpatlak.scan.estimators.regression import Regression
 from tvpatlak.scan.estimators.smoother import Smoother, Spatial
 from tvpatlak.scan.read.ahead import ahead
 from tvpatlak.tv.grid import Grid
@@ -30,7 +31,8 @@ class Regularised:
     """A map of Ki and the α behind it, which is infinite if TV did not smooth it.
 
     `blurred` is the map at the scanner's resolution, and `spread` any bootstrap standard deviation of it.
-    `steps` names any first step that changed it: composite, or joint.
+    `steps` names any first step that changed it: composite, or joint. Of the joint estimate, all that is much wider
+    than `plain_width` mm is plain Patlak's.
     """
 
     ki: np.ndarray
@@ -40,13 +42,14 @@ class Regularised:
     converged: bool = True
     spread: np.ndarray | None = None
     steps: tuple[str, ...] = ()
+    plain_width: float = 0.0
 
 
 @dataclass
 class Kept:
-    """Keeps the joint estimate for a second fit of the same scan, which differs only in its refit."""
+    """Keeps the regression of the joint estimate for a second fit of the same scan, which differs only in its refit."""
 
-    joint: Joint | None = None
+    regression: Regression | None = None
 
 
 def tv_patlak(
@@ -71,18 +74,17 @@ def joint_patlak(
     given = None if alpha == "auto" else float(alpha)
     if kept is None or draws or spatial.psf_fwhm:  # those two go on with its solver, and would change it for the next
         kept = Kept()
-    if kept.joint is None:
-        expected = Smoother(fit, grid, spatial).expected
-        kept.joint = Joint(fit, grid, early, expected, spatial.brain, None if spatial.psf_fwhm else given)
-    joint = kept.joint.with_refit() if spatial.refit else kept.joint
+    if kept.regression is None:
+        expected = Smoother(fit, grid, spatial).expected if spatial.guide else None
+        kept.regression = Regression(fit, grid, early, expected, spatial.brain, None if spatial.psf_fwhm else given)
+    regression, joint = kept.regression, Joint(kept.regression, spatial.refit)
     if spatial.psf_fwhm:
-        return _smooth_slopes(joint, fit, grid, alpha, replace(spatial, joint=True), draws)
-    ki = joint.fit.ki
+        deblurred = _smooth_slopes(joint, fit, grid, alpha, replace(spatial, joint=True, refit=False), draws)
+        return replace(deblurred, plain_width=joint.width)
+    ki, search = joint.fit.ki, regression.search if given is None else None
     with _new_noise(joint, fit, grid, draws) as changes:
         spread = _spread(changes, ki, draws) if draws else None
-    return Regularised(
-        ki, ki, joint.alpha, joint.search if given is None else None, joint.converged, spread, _steps(joint, fit)
-    )
+    return Regularised(ki, ki, regression.alpha, search, joint.converged, spread, _steps(joint, fit), joint.width)
 
 
 def _smooth_slopes(

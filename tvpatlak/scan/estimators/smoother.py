@@ -22,6 +22,8 @@ MARGIN = 1.5  # in widths of the PSF
 # Blur hides errors of fine detail from the estimate, so it smooths too little. In both simulated phantoms the best
 # α for the deblurred map is near half of the one that it finds, and a quarter with both a guide and the composite.
 DEBLUR_CAUTION = 2
+# The joint estimate has little fine noise left to hide, and needs no caution, unless a guide frees the edges.
+GUIDED_JOINT_CAUTION = 6
 # No PSF is known exactly. With little noise the estimate would fit that error too, so the penalty has a floor.
 DEBLUR_FLOOR = 0.01
 
@@ -79,9 +81,9 @@ class Guide:
         return sparse.csr_array((shares, (rows, columns)), shape=(grid.size, count + 2))
 
 
-def edge_weights(expected: np.ndarray, grid: Grid, level: float, contrast: float = CONTRAST) -> np.ndarray:
+def edge_weights(expected: np.ndarray, grid: Grid, level: float) -> np.ndarray:
     """For each axis and voxel, the share of the penalty that its forward difference keeps."""
-    return 1 / (1 + ((expected[grid.neighbours] - expected) / (contrast * level + 1e-300)) ** 2)
+    return 1 / (1 + ((expected[grid.neighbours] - expected) / (CONTRAST * level + 1e-300)) ** 2)
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,8 @@ class Spatial(Penalty):
         if not self.psf_fwhm:
             return plan
         caution = DEBLUR_CAUTION**2 if self.guide and self.composite else DEBLUR_CAUTION
-        if self.joint:  # it has little fine noise left to hide
-            caution = 1
+        if self.joint:
+            caution = GUIDED_JOINT_CAUTION if self.guide else 1
         brain = fit.ki if self.brain is None else fit.ki[self.brain[grid.mask]]
         floor = DEBLUR_FLOOR * rms(brain if brain.any() else fit.ki) + 1e-100
         return replace(plan, accuracy=0.06, least_flattening=floor, caution=caution, is_slow=True)

@@ -1,5 +1,7 @@
 """Fit: from a scan and the estimator's options to maps and regional values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weig
 from tvpatlak.scan.estimators.foci import Focus, find_foci
 from tvpatlak.scan.estimators.maps import Kept, Regularised, filtered, joint_patlak, tv_patlak
 from tvpatlak.scan.estimators.smoother import Spatial
+from tvpatlak.scan.fit.metabolism import lumped_constant_for
 from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import FitOptions, Settings
 from tvpatlak.scan.prepare.inputs import Input
@@ -28,6 +31,9 @@ def estimate(
     scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False, kept: Kept | None = None
 ) -> Estimate:
     """A command runs a user's method in a process of its own."""
+    if options.method == "joint" and len(scan.curves) == 2:
+        notes.tell("The map is plain Patlak's, since two frames leave no residual from which to measure the noise.")
+        options = replace(options, method="patlak", refit=False)
     _check_options(scan, options)
     _check_layout(scan, options, notes)
     _mention_filter(scan, options, notes)
@@ -37,8 +43,9 @@ def estimate(
     own = line if scan.inside.all() else line.subset(scan.inside)
     fields, table = _unsmoothed(scan, own, notes)
     _check_mean(table, scan.input, bool(options.kloss), notes)
-    if options.glucose:
-        table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, options.lumped_constant, options.density)
+    lumped_constant = lumped_constant_for(scan, options, notes)
+    if options.glucose and lumped_constant:
+        table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, lumped_constant, options.density)
 
     composite = options.composite == "yes"
     if options.composite == "auto":
@@ -60,11 +67,23 @@ def estimate(
     foci: list[Focus] = []
     if options.method != "patlak" and "standard_error" in fields:
         blurred = smoothed.blurred if own is line else smoothed.blurred[scan.inside]
-        fields["removed"], foci = find_foci(own, scan.mask, scan.spacing, blurred, fields["standard_error"])
+        fields["removed"], foci = find_foci(own, scan.mask, scan.spacing, blurred)
         _check_flattening(foci, scan.spacing.prod(), options, notes)
         _check_foci(foci, options, notes)
     return Estimate(
-        fields, table, smoothed.alpha, smoothed.search, loss.rate, composite, holdout, foci, smoothed.steps, own_method
+        fields=fields,
+        regions=table,
+        method=options.method_name,
+        alpha=smoothed.alpha,
+        search=smoothed.search,
+        plain_width=smoothed.plain_width,
+        kloss=loss.rate,
+        lumped_constant=lumped_constant,
+        composite=composite,
+        holdout=holdout,
+        foci=foci,
+        steps=smoothed.steps,
+        own_method=own_method,
     )
 
 
@@ -86,9 +105,10 @@ def _check_layout(scan: Scan, options: FitOptions, notes: Notes) -> None:
 def _mention_filter(scan: Scan, options: Settings, notes: Notes) -> None:
     stated = filter_of(scan.timing.records)
     if options.method == "joint" and not options.unfilter and stated and stated.is_gaussian and not stated.is_none:
+        remedy = "--unfilter auto" if stated.widths else "Its width, given to --unfilter,"
         notes.tell(
             f"The files state the post-filter '{stated.words}', which costs the joint estimate much of its gain. "
-            "--unfilter auto would undo it first."
+            f"{remedy} would undo it first."
         )
 
 
@@ -180,7 +200,7 @@ def _smooth(
     if options.method not in ("tv", "joint"):
         return filtered(line, grid, options.method, options.fwhm)
     brain = None if scan.inside.all() else scan.mask
-    spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide, options.refit, composite)
+    spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide, bool(options.refit), composite)
     if options.method == "joint":
         smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap, kept)
     else:
@@ -241,7 +261,7 @@ def _check_flattening(foci: list[Focus], voxel_volume: float, options: FitOption
     )
     lost = np.average([focus.dimmed for focus in broad], weights=sizes)
     effect = f"There Ki is {lost:.0%} below plain Patlak's on average, while single noisy voxels may still stand out."
-    notes.warn("flattened", seen, effect, "Give --method joint." if options.method != "joint" else _remedy(options))
+    notes.warn("flattened", seen, effect, _remedy(options))
 
 
 def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
@@ -257,5 +277,5 @@ def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
 
 def _remedy(options: FitOptions) -> str:
     if options.method != "joint":
-        return "Give --method joint --refit."
-    return "Give a larger --alpha, or take its Ki from the unregularised map." if options.refit else "Give --refit."
+        return "Give --method joint."
+    return "Take its Ki from the unregularised map, or from the regional table." if options.refit else "Give --refit."

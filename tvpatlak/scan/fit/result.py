@@ -17,6 +17,7 @@ from tvpatlak.patlak import Design, PatlakFit, fit_patlak
 from tvpatlak.scan.estimators.foci import Focus
 from tvpatlak.scan.estimators.joint import Joint
 from tvpatlak.scan.estimators.maps import masked_median, tv_patlak
+from tvpatlak.scan.estimators.regression import Regression
 from tvpatlak.scan.motion.tracking import Motion
 from tvpatlak.scan.prepare.pool import PoolCurves
 from tvpatlak.scan.prepare.survey import Parts
@@ -67,7 +68,7 @@ class Holdout:
             "gaussian": masked_gaussian(given.ki, grid, fwhm),
             "median": masked_median(given.ki, grid),
             "tv": tv_patlak(given, grid).ki,
-            "joint": Joint(given, grid, self.early).fit.ki,
+            "joint": Joint(Regression(given, grid, self.early)).fit.ki,
             **self.own,
         }
         return {name: float(np.linalg.norm(ki - target) / plain) for name, ki in maps.items()}
@@ -98,9 +99,12 @@ class Estimate:
 
     fields: dict[str, np.ndarray]
     regions: pd.DataFrame
+    method: str
     alpha: float
     search: Search | None
+    plain_width: float
     kloss: float
+    lumped_constant: float | None
     composite: bool
     holdout: Holdout
     foci: Sequence[Focus]
@@ -115,8 +119,11 @@ class FittedScan(Estimate):
     Attributes:
         ki, intercept, unregularised, standard_error, spread, cmrglc: the maps; None for one that was not made.
         regions: Ki of the whole mask and of each label, from their mean TACs.
+        method: the name of the one that made the map.
         alpha: the strength used; infinite if nothing was smoothed by TV.
+        plain_width: in the joint estimate, features much wider than so many mm are plain Patlak's. Otherwise 0.
         kloss: the rate of loss used, in 1/min.
+        lumped_constant: that behind CMRGlc; None if there is no such map.
         foci: bright places that smoothing dimmed by more than noise explains.
         steps: composite or joint, if that ran before TV and changed the map.
         own_method: the user's function, if that made the map.
@@ -186,7 +193,7 @@ class FittedScan(Estimate):
 
         Else empty.
         """
-        used = next(iter(self.holdout.own), "") if self.own_method else self.settings["method"]
+        used = next(iter(self.holdout.own), "") if self.own_method else self.method
         is_as_scored = self.settings["alpha"] == "auto" and not (
             self.settings["psf_fwhm"] or self.settings["guide"] or self.composite
         )
@@ -204,10 +211,9 @@ class FittedScan(Estimate):
 
     def map(self, name: str, fill: float = 0.0) -> np.ndarray | None:
         values = self.fields.get(name)
-        if name == "cmrglc" and self.settings["glucose"]:
-            values = patlak.cmrglc(
-                self.fields["ki"], *(self.settings[key] for key in ("glucose", "lumped_constant", "density"))
-            )
+        if name == "cmrglc" and self.lumped_constant:
+            glucose, density = self.settings["glucose"], self.settings["density"]
+            values = patlak.cmrglc(self.fields["ki"], glucose, self.lumped_constant, density)
         if values is None:
             return None
         box = bounding_box(self.mask)

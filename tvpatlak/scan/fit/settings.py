@@ -50,14 +50,16 @@ def _checked_keywords(given: Any) -> dict[str, Any]:
 class FitOptions(Options):
     """Those that decide how Ki is estimated."""
 
-    method: Any = option(
-        "tv", FIT, "|".join([*OURS, "FILE.py:FUNCTION"]), "the estimator; joint gives the best maps", _checked_method
-    )
+    method: Any = option("joint", FIT, "|".join([*OURS, "FILE.py:FUNCTION"]), "the estimator", _checked_method)
     method_settings: Mapping[str, Any] | None = option(
         None, FIT, "NAME=VALUE,...", "keywords for a method of your own", _checked_keywords
     )
     alpha: float | str = option(
-        "auto", FIT, "auto|lcurve|NUMBER", "for tv; smaller smooths more", Range(1e-12, 1e12, ("auto", "lcurve"))
+        "auto",
+        FIT,
+        "auto|lcurve|NUMBER",
+        "the strength of tv, which it selects unless a method is named; smaller smooths more",
+        Range(1e-12, 1e12, ("auto", "lcurve")),
     )
     fwhm: float = option(4.0, FIT, "MM", "width of the gaussian method's filter", Range(0.01, 50))
     weights: str = choice("pooled", FIT, ("pooled", "paper"), "frame weights")
@@ -69,10 +71,17 @@ class FitOptions(Options):
         ("auto", "yes", "no"),
         "for tv: borrow precision from the summed frames; auto does so with --psf-fwhm",
     )
-    refit: bool = option(False, BEYOND, SWITCH, "for tv and joint: put back the contrast that smoothing takes")
+    refit: bool | None = option(
+        None, BEYOND, SWITCH, "put back the contrast that smoothing takes (default: on for joint, and off for tv)"
+    )
     bootstrap: int = option(
         0, BEYOND, "DRAWS", "map the uncertainty of Ki from this many draws, such as 20", Range(0, 1000, whole=True)
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.refit is None:
+            object.__setattr__(self, "refit", self.method == "joint")
 
     @property
     def is_own_method(self) -> bool:
@@ -87,8 +96,8 @@ class FitOptions(Options):
     @property
     def needs_three(self) -> str:
         """Why two fitted frames will not do, and the remedy; empty if they will."""
-        if self.method == "joint":
-            return "but --method joint needs three, to measure the noise by. Give an earlier --t-star."
+        if self.method == "joint" and (self.psf_fwhm or self.alpha != "auto"):
+            return "but the joint estimate needs three, to use --psf-fwhm or --alpha. Give an earlier --t-star."
         if self.method == "tv" and self.alpha == "auto":
             return "which leave no residual to measure the noise by. Give a number for --alpha, or an earlier --t-star."
         if self.bootstrap or self.composite == "yes":
@@ -101,13 +110,21 @@ class Settings(FitOptions, ReadOptions):
     """The options of reading and fitting, those of the result, and the rules between them."""
 
     glucose: float | None = option(None, OUTPUTS, "MMOL_PER_L", "plasma glucose, for CMRGlc", Range(0.5, 35))
-    lumped_constant: float = option(LUMPED_CONSTANT, OUTPUTS, "NUMBER", "for CMRGlc", Range(0.1, 3))
+    lumped_constant: float | None = option(
+        None, OUTPUTS, "NUMBER", f"for CMRGlc (default: {LUMPED_CONSTANT}, in a head only)", Range(0.1, 3)
+    )
     density: float = option(TISSUE_DENSITY, OUTPUTS, "G_PER_ML", "of tissue, for CMRGlc", Range(0.1, 3))
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_input()
         self._check_estimator()
+
+    @property
+    def needs_three(self) -> str:
+        if self.method == "joint" and self.guide is not None:
+            return "but the joint estimate needs three, to use --guide. Give an earlier --t-star."
+        return super().needs_three
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> "Settings":
@@ -123,6 +140,8 @@ class Settings(FitOptions, ReadOptions):
                 keywords if is_ours else {"method_settings": keywords}
             )
             return cls.of(options)
+        if not method and any(str(options.get(name)) not in ("None", "", "auto") for name in ("alpha", "composite")):
+            options = {**options, "method": "tv"}  # whoever sets those two means TV-Patlak
         return cls(**options)  # type: ignore[arg-type]
 
     def record(self) -> dict[str, object]:
@@ -151,6 +170,8 @@ class Settings(FitOptions, ReadOptions):
             )
 
     def _check_estimator(self) -> None:
+        if self.method == "joint" and self.alpha == "lcurve":
+            raise InputError("The L-curve is for the paper's penalty. With --method joint, leave out --alpha.")
         owners = {  # whether each is used, and the methods that have it
             "psf_fwhm": (self.psf_fwhm > 0, ("tv", "joint")),
             "guide": (self.guide is not None, ("tv", "joint")),
@@ -170,8 +191,6 @@ class Settings(FitOptions, ReadOptions):
                 )
         if self.method_settings and not self.is_own_method:
             raise InputError(f"--method-settings is for a method of your own, not for {self.method}. Leave it out.")
-        if self.method == "joint" and self.alpha == "lcurve":
-            raise InputError("The L-curve is for the paper's penalty. With --method joint, leave out --alpha.")
         if self.register and self.guide is None:
             raise InputError("--register aligns a guide, and none is given. Give the MR image with --guide.")
         if 0 < self.bootstrap < FEWEST_DRAWS:

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from tvpatlak.scan.motion import rigid
+from tvpatlak.scan.motion.head import find_head
 from tvpatlak.scan.motion.matching import Match, Template
-from tvpatlak.scan.motion.tracking import coarse, find_head, smoothed
+from tvpatlak.scan.motion.tracking import coarse, smoothed
 from tvpatlak.tv.grid import bounding_box
 
 FINEST = 2.0  # mm: a finer guide is thinned out to this

@@ -9,16 +9,32 @@ from scipy.spatial.distance import pdist
 
 from tvpatlak.frames import Frames
 from tvpatlak.scan.motion import rigid
+from tvpatlak.scan.motion.head import MORE_THAN_A_HEAD, SMALLEST_HEAD, find_head
 from tvpatlak.scan.motion.matching import Template
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, bounding_box
 
 COARSEST = 5.0  # mm: voxels are averaged up to this size
 SMOOTHING = 5.0  # mm FWHM
-SMALLEST_HEAD, LARGEST_HEAD, MORE_THAN_A_HEAD = 45.0, 300.0, 450.0  # mm across
 FEWEST_SLICES = 8
-UPTAKE = 0.4  # of the bright tissue's
+HARMFUL, HARMFUL_EARLY = 0.8, 2.0  # mm between two fitted frames, and for earlier ones if they are used
+EARLY_DOUBT = 2  # their contrast is unlike that of the fitted frames, which adds as much again to their errors
+BOLUS = 2.0  # minutes, in which frames show vessels more than the head
 LARGEST_ERROR, LEAST_AGREEMENT = 0.8, 0.15  # of a frame whose pose is believed; mm, and see `Match`
 MOST_ROUNDS, MOST_THUMBNAILS = 4, 40
+
+
+@dataclass(frozen=True)
+class Used:
+    """The frames whose motion can harm Ki: those `fitted`, and with them any `earlier` ones that are used too."""
+
+    fitted: slice
+    earlier: slice | None
+
+    @classmethod
+    def of(cls, frames: Frames, fitted: slice, uses_earlier: bool) -> "Used":
+        """The joint estimate uses earlier frames, and so does a blood pool. Those of the bolus can seem far off."""
+        first = min(int(np.sum(frames.start < BOLUS)), fitted.start)
+        return cls(fitted, slice(first, None) if uses_earlier else None)
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,17 @@ class Motion:
         points = self.points[::10]
         places = [rigid.apply(matrix, points).ravel() for matrix in self.matrices[which]]
         return float(pdist(places).max(initial=0) / np.sqrt(len(points)))
+
+    def harm(self, used: Used) -> float:
+        """How far the head moved, in mm, if that is beyond chance and enough to harm Ki. Otherwise 0."""
+        for frames, harmful, doubt in ((used.fitted, HARMFUL, 1), (used.earlier, HARMFUL_EARLY, EARLY_DOUBT)):
+            if frames is None or not self.estimated[frames].any():
+                continue
+            errors = doubt * self.errors[frames][self.estimated[frames]]
+            by_chance = np.percentile(errors, 75) * np.sqrt(2 * np.log(len(errors) + 1))
+            if self.span(frames) > max(harmful, by_chance) + by_chance:  # large errors are themselves less certain
+                return self.span(frames)
+        return 0.0
 
     def about(self, frames: Frames, fitted: slice) -> "Motion":
         """The same motion, measured from the mean position of other frames."""
@@ -121,28 +148,11 @@ def coarse(volume: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return means, affine @ nib.affines.from_matvec(np.diag(factors).astype(float), (factors - 1) / 2)
 
 
-def find_head(image: np.ndarray, affine: np.ndarray) -> np.ndarray | None:
-    """The brain and its rim in a smooth image of uptake, if what is bright there has the size of a head."""
-    spacing = nib.affines.voxel_sizes(affine)
-    positive = image[image > image.mean()]
-    if not positive.size:
-        return None
-    parts, _ = ndimage.label(image > UPTAKE * np.percentile(positive, 90))
-    if not parts.any():
-        return None
-    sizes = np.append(0, np.bincount(parts.ravel())[1:])
-    brain, organs = parts == sizes.argmax(), (sizes > 0.1 * sizes.max())[parts]
-    sides, reach = (spacing * [side.stop - side.start for side in bounding_box(part)] for part in (brain, organs))
-    if sides.min() < SMALLEST_HEAD or sides.max() > LARGEST_HEAD or reach.max() > MORE_THAN_A_HEAD:
-        return None  # a liver has the size of a head, but other organs are bright far from it
-    return ndimage.binary_fill_holes(brain)
-
-
 def smoothed(image: np.ndarray, affine: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter(image, SMOOTHING / FWHM_PER_SIGMA / nib.affines.voxel_sizes(affine), truncate=3)
 
 
-def estimate_motion(thumbnails: Thumbnails, fitted: slice, good_enough: float = 0.7) -> Motion | str:
+def estimate_motion(thumbnails: Thumbnails, fitted: slice, good_enough: float) -> Motion | str:
     """Or the reason why it cannot be estimated.
 
     Frames are matched to the mean of the fitted ones. If that moves any by over `good_enough` mm, the mean was

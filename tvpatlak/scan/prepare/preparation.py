@@ -1,17 +1,19 @@
-"""From what was read to one frozen scan: its curves, aligned if asked; its input function; and its t*."""
+"""From what was read to one frozen scan: its curves, aligned if the head moved; its input function; and its t*."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tvpatlak import progress
+from tvpatlak.errors import InputError
 from tvpatlak.lazy import cached_property
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.loss import Loss, estimate_loss
 from tvpatlak.scan.estimators.post_filter import Inverse, cut_off
 from tvpatlak.scan.estimators.smoother import with_margin
+from tvpatlak.scan.motion.head import is_larger_than_a_head
 from tvpatlak.scan.motion.registration import Volume
-from tvpatlak.scan.motion.tracking import Motion, Thumbnails, estimate_motion
+from tvpatlak.scan.motion.tracking import Motion, Thumbnails, Used, estimate_motion
 from tvpatlak.scan.prepare import inputs, slice_times, unfiltering, voxels, window
 from tvpatlak.scan.prepare.anatomy import read_anatomy
 from tvpatlak.scan.prepare.inputs import Input
@@ -25,7 +27,7 @@ from tvpatlak.scan.read.reading import Reading
 from tvpatlak.tv.grid import bounding_box
 
 NEGLIGIBLE_STEP = 0.002  # in the mean TAC, for the checks
-ROUGH_MOTION = 3.0  # mm: less than this hardly blurs the frames' mean, for a mere check
+ROUGH_MOTION, EXACT_MOTION = 3.0, 0.7  # mm: less hardly blurs the frames' mean, to see motion and to correct it
 MOST_ROUNDS = 4  # of choosing t* and estimating the loss, each under the other
 
 
@@ -86,20 +88,27 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
     needs_thumbnails = options.motion != "off" or anatomy.guide or anatomy.atlas
     sweep = _sweep(series, wanted, reading, options, needs, thumbnails if needs_thumbnails else None)
     fitted, plasma, loss = _line(sweep, options, needs)
-    motion, no_motion = _motion(thumbnails, fitted, options.motion, notes)
+    used = Used.of(frames, fitted, needs.early_frames or anatomy.pool is not None)
+    motion, no_motion = _motion(thumbnails, used, options.motion, notes)
+    will_align = options.motion == "correct"
+    moved_by = motion.harm(used) if motion and options.motion == "auto" else 0
+    if moved_by and not is_larger_than_a_head(anatomy.mask, image.spacing):  # shoulders do not move with the head
+        notes.tell(f"The head moved by {moved_by:.1f} mm between frames, so they are aligned.")
+        will_align = True
     undone = _filter_to_undo(sweep, fitted, plasma, options.unfilter, notes) if options.unfilter else None
     if undone:
         series = _unfiltered(series, wanted, undone)
-    if undone and not (motion and options.motion == "correct"):  # aligning reads the frames again in any case
+    if undone and not (motion and will_align):  # aligning reads the frames again in any case
         survey = sweep.curves.survey
         del sweep  # so that the curves are never held twice
         with progress.step("Undoing the post-filter"):
             sweep = _sweep(series, wanted, reading, options, needs, survey=survey)
         fitted, plasma, loss = _line(sweep, options, needs)
-    if motion and options.motion == "correct":
+    if motion and will_align:
         with progress.step("Aligning the frames"):
             for _ in range(2):  # to the mean position of the fitted frames, and aligning may change which those are
                 aligned_to = fitted
+                del sweep
                 sweep = _sweep(*_aligned(series, wanted, motion.about(frames, fitted), fitted), reading, options, needs)
                 fitted, plasma, loss = _line(sweep, options, needs)
                 if fitted == aligned_to:
@@ -169,8 +178,11 @@ def _line(sweep: _Sweep, options: ReadOptions, needs: Needs) -> tuple[slice, Inp
     """The frames to fit, the input to fit them with, and the rate of loss."""
     frames, late, given, mean = sweep.series.timing.frames, sweep.wanted.late, sweep.input, sweep.curves.mean
     if given.relative:
-        if options.t_star == "auto":
+        if options.t_star in (None, "auto"):
             late = window.covered(frames, late, given.plasma)
+            if late.stop - late.start == 2 and needs.three_frames:
+                reason = needs.three_frames.replace("an earlier --t-star", "earlier samples")
+                raise InputError(f"The input from {given.source} reaches only two frames, {reason}")
         given = replace(given, plasma=inputs.since(given.plasma, frames[late], given.source))
     window.check_input(given.plasma, frames[late], given.source)
 
@@ -209,13 +221,13 @@ def _unfiltered(series: Series, wanted: voxels.Wanted, undone: unfiltering.Undon
 
 
 @progress.step("Estimating motion")
-def _motion(thumbnails: Thumbnails, fitted: slice, mode: str, notes: Notes) -> tuple[Motion | None, str]:
+def _motion(thumbnails: Thumbnails, used: Used, mode: str, notes: Notes) -> tuple[Motion | None, str]:
     """The motion, or else why it could not be estimated."""
     if mode == "off":
         return None, ""
-    motion = (
-        estimate_motion(thumbnails, fitted, ROUGH_MOTION) if mode == "check" else estimate_motion(thumbnails, fitted)
-    )
+    motion = estimate_motion(thumbnails, used.fitted, EXACT_MOTION if mode == "correct" else ROUGH_MOTION)
+    if mode == "auto" and isinstance(motion, Motion) and motion.harm(used):
+        motion = estimate_motion(thumbnails, used.fitted, EXACT_MOTION)
     if isinstance(motion, str):
         notes.assume(f"Motion is not estimated, because {motion}. The subject is taken to have kept still.")
         return None, motion
@@ -231,7 +243,7 @@ def _aligned(series: Series, wanted: voxels.Wanted, motion: Motion, fitted: slic
 
 
 def _early_sums(sweep: _Sweep, fitted: slice) -> np.ndarray:
-    """Those that were read, and one of any frames that the automatic t* passed over."""
+    """Those that were read, and one of any frames that the choice of t* passed over."""
     passed = slice(sweep.wanted.late.start, fitted.start)
     if passed.start == passed.stop:
         return sweep.curves.early

@@ -1,6 +1,5 @@
 """How much of a post-filter to undo: by what the user gave, what the files state, and what the noise shows."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,8 +15,6 @@ from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 SLACK = 1.15  # a width may be this many times what the noise shows, before it counts as contradicted
 NARROWEST_SEEN = 1.2  # voxels. A narrower filter changes the noise too little to be measured
-OWN_TEXTURE = 1.35  # voxels. Unfiltered OSEM can look like a filter of up to this width, and undoing that does no harm
-MODELS_THE_PSF = r"psf|truex|sharpir|vp(hd|fx)-?s\b|q\.?\s*clear|qc(hd|fx)|bsrem|resolution"  # in names of makers
 
 
 @dataclass(frozen=True)
@@ -52,10 +49,12 @@ def measured_widths(line: PatlakFit, mask: np.ndarray, spacing: np.ndarray) -> n
 def choose(
     asked: str, measured: np.ndarray, records: Sequence[Acquisition], spacing: np.ndarray, notes: Notes
 ) -> Undone | None:
-    """`asked` is 'auto', or widths. None if nothing is to be undone, and then the notes say why."""
+    """`asked` is 'auto', 'measured', or widths. None if nothing is to be undone, and then the notes say why."""
     sides = np.array([spacing[:2].mean(), spacing[2]])
     if asked == "auto":
-        widths, evidence = _automatic(measured, records, sides, notes)
+        widths, evidence = _as_stated(measured, filter_of(records), sides, notes)
+    elif asked == "measured":
+        widths, evidence = _as_measured(measured)
     else:
         widths, evidence = _as_given(np.resize([float(part) for part in asked.split(",")], 2), measured, sides, notes)
     if not widths.any():
@@ -76,17 +75,29 @@ def _as_given(given: np.ndarray, measured: np.ndarray, sides: np.ndarray, notes:
         return given, "as given"
     seen = f"--unfilter gives {_in_words(given)}, but the scan's noise shows only {_in_words(measured)}."
     effect = "Undoing more would add noise and ringing, so only that much is undone."
-    notes.warn("fit", seen, effect, "Check the reconstruction's filter, or give --unfilter auto.")
+    notes.warn("fit", seen, effect, "Check the width of the reconstruction's filter.")
     return np.where(
         is_too_wide, measured, given
     ), "the noise shows none" if not measured.any() else "as the noise shows it"
 
 
-def _automatic(
-    measured: np.ndarray, records: Sequence[Acquisition], sides: np.ndarray, notes: Notes
-) -> tuple[np.ndarray, str]:
+def _as_measured(measured: np.ndarray) -> tuple[np.ndarray, str]:
     """The widths, and the evidence for them; or zeros, and the reason."""
-    stated, nothing, shown = filter_of(records), np.zeros(2), np.nan_to_num(measured)
+    shown = np.nan_to_num(measured)
+    if np.isnan(measured).all():
+        return shown, "the scan has too little noise, or too few frames or voxels, to show one"
+    return shown, "as measured from the noise" if shown.any() else "the noise shows none"
+
+
+def _as_stated(
+    measured: np.ndarray, stated: StatedFilter | None, sides: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, str]:
+    """The same, by the files.
+
+    A model of the PSF in the reconstruction makes the noise as smooth as a filter does, and undoing that would do harm.
+    So the noise can only narrow a stated width, and never supplies one.
+    """
+    (shown, reason), nothing = _as_measured(measured), np.zeros(2)
     if stated and stated.is_none:
         others = f", although the noise is as smooth as after {_in_words(shown)}" if shown.any() else ""
         return nothing, f"the files state that there is none{others}"
@@ -96,34 +107,22 @@ def _automatic(
             "fit", seen, "The frames are fitted as they are.", "If it is near a Gaussian, give --unfilter its width."
         )
         return nothing, "the stated filter is no Gaussian"
+    if not (stated and stated.widths):
+        if not shown.any():
+            return nothing, f"the files state no width, and {reason}"
+        return nothing, (
+            f"the files state no width. The noise is as smooth as after a filter of {_in_words(shown)}. If the "
+            "reconstruction did not model the PSF, --unfilter measured would undo that"
+        )
     if np.isnan(measured).all():
-        return nothing, "the scan has too little noise, or too few frames or voxels, to show one"
-    if stated and stated.widths:
-        said, widths = np.array(stated.widths), np.minimum(stated.widths, shown)
-        if (said > SLACK * np.maximum(measured, NARROWEST_SEEN * sides)).any():
-            seen = f"The files state the filter '{stated.words}', but the scan's noise shows only {_in_words(shown)}."
-            notes.warn("fit", seen, "Only that much is undone.", "Check the files against the reconstruction.")
-        if not widths.any():
-            return nothing, f"the noise shows no trace of the stated '{stated.words}'"
-        return widths, f"the lesser of what the files state ('{stated.words}') and what the noise shows"
-    methods = [
-        record.reconstruction for record in records if re.search(MODELS_THE_PSF, (record.reconstruction or "").lower())
-    ]
-    if methods and shown.any():
-        seen = f"The reconstruction, '{methods[0]}', makes the noise smooth as a filter does, and no width is stated."
-        notes.warn(
-            "fit", seen, "The frames are fitted as they are.", "If there was a filter, give --unfilter its width."
-        )
-        return nothing, "the noise cannot tell a filter from a model of the PSF"
-    if not shown.any():
-        return nothing, "the noise shows none"
-    if (shown > OWN_TEXTURE * sides).any() and not (stated or all(record.reconstruction for record in records)):
-        seen = f"The noise is as smooth as after a filter of {_in_words(shown)}, and the files do not say why."
-        effect = (
-            "That much is undone. If a model of the PSF made it so, the map is now too sharp, and worse than before."
-        )
-        notes.warn("fit", seen, effect, "If there was a filter, give --unfilter its width. If not, leave it out.")
-    return shown, "as measured from the noise, since the files state no width"
+        return nothing, reason
+    if (np.array(stated.widths) > SLACK * np.maximum(measured, NARROWEST_SEEN * sides)).any():
+        seen = f"The files state the filter '{stated.words}', but the scan's noise shows only {_in_words(shown)}."
+        notes.warn("fit", seen, "Only that much is undone.", "Check the files against the reconstruction.")
+    widths = np.minimum(stated.widths, shown)
+    if not widths.any():
+        return nothing, f"the noise shows no trace of the stated '{stated.words}'"
+    return widths, f"the lesser of what the files state ('{stated.words}') and what the noise shows"
 
 
 def _in_words(widths: Sequence[float] | np.ndarray) -> str:

@@ -9,19 +9,31 @@ from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
 
-EARLIEST_T_STAR = 10.0  # minutes
+USUAL_T_STAR, EARLIEST_T_STAR = 20.0, 10.0  # minutes
 MAX_DEVIATION = 0.02
 NOISE_SIGMAS, WILD_SLOPE = 4, 0.1
 
 
-def candidates(frames: Frames, t_star: float | str, first_pass: int, needs_three: str, source: Path) -> slice:
+def usual_t_star(frames: Frames) -> float:
+    """20 min, or as much earlier as leaves three frames.
+
+    Ki falls as t* gets later, so scans can be compared only if they share it. It therefore follows the protocol alone,
+    and not a scan's own curve.
+    """
+    third_last = frames.start[-3] if len(frames) >= 3 else 0
+    return float(np.clip(third_last, EARLIEST_T_STAR, USUAL_T_STAR))
+
+
+def candidates(frames: Frames, t_star: float | str | None, first_pass: int, needs_three: str, source: Path) -> slice:
     """The frames after t*, or those among which it will be chosen. `needs_three` says why two will not do, if so."""
     earliest = EARLIEST_T_STAR if isinstance(t_star, str) else t_star
+    if earliest is None:
+        earliest = usual_t_star(frames)
     late = frames.after(earliest)
     late = slice(max(late.start, first_pass), late.stop)
     count = late.stop - late.start
     if count < 2:
-        which = " (the earliest automatic one)" if t_star == "auto" else ""
+        which = " (the earliest automatic one)" if t_star in (None, "auto") else ""
         ending = f"the last starts at {frames.start[-1]:.4g} min" if len(frames) else "--t-end leaves none"
         raise InputError(
             f"{source} has {count} frames after t* = {earliest:g} min{which}, and a line needs two; {ending}. Give an "

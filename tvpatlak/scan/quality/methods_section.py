@@ -54,7 +54,7 @@ def _fit(scan: FittedScan) -> Iterator[str]:
 
 
 def _smoothing(scan: FittedScan) -> Iterator[str]:
-    settings, method = scan.settings, scan.settings["method"]
+    settings, method = scan.settings, "" if scan.own_method else scan.method
     is_joint, uses_tv = "joint" in scan.steps, np.isfinite(scan.alpha)
     if "composite" in scan.steps:
         yield "Noise was first lowered by regressing Ki on the summed frames and smoothing the remainder."
@@ -62,6 +62,12 @@ def _smoothing(scan: FittedScan) -> Iterator[str]:
         yield (
             "Ki was predicted by regression on the summed fitted frames, on any earlier frames and on each voxel's "
             "kinetic class, and the remainder was smoothed, with weights that minimised an estimate of the error."
+        )
+        if settings["refit"]:
+            yield "Hot and cold spots that this had removed, far beyond the noise, were put back."
+        yield (
+            f"What had been removed was then blurred by a Gaussian of {scan.plain_width:.1f} mm FWHM and added back, "
+            "twice in turn, so that regional values follow plain Patlak's."
         )
     if method in ("tv", "joint") and not (uses_tv or scan.steps):
         yield "The map was not smoothed."
@@ -74,6 +80,8 @@ def _smoothing(scan: FittedScan) -> Iterator[str]:
         yield f"The map was smoothed within the mask by a Gaussian of {settings['fwhm']:g} mm FWHM."
     elif method == "median":
         yield "The map was filtered within the mask by a median of 3×3×3 voxels."
+    elif uses_tv and is_joint and not settings["psf_fwhm"]:
+        yield f"The smoothing of the remainder included total variation (Guo et al. 2009), with α = {scan.alpha:.3g}."
     elif uses_tv:
         rules = {
             "auto": "chosen to minimise a bootstrap estimate of the error",
@@ -91,9 +99,7 @@ def _smoothing(scan: FittedScan) -> Iterator[str]:
     if settings["guide"] and (uses_tv or is_joint):
         how = ", registered rigidly to the PET," if settings["register"] else ""
         yield f"An anatomical image{how} showed where Ki may change."
-    if settings["refit"] and is_joint:
-        yield "Whatever smoothing had removed by over 4.5 standard deviations of the noise, at any scale, was put back."
-    if settings["refit"] and uses_tv and (method == "tv" or settings["psf_fwhm"]):
+    if settings["refit"] and uses_tv and method == "tv":
         yield "One Bregman iteration restored contrast."
 
 
@@ -103,8 +109,8 @@ def _outputs(scan: FittedScan) -> Iterator[str]:
         yield f"Uncertainty was mapped from {settings['bootstrap']} bootstrap draws."
     if settings["labels"]:
         yield "Regional values were fitted on regional mean TACs."
-    if settings["glucose"]:
+    if scan.lumped_constant:
         yield (
             f"CMRGlc was computed with a plasma glucose of {settings['glucose']:.3g} mmol/L, a lumped constant of "
-            f"{settings['lumped_constant']:g} and a tissue density of {settings['density']:g} g/mL."
+            f"{scan.lumped_constant:g} and a tissue density of {settings['density']:g} g/mL."
         )

@@ -159,7 +159,12 @@ def method_scores(scan: FittedScan, scores: Mapping[str, float] | None = None) -
 def strength(scan: FittedScan) -> None:
     page.prose("## The strength")
     page.say(sections.strength_sentence(scan))
-    if scan.search and len(scan.search.alphas):
+    if scan.plain_width:
+        page.say(
+            f"""What smoothing had removed was blurred by {scan.plain_width:.0f} mm and added back. So a region that is
+            much wider than that has nearly plain Patlak's mean Ki. A change in a smaller one may be understated."""
+        )
+    if scan.search and len(scan.search.alphas) and (np.isfinite(scan.alpha) or not scan.plain_width):
         page.figure(
             sections.strength_plot(scan),
             "alpha",

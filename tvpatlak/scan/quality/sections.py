@@ -236,8 +236,8 @@ def strength_plot(scan: FittedScan) -> Figure:
 def strength_sentence(scan: FittedScan) -> str:
     if scan.own_method:
         return f"The method is your own {page.literal(scan.own_method.name)}, which has no α."
-    if scan.settings["method"] not in ("tv", "joint"):
-        return f"The method is `{scan.settings['method']}`, which has no α."
+    if scan.method not in ("tv", "joint"):
+        return f"The method is `{scan.method}`, which has no α."
     if scan.settings["alpha"] == "lcurve" and not np.isfinite(scan.alpha):
         return "The L-curve has no corner, so the map was not smoothed."
     if scan.search is None:
@@ -272,7 +272,7 @@ def settings_table(scan: FittedScan) -> pd.DataFrame:
 
 def maps_plot(scan: FittedScan) -> Figure:
     named = {"Patlak": scan.fields["unregularised"]}
-    if scan.settings["method"] != "patlak":
+    if scan.own_method or scan.method != "patlak":
         named["Regularised"] = scan.fields["ki"]
     return views(scan, named, f"{scan.quantity} (1/min)", signed=False)
 

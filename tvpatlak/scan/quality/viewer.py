@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from tvpatlak.report import page
-from tvpatlak.scan.estimators.foci import CERTAIN, Focus
+from tvpatlak.scan.estimators.foci import LIKELY, Focus
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box
@@ -54,7 +54,7 @@ def viewer_data(scan: FittedScan) -> dict[str, object]:
         {"removed": scan.fields["removed"]} if "removed" in scan.fields else {}
     )
     top, reach = top_of_scale(result), top_of_scale(result - plain)
-    ranges = {"patlak": (0, top), "result": (0, top), "difference": (-reach, reach), "removed": (-CERTAIN, CERTAIN)}
+    ranges = {"patlak": (0, top), "result": (0, top), "difference": (-reach, reach), "removed": (-LIKELY, LIKELY)}
     volumes, names = {"mask": volume(1, "u1")}, [""]
     volumes |= {name: volume((values / ranges[name][1]).clip(-6e4, 6e4), "<f2") for name, values in maps.items()}
     if scan.labels is not None:

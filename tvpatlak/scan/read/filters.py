@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 NUMBER = r"\d+(?:\.\d*)?"
 NO_FILTER = r"(xyz?\s*)?(none|no\s*filter|unfiltered|all[- ]?pass|off)[\s\d.]*"
+NOT_KNOWN = r"n/?a|unknown|not (known|available|specified)|"  # which converters write where they know nothing
 # As in 'XYZ Gauss4.00', 'XYZ G5.00' and 'GAUSSIAN 3 3' of Siemens, and 'GaussianXYZ' or 'Gaussian 4 mm' in sidecars.
 GAUSSIAN = (
-    rf"(?:3-?d\s*)?(?P<before>xyz|xy|z)?[\s_-]*g(?:auss(?:ian)?)?[\s_-]*(?P<after>xyz|xy|z)?(?:\s*(?:post-?\s*)?filter)?"
+    rf"(?:(?:3-?d|fwhm)\s*)*(?P<before>xyz|xy|z)?[\s_-]*g(?:auss(?:ian)?)?[\s_-]*(?P<after>xyz|xy|z)?(?:\s*(?:post-?\s*)?filter)?"
     rf"(?P<sizes>(?:[\s,:=]*(?:fwhm[\s=]*)?{NUMBER}\s*(?:mm)?)*)(?:\s*fwhm)?"
 )
 
@@ -31,7 +32,7 @@ class StatedFilter:
 
 def stated_filter(kinds: object, sizes: object = None) -> StatedFilter | None:
     """Either may be a list. Text is understood whole, or counts as a filter that is not known to be Gaussian."""
-    names = [str(kind).strip() for kind in _listed(kinds) if str(kind).strip()]
+    names = [str(kind).strip() for kind in _listed(kinds) if not re.fullmatch(NOT_KNOWN, str(kind).strip().lower())]
     if not names:
         return None
     numbers = _numbers(sizes)

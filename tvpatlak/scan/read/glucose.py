@@ -43,6 +43,7 @@ class Glucose:
                 unknown += [column.heading for column in table.columns if "gluc" in column.heading.lower()]
                 continue
             if (value := self._value(table, entities, notes)) is not None:
+                notes.use("--glucose-table")
                 notes.assume(f"Plasma glucose is {value:.3g} mmol/L, from {path.name}.")
                 return value
             lacking.append(path.name)

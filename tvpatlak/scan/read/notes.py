@@ -39,11 +39,6 @@ class Notes:
         """Each finding as one line."""
         return list(map(str, self.findings))
 
-    @property
-    def doubts(self) -> list[Finding]:
-        """The findings, under their released name."""
-        return self.findings
-
     def assume(self, text: str) -> None:
         self.include([text], [])
 

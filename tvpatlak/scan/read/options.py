@@ -40,11 +40,13 @@ def choice(default: str, group: str, choices: tuple[str, ...], text: str) -> str
 
 
 def _checked_widths(given: object) -> str | None:
-    """'auto', or one or two widths as text. None if they are zero."""
+    """'auto', 'measured', or one or two widths as text. None if they are zero."""
     parts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else str(given).split(",")
     if len(parts) not in (1, 2):
-        raise InputError(f"--unfilter is '{given}'. Give auto, a width in mm, or two as in 6,4: in slices, and across.")
-    widths = [Range(0, 30, ("auto",) * (len(parts) == 1)).parse("--unfilter", part) for part in parts]
+        raise InputError(
+            f"--unfilter is '{given}'. Give auto, measured, a width in mm, or two as in 6,4: in slices, and across."
+        )
+    widths = [Range(0, 30, ("auto", "measured") * (len(parts) == 1)).parse("--unfilter", part) for part in parts]
     return ",".join(width if isinstance(width, str) else f"{width:g}" for width in widths) if any(widths) else None
 
 
@@ -99,11 +101,26 @@ class ReadOptions(Options):
     relative: bool = option(False, INPUT, SWITCH, "relative Patlak, for scans with no early input")
 
     mask: "ImageLike | None" = option(None, FIT, FILE, "voxels to fit (default: those with uptake)")
-    t_star: float | str = option("auto", FIT, "auto|MIN", "fit frames from here on", Range(0, 10_000, ("auto",)))
+    t_star: float | str | None = option(
+        None,
+        FIT,
+        "MIN|auto",
+        "fit frames from here on (default: 20, or earlier to leave three frames)",
+        Range(0, 10_000, ("auto",)),
+    )
     t_end: float | None = option(None, FIT, "MIN", "leave out frames that end later", Range(1, 10_000))
-    motion: str = choice("check", FIT, ("check", "correct", "off"), "head motion between frames")
+    motion: str = choice(
+        "auto",
+        FIT,
+        ("auto", "correct", "check", "off"),
+        "head motion between frames; auto corrects a head that has moved",
+    )
     unfilter: str | None = option(
-        None, BEYOND, "auto|MM|XY,Z", "undo the frames' Gaussian post-filter", _checked_widths
+        None,
+        BEYOND,
+        "auto|measured|MM|XY,Z",
+        "undo a Gaussian post-filter: as the files state it, as the noise shows it, or of this width",
+        _checked_widths,
     )
     guide: "ImageLike | None" = option(None, BEYOND, FILE, "MR image or segmentation that shows where edges may lie")
     register: bool = option(False, BEYOND, SWITCH, "align the guide, and masks or labels in its space, to the PET")
