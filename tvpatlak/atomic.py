@@ -1,14 +1,23 @@
 """Writing that leaves either the whole result or none of it."""
 
 import os
+import platform
+import re
 import secrets
+import shutil
 import signal
 import threading
+import time
+import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tvpatlak.errors import InputError
+
+MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
+PARTIAL = re.compile(r"\.[0-9a-f]{12}(-(?P<machine>[0-9a-f]{8})-(?P<process>\d+))?\.partial")
+LONGEST_RUN = 86_400  # seconds. A file of another machine's that is older was left behind
 
 
 @contextmanager
@@ -22,6 +31,7 @@ def writing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    remove_abandoned(path.parent)
 
 
 @contextmanager
@@ -37,7 +47,33 @@ def handling(stops: Sequence[signal.Signals], handler: Callable) -> Iterator[Non
 
 
 def hidden(folder: Path) -> Path:
-    return folder / f".{secrets.token_hex(6)}.partial"
+    """A name for unfinished work. It says whose that is, so that a later run can tell whether it was abandoned."""
+    return folder / f".{secrets.token_hex(6)}-{MACHINE}-{os.getpid()}.partial"
+
+
+def remove_abandoned(folder: Path) -> None:
+    """The unfinished work of runs that were killed. That of a run that is still going stays."""
+    for path in folder.glob(".*.partial"):
+        with suppress(OSError):
+            if not _is_abandoned(path):
+                continue
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+
+
+def _is_abandoned(path: Path) -> bool:
+    import psutil  # few folders hold such a file
+
+    name = PARTIAL.fullmatch(path.name)
+    if not name:
+        return False
+    if name["machine"] not in (None, MACHINE):
+        return time.time() - path.stat().st_ctime > LONGEST_RUN
+    with suppress(psutil.NoSuchProcess):
+        return not name["process"] or psutil.Process(int(name["process"])).status() == psutil.STATUS_ZOMBIE
+    return True
 
 
 def flush(path: Path) -> None:

@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path, PurePosixPath
 from typing import Self
 
-from tvpatlak.atomic import flush, handling, hidden, writing
+from tvpatlak.atomic import flush, handling, hidden, remove_abandoned, writing
 from tvpatlak.errors import InputError
 
 _UNFINISHED = "A run was killed while it saved these files, so some are missing. Run it again.\n"
@@ -78,6 +78,8 @@ class FileSet:
             kept = self._keep([*before.worth_keeping, *others])
             outdated = [name for name in before.outdated if name in unchanged]
             self._swap(list(dict.fromkeys([*unfinished, *outdated, *self.staged])))
+        for folder in {partial.parent for partial in self.staged.values()}:
+            remove_abandoned(folder)
         return kept
 
     def _swap(self, names: list[str]) -> None:
@@ -98,11 +100,15 @@ class FileSet:
         if not names:
             return None
         partial = hidden(self.folder)
-        for name in names:
-            (partial / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(self.folder / name, partial / name)
-            flush(partial / name)
-            shutil.copystat(self.folder / name, partial / name)
+        try:
+            for name in names:
+                (partial / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(self.folder / name, partial / name)
+                flush(partial / name)
+                shutil.copystat(self.folder / name, partial / name)
+        except OSError:
+            shutil.rmtree(partial, ignore_errors=True)
+            raise
         free = next(path for number in count(1) if not (path := self.folder / f"replaced-{number}").exists())
         return partial.rename(free)
 

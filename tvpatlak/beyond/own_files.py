@@ -1,6 +1,7 @@
 """A user's files for a simulation: a phantom, and a blood table. They are read as those of a scan are."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from tvpatlak.scan.read.clock import Clock
 from tvpatlak.scan.read.decay import Decay
 from tvpatlak.scan.read.grids import read_label_names, table_beside
 from tvpatlak.scan.read.image import open_image
-from tvpatlak.scan.read.layout import stem
+from tvpatlak.scan.read.layout import files_of, sidecars, stem
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.tables.text import words
@@ -44,6 +45,18 @@ def read_plasma(path: Path) -> tuple[InputFunction, Notes]:
         raise InputError(f"{cause} {remedy}" if "--" in " ".join(rest) else str(error)) from None
     notes.findings = [replace(one, remedy=remedy) if "--" in one.remedy else one for one in notes.findings]
     return samples, notes
+
+
+def with_companions(paths: Iterable[Path]) -> list[Path]:
+    """Phantoms and blood tables, with the files beside them that are read too."""
+    found = []
+    for path in paths:
+        if stem(path) == path.name:
+            found += [path, *sidecars(path)]
+        else:
+            table = table_beside(path)
+            found += [*files_of(path), *([table] if table else [])]
+    return found
 
 
 def read_phantom(phantom: str, table: str, index: int | None) -> Phantom:

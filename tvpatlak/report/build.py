@@ -27,7 +27,6 @@ from tvpatlak.report.parameter_file import anchored, relative
 from tvpatlak.report.render import CHAPTER_LINK, PARTS, Document, part_of
 from tvpatlak.simulation import kinds
 from tvpatlak.simulation.comparison import Comparison
-from tvpatlak.simulation.own_code.calls import files_read
 from tvpatlak.simulation.parameters import Parameters, check_names
 from tvpatlak.simulation.study import Study
 from tvpatlak.simulation.sweep import cases_of, combinations
@@ -76,7 +75,7 @@ def build_experiment(
     folder = Path(os.path.normpath(folder))
     check_page(out / "index.html", "experiment")
     given = anchored(given, Path.cwd())
-    with files_read() as read, chdir(folder):
+    with chdir(folder):
         values, comparison = _checked_experiment(given)
     if keep_scans:
         from_above("export:check_count", "--keep-scans")(comparison)
@@ -92,8 +91,8 @@ def build_experiment(
 
         shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN and value is not None}
         shown["methods"] = inputs.by_file(shown["methods"], folder)
-        opened = [file for block in document.blocks("files read") for file in block["files"]]
-        kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.methods, read), opened)
+        imported = [file for block in document.blocks("modules") for file in block["files"]]
+        kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.methods, imported))
         document.add_prose(_how_to_repeat(kept))
         dataset = {path.relative_to(scratch).as_posix(): path for path in Path(scratch).rglob("*") if path.is_file()}
         files = {**document.files, **kept.files, **dataset}
@@ -105,6 +104,7 @@ def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Compa
     check_names(given, EXPERIMENT)
     values = {**EXPERIMENT, **given}
     asked = {name: values.pop(name) for name in ASKED}
+    files = inputs.checked_files(values.pop("files"))
     first = combinations(asked["vary"], values)[0]
     values |= {name: first[name] for name in first.keys() - given.keys() - {"rates"}}  # in place of idle defaults
     kind = kinds.kind_of(values["phantom"])
@@ -115,6 +115,7 @@ def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Compa
     if "alpha" in given and not any(method.takes_alpha for method in comparison.methods):
         print("tvpatlak: warning: alpha is not used, since no method here takes it.", file=sys.stderr)
     asked["cases"] = cases_of(asked["cases"]) if kind is kinds.LABELS else "auto"
+    asked["files"] = files
     values = asked | {name: getattr(study, name) for name in values if not kinds.lacks(kind, name)}
     return json.loads(json.dumps(values)), comparison  # papermill takes lists, but no tuples
 

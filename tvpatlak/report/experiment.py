@@ -18,7 +18,7 @@ from tvpatlak.kinetics import Rates
 from tvpatlak.progress import is_batch
 from tvpatlak.report import answers, page, plots
 from tvpatlak.report import comparison_plots as plot
-from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT
+from tvpatlak.report.parameter_cells import EXPERIMENT, NOT_OF_THE_STUDY
 from tvpatlak.simulation.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
 from tvpatlak.simulation.kinds import LABELS
 from tvpatlak.simulation.outcomes import Outcome
@@ -103,7 +103,7 @@ def _curves(study: Study, tissues: dict) -> Figure:
 
 def comparison_of(cell: Mapping[str, Any]) -> tuple[Study, Comparison]:
     """What a notebook's variables describe now: pass `globals()`. A function that was redefined counts as it is now."""
-    study = Study.of({}, **{name: cell[name] for name in EXPERIMENT if name not in ASKED})
+    study = Study.of({}, **{name: cell[name] for name in EXPERIMENT if name not in NOT_OF_THE_STUDY})
 
     def latest(given: Any) -> Any:
         if isinstance(given, Mapping):
@@ -287,7 +287,7 @@ def methods(comparison: Comparison) -> None:
         page.source(code)
     _libraries(comparison)
     _printed(comparison)
-    page.files_read(comparison.files_read)
+    page.modules(comparison.modules)
     simulators = [trial.simulator for trial in comparison.trials if isinstance(trial.simulator, Simulator)]
     is_per_voxel = any(one.case.input_cv and one.input_noise == "per_voxel" for one in simulators)
     if is_per_voxel and any(method.source or method.uses_plasma for method in comparison.methods):

@@ -1,17 +1,16 @@
 """The folder `inputs/` of an experiment: all that it takes to run it again on another machine."""
 
 import os
-import tempfile
 from collections.abc import Iterable, Mapping
-from contextlib import chdir, suppress
+from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from tvpatlak.errors import InputError, from_above
 from tvpatlak.report.parameter_file import with_paths
-from tvpatlak.simulation import cache
 from tvpatlak.simulation.own_code.places import Place, in_file, names_a_function, place_of
 from tvpatlak.simulation.own_methods import Method
 
@@ -19,7 +18,6 @@ PARAMETERS = "experiment.yaml"
 COMMAND = f"tvpatlak experiment -f inputs/{PARAMETERS} --out again"
 LARGEST_FILE, LARGEST_FOLDER = 100e6, 500e6  # bytes
 ELSEWHERE = "elsewhere"  # for files that did not lie in the folder of the parameters
-OF_THE_SYSTEM = ("/proc", "/sys", "/dev", "/etc", "/usr", "/run", "/var/cache")
 HEADING = f"# To run this experiment again, in the folder above this one:\n#     {COMMAND}\n"
 
 
@@ -44,30 +42,46 @@ def by_file(methods: Any, folder: Path) -> Any:
     return f"{place.root / place.file}:{place.function}" if place.root and place.root != folder else methods
 
 
-def needed(values: Mapping[str, Any], methods: Iterable[Method], read: Iterable[str]) -> dict[Path, bytes | None]:
-    """The files that the parameters name, those beside them that were `read` with them, and the methods' sources."""
-    named: list[str] = []
-    with_paths(values, lambda path: named.append(path) or path)  # type: ignore[func-returns-value]
-    beside = [file for file in read if Path(file).is_file() and _is_the_users(Path(file))]
-    found: dict[Path, bytes | None] = dict.fromkeys(map(Path, [*named, *beside]))
+def checked_files(given: object) -> list[str]:
+    """The parameter `files`, as a list of files that exist."""
+    listed = given if isinstance(given, list) else [given] * bool(given)
+    for path in listed:
+        if not (isinstance(path, str) and Path(path).is_file()):
+            raise InputError(f"files names '{path}', which is not a file. List each data file that a method opens.")
+    return listed
+
+
+def needed(values: Mapping[str, Any], methods: Iterable[Method], imported: Iterable[str]) -> dict[Path, bytes | None]:
+    """The files that the parameters name, and the methods' modules. A file that a method only opens may be private."""
+    protocol = {name: value for name, value in values.items() if name not in ("methods", "files")}
+    of_protocol = _paths_in(protocol)
+    if of_protocol:
+        of_protocol = from_above("own_files:with_companions", "A file of your own")(of_protocol)
+    found: dict[Path, bytes | None] = dict.fromkeys([*_paths_in(values), *of_protocol, *map(Path, imported)])
     for method in methods:
         if isinstance(method.function, Place) and (root := method.function.root):
             found |= {root / name: source for name, source in method.function.sources.items()}
     return found
 
 
-def gathered(
-    values: Mapping[str, Any], folder: Path, needed: Mapping[Path, bytes | None], read: Iterable[str]
-) -> Inputs:
+def _paths_in(values: Mapping[str, Any]) -> list[Path]:
+    paths = []
+
+    def noted(path: str) -> str:
+        paths.append(Path(path))
+        return path
+
+    with_paths(values, noted)
+    return paths
+
+
+def gathered(values: Mapping[str, Any], folder: Path, contents: Mapping[Path, bytes | None]) -> Inputs:
     """The content of `inputs/`. Each copy keeps its place relative to `folder`, in which the methods work.
 
     Args:
         values: the parameters, with absolute paths.
-        needed: the files that those name, and their helpers; each with its content, if that was read before the run.
-        read: other files that the methods opened. One that lies outside `folder` is found there again or not at all.
+        contents: the files to copy; each with its content, if that was read before the run.
     """
-    opened = [path for path in map(Path, read) if path.is_file() and path not in needed and _is_the_users(path)]
-    contents = {**needed, **{path: None for path in opened if path.is_relative_to(folder)}}
     outside = [path.parent for path in contents if not path.is_relative_to(folder)]
 
     def name_of(path: Path) -> str:
@@ -88,25 +102,11 @@ def gathered(
             )
         else:
             files[f"inputs/{name_of(path)}"] = contents[path] or path
-    strays = dict.fromkeys(path.name for path in opened if path not in contents)
-    left_out += [f"{name} is left out, because a method reads it from outside its own folder." for name in strays]
 
     portable = with_paths(values, lambda path: name_of(Path(path)))
     notes = "".join(f"# {' '.join(sentence.split())}\n" for sentence in left_out)
     text = yaml.dump(portable, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)
     return Inputs(files | {f"inputs/{PARAMETERS}": (HEADING + notes + text).encode(errors="replace")}, left_out)
-
-
-def _is_the_users(path: Path) -> bool:
-    """Whether a file is the user's own, and belongs neither to the system nor to a cache."""
-    with suppress(OSError):
-        if path.is_relative_to(cache.folder().parent) and path.suffix == ".pickle":
-            return False
-    is_hidden = "__pycache__" in path.parts or any(part in (".cache", ".config", ".ipython") for part in path.parts)
-    is_temporary = path.parent == Path(tempfile.gettempdir())
-    return not (
-        is_hidden or is_temporary or path.name == "default.mplstyle" or any(map(path.is_relative_to, OF_THE_SYSTEM))
-    )
 
 
 class _Dumper(yaml.SafeDumper):

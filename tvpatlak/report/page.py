@@ -59,9 +59,9 @@ def attachment(name: str, text: str) -> None:
     _emit({}, kind="attachment", name=name, text=text)
 
 
-def files_read(paths: Iterable[str]) -> None:
-    """Tells a command which of the user's files to keep beside the page. It shows nothing."""
-    _emit({}, kind="files read", files=list(paths))
+def modules(paths: Iterable[str]) -> None:
+    """Tells a command which of the user's modules to keep beside the page. It shows nothing."""
+    _emit({}, kind="modules", files=list(paths))
 
 
 def answer(text: str) -> None:

@@ -17,7 +17,8 @@ MOST_BYTES = 1_000_000
 MOST_VALUES = 100_000  # with each alias counted as all that it stands for
 DEEPEST = 10  # lists and dictionaries within each other
 LONGEST_TEXT = 4096  # characters of one value, as many as a path can have
-NO_FILE = {"phantom": ("icbm152", "head", "body"), "phantom_table": (), "plasma": ("paper",)}  # else these are paths
+# These parameters are paths, unless they are one of these words.
+NO_FILE = {"phantom": ("icbm152", "head", "body"), "phantom_table": (), "plasma": ("paper",), "files": ()}
 
 
 class _Loader(yaml.SafeLoader):

@@ -180,9 +180,9 @@ class Comparison:
         return {name: text.decode(errors="replace") for name, text in self._finished[1].printed.items() if text}
 
     @property
-    def files_read(self) -> list[str]:
-        """The user's files that their methods imported or opened."""
-        return sorted(self._finished[1].read)
+    def modules(self) -> list[str]:
+        """The user's files that their methods imported."""
+        return sorted(self._finished[1].imported)
 
     @property
     def warnings(self) -> list[str]:

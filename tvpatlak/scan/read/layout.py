@@ -22,6 +22,14 @@ def stem(path: Path) -> str:
     return IMAGE_ENDING.sub("", path.name)
 
 
+def files_of(image: Path) -> list[Path]:
+    """The file itself; and of an Analyze image, its header, its voxels and any position that SPM gave it."""
+    if not re.search(r"\.(hdr|img)(\.gz)?$", image.name):
+        return [image]
+    others = (image.with_name(stem(image) + ending) for ending in (".hdr", ".img", ".hdr.gz", ".img.gz", ".mat"))
+    return list(dict.fromkeys([image, *(other for other in others if other.exists())]))
+
+
 def parse(path: Path) -> tuple[dict[str, str], str]:
     """The entities and suffix of a file's name. A name that is not in BIDS form is all suffix."""
     name = stem(path) if stem(path) != path.name or path.is_dir() else path.stem

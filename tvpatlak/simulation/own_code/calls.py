@@ -1,6 +1,5 @@
 """One call of a user's function, in whichever process makes it, and all that can go wrong with it."""
 
-import os
 import pickle
 import random
 import sys
@@ -36,14 +35,14 @@ class Request:
 class Reply:
     """The `image`; or a `problem` that completes a sentence about the method, with the user's `lines` that led to it.
 
-    `read` has the files of the user's that were opened for reading.
+    `imported` has the files of the modules in the method's folder that this call imported.
     """
 
     image: np.ndarray | None = None
     seconds: float = 0.0
     problem: str = ""
     lines: str = ""
-    read: Sequence[str] = ()
+    imported: Sequence[str] = ()
 
 
 class Caller:
@@ -60,16 +59,16 @@ class Caller:
                 home = self._homes.setdefault(code.root, Home(code.root))
                 home.add(code)
                 stack.enter_context(home.entered())
-            read = stack.enter_context(files_read())
+            loaded = set(sys.modules)
             stack.enter_context(_random_state_kept())
             try:
                 function = self._function(code)
                 if scan is None:
-                    return Reply(read=read)
+                    return Reply(imported=_imported_since(loaded, code))
                 random.seed(request.seed)
                 np.random.seed(request.seed)  # noqa: NPY002 (the user's code may draw from it)
                 result, seconds = scan._timed(partial(function, **request.settings))
-                return _checked(result, seconds, read)
+                return _checked(result, seconds, _imported_since(loaded, code))
             except (Exception, SystemExit) as error:
                 return _failure(error)
 
@@ -86,11 +85,21 @@ class Caller:
         return code
 
 
-def _checked(result: Any, seconds: float, read: Sequence[str]) -> Reply:
+def _imported_since(loaded: set[str], code: Code | bytes) -> list[str]:
+    """The source does not show all of them, since a method may import by name, or from a folder that it adds."""
+    if not (isinstance(code, Place) and code.root):
+        return []
+    files = [getattr(sys.modules[name], "__file__", None) for name in sys.modules.keys() - loaded]
+    own = [Path(file).resolve() for file in files if isinstance(file, str) and not is_library(file)]
+    root = code.root.resolve()
+    return [str(code.root / file.relative_to(root)) for file in own if file.is_relative_to(root)]
+
+
+def _checked(result: Any, seconds: float, imported: Sequence[str]) -> Reply:
     image = np.ma.filled(result.astype(float), np.nan) if isinstance(result, np.ma.MaskedArray) else result
     if not hasattr(image, "__array__") or np.asarray(image).dtype.kind not in "fiu":
         return Reply(problem=f"returned {getattr(result, 'dtype', type(result).__name__)}")
-    return Reply(np.array(image, dtype=float), seconds, read=read)
+    return Reply(np.array(image, dtype=float), seconds, imported=imported)
 
 
 def _failure(error: BaseException) -> Reply:
@@ -112,31 +121,3 @@ def _random_state_kept() -> Iterator[None]:
     finally:
         random.setstate(plain)
         np.random.set_state(of_numpy)  # noqa: NPY002
-
-
-_listeners: list[set[str]] = []
-_is_listening = False
-
-
-@contextmanager
-def files_read() -> Iterator[list[str]]:
-    """When the block has ended, the list has every file that Python read in it, other than the libraries' own."""
-    global _is_listening
-    if not _is_listening:  # such a hook cannot be removed
-        sys.addaudithook(_note_opening)
-        _is_listening = True
-    found: list[str] = []
-    opened: set[str] = set()
-    _listeners.append(opened)
-    try:
-        yield found
-    finally:
-        _listeners.pop()
-        found += sorted(file for file in opened if not is_library(file) and not file.endswith(".pyc"))
-
-
-def _note_opening(event: str, arguments: tuple) -> None:
-    if event == "open" and _listeners:
-        file, _, flags = arguments
-        if not isinstance(file, int) and not flags & (os.O_WRONLY | os.O_CREAT):
-            _listeners[-1].add(os.path.abspath(os.fsdecode(file)))  # noqa: PTH100 (it also folds any '..')

@@ -40,7 +40,7 @@ class Pool:
 
     def __init__(self, jobs: int, is_remote: bool = False, for_a_command: bool = False) -> None:
         self.printed: dict[str, bytes] = defaultdict(bytes)
-        self.read: set[str] = set()
+        self.imported: set[str] = set()
         self._jobs, self._is_remote = jobs or joblib.cpu_count(), is_remote
         self._stays_here = jobs == 1 and not (is_remote or for_a_command or progress.is_batch())
         self._here, self._lock, self._stack = Caller(), threading.Lock(), ExitStack()
@@ -84,7 +84,7 @@ class Pool:
                 reply = self._here(request)
         else:
             reply = self._in_a_worker(replace(request, code=code), name)
-        self.read.update(reply.read)
+        self.imported.update(reply.imported)
         if not reply.problem:
             return reply
         error = InputError(
