@@ -66,7 +66,7 @@ warnings.filterwarnings("ignore", "TV denoising stopped|.* negative values")
 rng = np.random.default_rng(seed)
 late = FRAMES[-4:]
 threads = numba.config.NUMBA_NUM_THREADS
-anatomy = open_image(DATA / "icbm152_dseg.nii.gz").labels()
+anatomy = open_image(DATA / "icbm152_dseg.nii.gz").volume(np.int32)
 results = []
 
 

@@ -42,7 +42,6 @@ def my_method(scan, sigma=0.6):
 # %% tags=["parameters"]
 methods = ["patlak", "tv", "gaussian", "median"]  # or best_gaussian, joint, hypr_lr, a function, or file.py:function
 vary = {}  # any parameters below, each with a list of values, as in {"t_end": [30, 60]}
-files = []  # data files that your methods open, for the command to copy to inputs/
 realizations = 20  # noise draws for each case
 seed = 1983  # of all random numbers
 phantom = "icbm152"  # icbm152, head, body, or the path of a Zubal file or a NIfTI label volume

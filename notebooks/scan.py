@@ -25,11 +25,16 @@ from pathlib import Path
 
 import tvpatlak
 from tvpatlak.beyond.example import write_example
+from tvpatlak.scan.fitting import Stopped
 from tvpatlak.scan.quality.report import show_report
 
 # %%
 if pet:
-    scan = tvpatlak.fit(pet, **options)
+    try:
+        scan = tvpatlak.fit(pet, **options)
+    except Stopped as stop:  # its Ki would be wrong
+        show_report(stop.evidence)
+        raise
 else:
     with tempfile.TemporaryDirectory() as folder:
         write_example(Path(folder))

@@ -43,7 +43,7 @@ def save(path: Path, series: np.ndarray, voxel: float, frames: Frames) -> None:
 
 def save_large(path: Path) -> None:
     """256×256×207×30, with noise in the head."""
-    anatomy = open_image(DATA / "icbm152_dseg.nii.gz").labels()
+    anatomy = open_image(DATA / "icbm152_dseg.nii.gz").volume(np.int32)
     labels = np.pad(anatomy, [(0, side - own) for side, own in zip((256, 256, 207), anatomy.shape, strict=True)])
     durations = np.array([15] * 12 + [30] * 2 + [60] * 6 + [300] * 10) / 60
     frames = Frames(np.cumsum(durations) - durations, durations)

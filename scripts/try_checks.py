@@ -3,8 +3,8 @@
     python scripts/try_checks.py [COUNT [SEED]]
 
 Each scan is written as files, and fitted as a user's would be. Its input is arterial, a blood pool, or a pool with
-a few samples; some are infusions, and some have a bladder that fills. A fault counts if it moves the mean Ki by over 3%
-from that of the same scan without it.
+a few samples; some are infusions, and some have a bladder that fills. A fault matters if it would move the mean Ki by
+over 5% from that of the same scan without it. It is missed if it does so, and the scan is not stopped.
 """
 
 import json
@@ -24,6 +24,7 @@ import tvpatlak
 from tvpatlak.frames import F18_HALF_LIFE, Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
+from tvpatlak.scan.read.findings import TOPICS, Consequence
 
 DECAY = np.log(2) / F18_HALF_LIFE
 FINE = np.arange(0, 100, 1 / 60)
@@ -71,8 +72,8 @@ class Trial:
     def late_frame(self) -> int:
         return int(self.rng.choice(np.flatnonzero(self.frames.start >= 8)[1:]))
 
-    def fit(self) -> tuple[float, list[str]]:
-        """The mean Ki and the warnings; or NaN and the refusal."""
+    def fit(self) -> tuple[float, list[str], list[str]]:
+        """The mean Ki that it would have if nothing stopped it, the stops or the refusal, and the warnings."""
         fields = {"Units": "kBq/mL", "TracerRadionuclide": "F18", "InjectionStart": 0, "ImageDecayCorrected": True}
         fields |= {"ImageDecayCorrectionTime": 0, "FrameTimesStart": 60 * self.frames.start}
         fields |= {"FrameDuration": 60 * self.frames.duration} | self.sidecar
@@ -83,10 +84,13 @@ class Trial:
                 Path(folder, name).write_text(text)
             blood = [Path(folder, name) for name in self.tables] or None
             try:
-                result = tvpatlak.fit(Path(folder, "pet.nii"), blood=blood, method="patlak", **self.options)
+                result = tvpatlak.fit(
+                    Path(folder, "pet.nii"), blood=blood, method="patlak", accept=TOPICS, **self.options
+                )
             except tvpatlak.InputError as error:
-                return np.nan, [str(error)]
-        return result.regions.Ki[0], result.notes.warnings
+                return np.nan, [str(error)], []
+        stops, cautions = (result.notes.leading_to(one) for one in (Consequence.STOP, Consequence.WARNING))
+        return result.regions.Ki[0], list(map(str, stops)), list(map(str, cautions))
 
 
 def true_plasma(rng: np.random.Generator, is_infusion: bool) -> np.ndarray:
@@ -327,39 +331,30 @@ def run(count: int, seed: int) -> pd.DataFrame:
     for number, own in enumerate(np.random.SeedSequence(seed).spawn(count)):
         spoil, inputs = FAULTS[number % len(FAULTS)]
         trial = sound(own, inputs)
-        ki, alarms = trial.fit()
-        start = trial.frames.start[0]
+        ki, false_stops, false_warnings = trial.fit()
+        row = {"fault": spoil.__name__, "kind": trial.kind, "start": trial.frames.start[0]}
+        row |= {"false stop": " ".join(false_stops), "false warning": " ".join(false_warnings)}
         spoil(trial)
-        spoilt, said = trial.fit()
-        row = {
-            "fault": spoil.__name__,
-            "kind": trial.kind,
-            "start": start,
-            "false alarm": " ".join(alarms),
-            "change": spoilt / ki - 1,
-        }
-        rows.append(
-            row | {"told": bool(set(said) - set(alarms)), "noise": trial.noise, "last": trial.frames.duration[-1]}
-        )
+        spoilt, stops, cautions = trial.fit()
+        row |= {"change": spoilt / ki - 1, "stopped": bool(stops), "warned": bool(set(cautions) - set(false_warnings))}
+        rows.append(row | {"noise": trial.noise, "last": trial.frames.duration[-1]})
     table = pd.DataFrame(rows)
-    table["matters"] = ~(table.change.abs() <= 0.03)
+    table["matters"] = ~(table.change.abs() <= 0.05)
     table["clear"] = (table.noise < 0.01) & (table["last"] <= 10)
-    return table.assign(silent=table.matters & ~table.told)
+    table["missed"] = table.matters & ~table.stopped
+    return table.assign(silent=table.missed & ~table.warned)
 
 
 if __name__ == "__main__":
     count, seed = (*map(int, sys.argv[1:]), *(920, 2029)[len(sys.argv) - 1 :])
     table = run(count, seed)
-    alarms = table["false alarm"][table["false alarm"] != ""]
-    print(
-        f"{len(alarms)} of {count} sound scans got a warning",
-        *(f"{n}, {table.kind[n]}: {text}" for n, text in alarms.items()),
-        sep="\n",
-    )
-    print(table.groupby("fault", sort=False)[["matters", "silent"]].sum().to_string())
-    print(f"{table.silent.sum()} of {table.matters.sum()} faults that matter passed in silence")
+    for kind in ("stop", "warning"):
+        alarms = table[f"false {kind}"][table[f"false {kind}"] != ""]
+        print(f"{len(alarms)} of {count} sound scans got a {kind}")
+        for number, text in alarms.items():
+            print(f"{number}, {table.kind[number]}: {text}")
+    print(table.groupby("fault", sort=False)[["matters", "missed", "silent"]].sum().to_string())
     clear = table[table.clear & (table.fault != "pool_takes_in_tissue")]  # which is told only when it is gross
-    print(f"{clear.silent.sum()} of {clear.matters.sum()} with under 1% of noise in the mean, and no frame over 10 min")
-    clocks = table[table.fault.isin(CLOCKS) & ~(table.change.abs() <= 0.05)]
-    print(f"{clocks.silent.sum()} of {len(clocks)} wrong clocks that move Ki by over 5%")
-    print(table.loc[table.silent, ["fault", "kind", "start", "change", "noise", "last"]].to_string())
+    for part, which in ((table, "that matter"), (clear, "with under 1% of noise in the mean and no frame over 10 min")):
+        print(f"{part.missed.sum()} of {part.matters.sum()} faults {which} were missed, {part.silent.sum()} in silence")
+    print(table.loc[table.missed, ["fault", "kind", "start", "change", "warned", "noise", "last"]].to_string())

@@ -1,16 +1,22 @@
 """Errors that the command line reports in one message, and helpers to word them."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.util import find_spec
 from pkgutil import resolve_name
 from typing import Any
 
+from tvpatlak.messages import Text, keyword, sentences, spelt
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the source, the cause and the remedy. Exit status 2."""
+
+    def __init__(self, *parts: Text) -> None:
+        self.message = sentences(*parts)
+        super().__init__(str(self.message))
 
     def _render_traceback_(self) -> list[str]:
         """What a notebook shows: the message, after any note. Our own lines of code would only hide it."""
@@ -23,6 +29,16 @@ class RunError(RuntimeError):
 
 class ReportError(RunError):
     """The quality report failed, but the maps were saved."""
+
+
+@contextmanager
+def naming_keywords() -> Iterator[None]:
+    """A refusal within this block names options as Python takes them."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (spelt(error.message, keyword),)
+        raise
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
@@ -51,7 +67,7 @@ class Range:
     words: tuple[str, ...] = ()
     whole: bool = False
 
-    def parse(self, name: str, value: object) -> float | str:
+    def parse(self, name: Text, value: object) -> float | str:
         """The value may arrive as text."""
         text = str(value).strip().lower()
         if text in self.words:
@@ -64,4 +80,4 @@ class Range:
                 return int(number)
         kind = "whole number" if self.whole else "number"
         others = "".join(f", or '{word}'" for word in self.words)
-        raise InputError(f"{name} is '{value}'. Give a {kind} from {self.low:g} to {self.high:g}{others}.")
+        raise InputError(name, f"is '{value}'. Give a {kind} from {self.low:g} to {self.high:g}{others}.")

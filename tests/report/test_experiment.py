@@ -173,9 +173,15 @@ def test_the_folder_is_enough_to_run_it_again_and_what_is_printed_goes_to_a_log(
     code = (
         "import helper\ndef loud(scan):\n    [print('epoch', n) for n in range(999)]\n    open('model.bin').close()\n"
     )
-    (far / "loud.py").write_text(code + "    return helper.GAIN * scan.patlak")
+    (far / "by_name.py").write_text("ONE = 1")
+    (folder / ".env").write_text("TOKEN=private")
+    code += "    Path('.env').exists() and open('.env').close()\n    one = import_module('by_' + 'name').ONE\n"
+    imports = "from importlib import import_module\nfrom pathlib import Path\n"
+    (far / "loud.py").write_text(imports + code + "    return one * helper.GAIN * scan.patlak")
     (folder / "model.bin").write_bytes(bytes(3000))
-    (folder / "mine.yaml").write_text(FILE.replace("  tv: tv", f"  loud: {far}/loud.py:loud"))
+    (folder / "mine.yaml").write_text(
+        FILE.replace("  tv: tv", f"  loud: {far}/loud.py:loud") + "files: [model.bin, gain.txt]"
+    )
     monkeypatch.setattr(inputs, "LARGEST_FILE", 2000)
     assert main(["experiment", "-f", str(folder / "mine.yaml"), "--jobs", "1", "--out", str(folder / "out")]) == 0
     text = (folder / "out/index.html").read_text()
@@ -184,6 +190,7 @@ def test_the_folder_is_enough_to_run_it_again_and_what_is_printed_goes_to_a_log(
     assert all(
         words in text for words in (inputs.COMMAND, "methods import scipy 1", "model.bin is left out for its size")
     )
+    assert not any(b"TOKEN" in path.read_bytes() for path in folder.glob("out/**/*") if path.is_file())
 
     moved = shutil.move(folder / "out", tmp_path_factory.mktemp("another machine"))
     shutil.move(folder / "model.bin", Path(moved, "inputs"))

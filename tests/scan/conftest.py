@@ -12,6 +12,7 @@ import pytest
 from pydicom.uid import ExplicitVRLittleEndian, PositronEmissionTomographyImageStorage, generate_uid
 from scipy.integrate import cumulative_trapezoid
 
+import tvpatlak
 from tvpatlak.cli import main
 
 INJECTED = datetime(2021, 3, 4, 23, 40)  # so the scan runs past midnight
@@ -127,6 +128,16 @@ class Scan:
             if change(header, frame, z) is not False:
                 header.save_as(folder / f"IM{next(names)}{series[-4:]}", enforce_file_format=True)
         return folder
+
+    def stopped(self, name, *words, pet=None, **options):
+        """This finding alone stops the fit, in these words. Returns the result that accepting it gives."""
+        with pytest.raises(tvpatlak.InputError, match=f'accept="{name}"') as stop:
+            tvpatlak.fit(pet or self.pet, **options)
+        assert all(word in str(stop.value) for word in words), str(stop.value)
+        with pytest.warns(UserWarning) as caught:
+            result = tvpatlak.fit(pet or self.pet, accept=name, **options)
+        assert any(f'overruled by accept="{name}"' in str(one.message) for one in caught)
+        return result
 
     def check(self, *expected_warnings, rel=0.002, **options):
         """The fit gives the true Ki, and exactly these warnings."""

@@ -49,7 +49,7 @@ def test_the_derivatives(scan, tmp_path):
     assert (list(columns), columns["Ki-se"]["Units"]) == (list(table), "1/min")
     record = json.loads(one("*_meas-Ki_mimap.json").read_text())
     assert (record["Alpha"], record["Settings"]["glucose"], record["ModelName"]) == (1e-4, 5, "Patlak")
-    assert str(scan.blood) in record["Sources"]
+    assert f"sub-01/pet/{scan.blood.name}" in record["Sources"]
     page = one("*.html").read_text()
     assert "&lt;i&gt;cortex&lt;/i&gt; $x$" in page
     assert "lumped constant of 0.8" in page
@@ -101,7 +101,7 @@ def test_voxel_size_enters_the_penalty(scan):
 def test_automatic_t_star_waits_for_the_line(scan):
     data = scan.data()
     data[..., :15] *= 0.85
-    assert scan.write(data).check("steps by +17.6% at frame 16", t_star="auto").t_star == 25
+    assert scan.write(data).check("steps by +17.6% at frame 16", t_star="auto", accept="step").t_star == 25
 
 
 def test_bad_options(scan, refused):
@@ -191,7 +191,7 @@ def test_an_infinite_voxel_outside_the_mask_is_harmless(scan):
 
 @pytest.mark.parametrize("options", [{"composite": "yes", "refit": True}, {"method": "joint", "refit": True}])
 def test_the_methods_paragraph_names_only_the_steps_that_ran(scan, options):
-    words = ("regress", "Bregman|put back", "total variation|remainder was smoothed")
+    words = ("regress", "Bregman|were restored", "total variation|smoothed the remainder")
     clean, noisy = (methods_paragraph(tvpatlak.fit(scan.write(scan.data(noise)).pet, **options)) for noise in (0, 0.15))
     assert [bool(re.search(word, clean)) for word in words] == [False] * 3
     assert "not smoothed" in clean

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import tvpatlak
+from tvpatlak.messages import Message, keyword, named, sentences, spelt
 from tvpatlak.scan.estimators import smoother
-from tvpatlak.scan.fit.keywords import with_keywords
 from tvpatlak.tv.solver import Solver
 
 
@@ -56,23 +56,22 @@ def test_a_first_step_that_did_not_converge_is_reported(scan, monkeypatch, optio
         tvpatlak.fit(scan.pet, **options)
 
 
-@pytest.mark.parametrize(
-    ("flags", "keywords"),
-    [
-        ("Give --method joint --refit.", 'Give method="joint", refit=True.'),
-        ("Give --alpha auto, or an earlier --t-star.", 'Give alpha="auto", or an earlier `t_star`.'),
-        ("Give --delay -4.5 or --drop-frames 3,17-19.", 'Give delay=-4.5 or drop_frames="3,17-19".'),
-        ("--bootstrap is 2. Try --units kBq/mL.", '`bootstrap` is 2. Try units="kBq/mL".'),
-        ("a--mask.nii and b/--mask stay, as does --other.", "a--mask.nii and b/--mask stay, as does --other."),
-    ],
-)
-def test_flags_become_keywords(flags, keywords):
-    assert with_keywords(flags) == keywords
+def test_an_option_is_spelt_as_a_flag_or_a_keyword_and_a_users_text_stays_as_it_is():
+    remedy = Message(
+        "Give {method} with {refit}, {delay}, or {}.", named("t_star"), method="joint", refit=True, delay=-4.5
+    )
+    message = sentences(Message("{} has {:.1f}.", "--mask {t_end}.nii", 2.04), remedy)
+    assert str(message) == "--mask {t_end}.nii has 2.0. Give --method joint with --refit, --delay -4.5, or --t-star."
+    assert (
+        spelt(message, keyword)
+        == '--mask {t_end}.nii has 2.0. Give method="joint" with refit=True, delay=-4.5, or `t_star`.'
+    )
+    assert message.options == {"method": "joint", "refit": True, "delay": -4.5, "t_star": None}
 
 
 def test_advice_in_python_names_keywords_and_the_folder_that_paths_count_from(scan, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(tvpatlak.InputError, match='`psf_fwhm` belongs to method="tv"'):
+    with pytest.raises(tvpatlak.InputError, match="`psf_fwhm` belongs to `method` tv or joint"):
         tvpatlak.fit(scan.write().pet, method="patlak", psf_fwhm=4)
     with pytest.warns(UserWarning, match='`fwhm` has no effect, because it belongs to method="gaussian"'):
         assert "--" not in tvpatlak.fit(scan.pet, fwhm=5)._repr_html_()

@@ -102,7 +102,8 @@ def test_by_default_a_head_that_moved_is_corrected_and_one_line_says_so(still):
 
 def test_a_mask_that_holds_more_than_the_head_is_not_aligned_and_the_remedy_works():
     moved = HEAD.scan(0.1, poses=phantom.jump(5, 30, 6))
-    wide = fit(moved, mask=np.ones(HEAD.mask.shape), method="patlak")
+    wide = fit(moved, mask=np.ones(HEAD.mask.shape), method="patlak", accept="head-motion")
+    assert wide.notes.overruled
     assert not wide.motion.corrected
     assert any("Give --mask the head alone" in warning for warning in wide.notes.warnings)
     assert fit(moved, method="patlak").motion.corrected

@@ -216,7 +216,7 @@ def test_a_studys_output_is_valid_bids_and_leads_to_its_sources(scan, bids, tmp_
     record = json.loads(next(out.glob("sub-02/pet/*meas-Ki_mimap.json")).read_text())
     assert record["Sources"][0] == "bids:raw:sub-02/pet/sub-02_pet.nii.gz"
     assert record["SkullStripped"] is False
-    assert json.loads((out / "dataset_description.json").read_text())["DatasetLinks"] == {"raw": scan.root.as_uri()}
+    assert json.loads((out / "dataset_description.json").read_text())["DatasetLinks"] == {"raw": "../raw"}
 
 
 @pytest.mark.slow

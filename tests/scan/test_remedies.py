@@ -12,12 +12,14 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.scan.read.options import flag
+from tvpatlak.messages import Message, flag
+from tvpatlak.scan.fit.settings import ABOUT
 
 SCENARIOS = {}
 DECAY = np.log(2) / 6586.2
 # Followed in the tests of what they belong to.
 ELSEWHERE = {
+    "--accept": "test_stops.py",
     "--alpha": "test_participants.py",
     "--glucose-column": "test_participants.py",
     "--glucose-table": "test_participants.py",
@@ -33,6 +35,14 @@ ELSEWHERE = {
 }
 NEVER_ADVISED = {"--bootstrap", "--composite", "--glucose", "--labels", "--psf-fwhm", "--no-report", "--out", "--space"}
 NEVER_ADVISED |= {"--method-settings", "--jobs", "--participant-label", "--participant"}
+ONLY_FOR_A_COMMAND = {
+    "commands",
+    "participants",
+    "group",
+    "glucose",
+    "options",
+    "settings",
+}  # the last two in their help
 
 
 def scenario(*options):
@@ -144,8 +154,8 @@ def odd_decay_reference(scan):
 
 
 @scenario("image_decay")
-def frames_corrected_to_their_own_start(scan):
-    scan.write(scan.data() * np.exp(-DECAY * scan.start), DecayFactor=np.exp(DECAY * scan.duration / 2))
+def factors_of_another_reference(scan):
+    scan.write(scan.data() * np.exp(-DECAY * 1200), DecayFactor=np.exp(DECAY * (scan.start + scan.duration / 2 - 1200)))
     return {}, 'image_decay="factors"', {"image_decay": "factors"}
 
 
@@ -159,6 +169,19 @@ def unclear_whether_corrected(scan):
 def unknown_radionuclide(scan):
     scan.write(scan.data(half_life=109.77), TracerRadionuclide=None, ImageDecayCorrected=False)
     return {}, "radionuclide is unknown", {"half_life": 109.77}
+
+
+@scenario("half_life", "image_half_life")
+def fdg_corrected_as_gallium(scan):
+    middles = scan.start + scan.duration / 2
+    data = scan.data(half_life=109.77) * 2 ** (middles / 4063)
+    scan.write(data, TracerName="FDG", TracerRadionuclide="Ga68", RadionuclideHalfLife=4063)
+    return {}, "half_life=109.77 with image_half_life=67.71", {"half_life": 109.77, "image_half_life": 67.71}
+
+
+@scenario("blood_time_units")
+def seconds_that_are_called_minutes(scan):
+    return blood(scan, time="time (min)"), "look like seconds", {"blood_time_units": "s"}
 
 
 @scenario("drop_frames")
@@ -250,12 +273,21 @@ def test_relative_patlak_gives_ki_up_to_one_factor(scan):
     assert np.corrcoef(ki, scan.ki[scan.ki > 0])[0, 1] == pytest.approx(1)
 
 
-def test_every_flag_that_a_message_names_is_followed_somewhere():
+def test_every_option_that_a_message_names_is_followed_somewhere():
     named = set()
     for path in Path(tvpatlak.__file__).with_name("scan").rglob("*.py"):
-        texts = [node.value for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.Constant)]
-        named.update(re.findall(r"--[a-z][a-z-]*[a-z]", str(texts)))
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+        written = re.findall(
+            r"--[a-z][a-z-]*[a-z]", str([node.value for node in nodes if isinstance(node, ast.Constant)])
+        )
+        assert not written or path.stem in ONLY_FOR_A_COMMAND, f"{path} spells out {written}, which Python cannot take"
+        calls = [node for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Message"]
+        templates = [call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)]
+        options = {name for template in templates for name in Message(template).options}
+        assert options <= ABOUT.keys()
+        named.update(written, map(flag, options))
     followed = {flag(name) for names in SCENARIOS.values() for name in names} | {"--relative"}
     assert named - followed - ELSEWHERE.keys() - NEVER_ADVISED == set()
+    assert len(named) > 35
     for name, file in ELSEWHERE.items():
         assert name[2:] in (Path(__file__).parent / file).read_text(encoding="utf-8")

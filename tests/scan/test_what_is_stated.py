@@ -52,17 +52,20 @@ def test_a_group_of_one_keeps_the_table_of_all(scan, tmp_path, capsys):
 
 def test_regions_that_are_stored_as_an_image_are_not_smoothed_in_silence(scan):
     scan.ki = np.random.default_rng(0).uniform(0.015, 0.04, (60, 1, 1))
-    scan.write().check("single row of voxels")
+    scan.write(scan.data(noise=0.1))
+    result = tvpatlak.fit(scan.pet)
+    assert "single row of voxels" in result.notes.remarks[0]
+    assert np.array_equal(result.ki, result.unregularised)
+    scan.write()
     scan.check(method="patlak")
 
 
 def test_labels_of_another_space_are_named(scan):
     pet = scan.write().image(1000 * scan.data(), "sub-01_space-T1w_pet.nii.gz")
     pet.with_name("sub-01_space-T1w_pet.json").write_bytes(scan.sidecar.read_bytes())
-    for space, count in (("T1w", 0), ("MNI152NLin2009cAsym", 1)):
-        labels = scan.image(scan.ki > 0, f"sub-01_space-{space}_dseg.nii.gz")
-        with pytest.warns(UserWarning, match=f"in the space '{space}'") if count else np.errstate():
-            assert len(tvpatlak.fit(pet, blood=scan.blood, labels=labels).notes.warnings) == count
+    own, other = (scan.image(scan.ki > 0, f"sub-01_space-{space}_dseg.nii.gz") for space in ("T1w", "MNI152"))
+    assert tvpatlak.fit(pet, blood=scan.blood, labels=own).notes.warnings == []
+    scan.stopped("space", "in the space 'MNI152'", pet=pet, blood=scan.blood, labels=other)
 
 
 def test_a_pass_that_lacks_the_slice_times_of_the_others_is_named(scan):
@@ -74,9 +77,8 @@ def test_a_pass_that_lacks_the_slice_times_of_the_others_is_named(scan):
         part.write(data, SliceTiming=times)
         parts.append(part.pet.rename(scan.root / f"pass{number}.nii.gz"))
         part.sidecar.rename(scan.root / f"pass{number}.json")
-    with pytest.warns(UserWarning) as said:
+    with pytest.raises(tvpatlak.InputError, match="json does not give the times of its slices"):
         tvpatlak.fit(parts, blood=part.blood, method="patlak")
-    assert any("pass0.json does not give the times of its slices" in str(one.message) for one in said)
 
 
 @pytest.mark.parametrize(("code", "kind"), [("g/ml{SUVbw}", "BW"), ("{SUVbw}g/ml", "BW"), ("g/ml{SUVlbm}", "LBM")])

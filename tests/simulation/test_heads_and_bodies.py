@@ -216,7 +216,7 @@ def test_what_a_phantom_lacks_is_refused_by_name(given, message):
         (HEAD, {"cases": ["00+"]}, "cases belongs to a label phantom"),
         (HEAD, {"vary": {"count_scale": [0.9]}}, "count_scale belongs to"),
         (HEAD, {"methods": [{"method": "joint", "psf": 5}]}, "no parameter 'psf' of the method joint"),
-        (HEAD, {"methods": [{"method": "joint", "tune": {"psf_fwhm": [5, 99]}}]}, "`psf_fwhm` is '99'"),
+        (HEAD, {"methods": [{"method": "joint", "tune": {"psf_fwhm": [5, 99]}}]}, r"`psf_fwhm` \(MM\) is '99'"),
         (HEAD, {"methods": [{"method": "patlak", "fwhm": 5}]}, "fwhm belongs to gaussian"),
         (HEAD, {"methods": [{"method": blurred, "tune": {"sigma": 1}}]}, "Give a list"),
         (HEAD, {"methods": [{"method": blurred, "sigma": 1, "tune": {"sigma": [1]}}]}, "both fixed and tuned"),

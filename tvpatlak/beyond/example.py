@@ -106,7 +106,7 @@ def _write_uniform(root: Path, template: Image) -> None:
         cut = volume[corner[0] :, corner[1] :][: SIZE * VOXEL, : SIZE * VOXEL, : 54 * VOXEL]
         return cut.reshape(SIZE, VOXEL, SIZE, VOXEL, -1, VOXEL).mean(axis=(1, 3, 5), dtype=np.float32)
 
-    fine = template.labels()
+    fine = template.volume(np.int32)
     shares = np.array([shrink(fine == label) for label in range(len(NAMES))])
     labels = (shares[0] < 0.5) * (1 + shares[1:].argmax(axis=0))
     frames = Frames(np.divide(PET_SIDECAR["FrameTimesStart"], 60), np.divide(PET_SIDECAR["FrameDuration"], 60))
@@ -124,7 +124,7 @@ def _write_moving(root: Path, template: Image) -> None:
     head = Head(seed=3, voxel=VOXEL)
     mr = t1_image(head)  # on the template's grid
     t1 = resample(np.asarray(mr.dataobj), mr.affine, head.mask.shape, head.affine, 1)
-    labels = resample(template.labels(), mr.affine, head.mask.shape, head.affine, 0)
+    labels = resample(template.volume(np.int32), mr.affine, head.mask.shape, head.affine, 0)
     nearest = ndimage.distance_transform_edt(labels == 0, return_distances=False, return_indices=True)
     times = {"FrameTimesStart": FRAMES.start, "FrameDuration": FRAMES.duration}
     sidecar = PET_SIDECAR | {key: np.rint(60 * minutes).astype(int).tolist() for key, minutes in times.items()}

@@ -1,20 +1,20 @@
 """A user's files for a simulation: a phantom, and a blood table. They are read as those of a scan are."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message
 from tvpatlak.scan.read.blood import read_blood, read_tables
 from tvpatlak.scan.read.clock import Clock
 from tvpatlak.scan.read.decay import Decay
-from tvpatlak.scan.read.grids import read_label_names, table_beside
 from tvpatlak.scan.read.image import open_image
+from tvpatlak.scan.read.label_names import read_label_names, table_beside
 from tvpatlak.scan.read.layout import files_of, sidecars, stem
+from tvpatlak.scan.read.masks import read_labels
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.tables.text import words
@@ -32,19 +32,25 @@ ZUBAL_LABELS = {
 }
 
 
-def read_plasma(path: Path) -> tuple[InputFunction, Notes]:
-    """Read a blood table as the input of a simulation.
+def read_plasma(path: Path) -> tuple[InputFunction, list[str], list[str]]:
+    """Read a blood table as the input of a simulation, with what was assumed and what is worth a warning.
 
-    A simulation has none of the flags of a fit, so no remedy in a message may name one.
+    Whatever curve is read is the simulation's truth, so no finding stops it. Nor has it the options of a fit, so no
+    remedy may name one.
     """
-    notes, remedy = Notes(), "A table with only the columns 'time (min)' and 'plasma (kBq/mL)' needs no more."
+    notes = Notes()
     try:
         samples = read_blood(read_tables([path], ReadOptions()), [Decay(None, Clock())], ReadOptions(), notes).samples
     except InputError as error:
-        cause, *rest = re.split(r"(?<=\.) (?=[A-Z])", str(error))
-        raise InputError(f"{cause} {remedy}" if "--" in " ".join(rest) else str(error)) from None
-    notes.findings = [replace(one, remedy=remedy) if "--" in one.remedy else one for one in notes.findings]
-    return samples, notes
+        raise InputError(_without_options(error.message)) from None
+    return samples, notes.assumptions, [_without_options(finding.message) for finding in notes.findings]
+
+
+def _without_options(message: Message) -> str:
+    if not message.options:
+        return str(message)
+    plain = [str(part) for part in message.values if not (isinstance(part, Message) and part.options)]
+    return " ".join([*plain, "A table with only the columns 'time (min)' and 'plasma (kBq/mL)' needs no more."])
 
 
 def with_companions(paths: Iterable[Path]) -> list[Path]:
@@ -72,7 +78,7 @@ def read_phantom(phantom: str, table: str, index: int | None) -> Phantom:
             f"{path} has no table from label to region. Save one beside it as {stem(path)}.tsv, with the columns "
             "'index' and 'name', or set phantom_table."
         )
-    return resampled(path, relabel(image.labels(), read_region_names(table_path)), image.affine, index)
+    return resampled(path, relabel(read_labels(image), read_region_names(table_path)), image.affine, index)
 
 
 def _from_zubal(path: Path, table: str, index: int) -> Phantom:

@@ -75,6 +75,8 @@ def build_experiment(
     folder = Path(os.path.normpath(folder))
     check_page(out / "index.html", "experiment")
     given = anchored(given, Path.cwd())
+    # Only the command hands a folder on, so the notebook has no use for this parameter.
+    own_files = inputs.checked_files(given.pop("files", []))
     with chdir(folder):
         values, comparison = _checked_experiment(given)
     if keep_scans:
@@ -90,6 +92,10 @@ def build_experiment(
             print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)
 
         shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN and value is not None}
+        if not any(method.takes_alpha for method in comparison.methods):
+            del shown["alpha"]  # which would be named as unused when the experiment is run again
+        if own_files:
+            shown["files"] = own_files
         shown["methods"] = inputs.by_file(shown["methods"], folder)
         imported = [file for block in document.blocks("modules") for file in block["files"]]
         kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.methods, imported))
@@ -101,10 +107,9 @@ def build_experiment(
 
 def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Comparison]:
     """The values of all the parameters that the phantom has, as papermill takes them; and what they describe."""
-    check_names(given, EXPERIMENT)
+    check_names(given, [*EXPERIMENT, "files"])
     values = {**EXPERIMENT, **given}
     asked = {name: values.pop(name) for name in ASKED}
-    files = inputs.checked_files(values.pop("files"))
     first = combinations(asked["vary"], values)[0]
     values |= {name: first[name] for name in first.keys() - given.keys() - {"rates"}}  # in place of idle defaults
     kind = kinds.kind_of(values["phantom"])
@@ -115,7 +120,6 @@ def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Compa
     if "alpha" in given and not any(method.takes_alpha for method in comparison.methods):
         print("tvpatlak: warning: alpha is not used, since no method here takes it.", file=sys.stderr)
     asked["cases"] = cases_of(asked["cases"]) if kind is kinds.LABELS else "auto"
-    asked["files"] = files
     values = asked | {name: getattr(study, name) for name in values if not kinds.lacks(kind, name)}
     return json.loads(json.dumps(values)), comparison  # papermill takes lists, but no tuples
 

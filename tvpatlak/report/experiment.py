@@ -18,7 +18,7 @@ from tvpatlak.kinetics import Rates
 from tvpatlak.progress import is_batch
 from tvpatlak.report import answers, page, plots
 from tvpatlak.report import comparison_plots as plot
-from tvpatlak.report.parameter_cells import EXPERIMENT, NOT_OF_THE_STUDY
+from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT
 from tvpatlak.simulation.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
 from tvpatlak.simulation.kinds import LABELS
 from tvpatlak.simulation.outcomes import Outcome
@@ -103,7 +103,7 @@ def _curves(study: Study, tissues: dict) -> Figure:
 
 def comparison_of(cell: Mapping[str, Any]) -> tuple[Study, Comparison]:
     """What a notebook's variables describe now: pass `globals()`. A function that was redefined counts as it is now."""
-    study = Study.of({}, **{name: cell[name] for name in EXPERIMENT if name not in NOT_OF_THE_STUDY})
+    study = Study.of({}, **{name: cell[name] for name in EXPERIMENT if name not in ASKED})
 
     def latest(given: Any) -> Any:
         if isinstance(given, Mapping):

@@ -42,7 +42,7 @@ def by_file(methods: Any, folder: Path) -> Any:
     return f"{place.root / place.file}:{place.function}" if place.root and place.root != folder else methods
 
 
-def checked_files(given: object) -> list[str]:
+def checked_files(given: Any) -> list[str]:
     """The parameter `files`, as a list of files that exist."""
     listed = given if isinstance(given, list) else [given] * bool(given)
     for path in listed:

@@ -69,6 +69,12 @@ def answer(text: str) -> None:
     say(f"**Answer.** {text}", kind="answer")
 
 
+def verdict(level: str, lines: list[str]) -> None:
+    """Paragraphs that stand directly under the page's title. The `level` is 'sound', 'care' or 'stop'."""
+    lines = list(map(_minus, lines))
+    _emit({"text/markdown": "\n\n".join(lines)}, kind="verdict", level=level, lines=lines)
+
+
 def warning(text: str) -> None:
     """Show a warning, given as plain text that may be a user's. A command also prints it."""
     _emit({"text/markdown": f"**Warning.** {literal(text)}"}, kind="warning", text=printable(text))

@@ -29,12 +29,10 @@ OF_CHAPTERS = {
 DEFAULTS = json.loads(json.dumps({item.name: item.default for item in fields(Study)})) | {"rates": {}}
 NOT_OF_AN_EXPERIMENT = ("case", "quick", "stream", "slices", "reconstruction")
 ASKED = ("methods", "cases", "vary")  # parameters of the comparison, and not of the study
-NOT_OF_THE_STUDY = (*ASKED, "files")
 EXPERIMENT = {
     "methods": list(METHODS),
     "cases": "auto",
     "vary": {},
-    "files": [],
     **{name: value for name, value in DEFAULTS.items() if name not in NOT_OF_AN_EXPERIMENT},
     "realizations": 20,
     "alpha": "auto",

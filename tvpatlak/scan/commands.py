@@ -14,10 +14,11 @@ from typing import Any
 
 from tvpatlak import progress
 from tvpatlak.atomic import check_folder
-from tvpatlak.errors import Range
+from tvpatlak.errors import InputError, Range
+from tvpatlak.messages import flag
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read.options import SWITCH, flag
+from tvpatlak.scan.read.options import SWITCH
 
 
 def add_commands(command: Callable[..., argparse.ArgumentParser]) -> argparse.ArgumentParser:
@@ -57,7 +58,7 @@ def _add_settings(sub: argparse.ArgumentParser) -> None:
             switch: Any = argparse.BooleanOptionalAction if default is None else "store_true"
             groups[about.group].add_argument(flag(name), help=text, action=switch)
         else:
-            action = "append" if name == "blood" else "store"
+            action = "append" if name in ("blood", "accept") else "store"
             groups[about.group].add_argument(flag(name), help=text, action=action, metavar=about.value_name)
 
 
@@ -67,13 +68,18 @@ def _fit(args: argparse.Namespace) -> None:
     with nullcontext() if args.no_report else Reporter() as reporter:
         with progress.step("Loading libraries"):
             _load_nibabel()
-            from tvpatlak.scan.derivatives import save
-            from tvpatlak.scan.fitting import fit_scan
+            from tvpatlak.scan.derivatives import save, save_evidence
+            from tvpatlak.scan.fitting import Stopped, fit_scan
             from tvpatlak.scan.read.image import open_parts
 
         with progress.step("Opening the image"):
             images = open_parts(args.pet)
-        result = fit_scan(images, settings, for_a_command=True)
+        try:
+            result = fit_scan(images, settings, for_a_command=True)
+        except Stopped as stop:
+            raise InputError(
+                stop.message, save_evidence(stop.evidence, args.out, reporter) if reporter else ""
+            ) from None
         for warning in result.notes.warnings:
             _warn(warning)
         print(result, *result.notes.remarks, sep="\n", file=sys.stderr)

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import nibabel as nib
 import numpy as np
@@ -19,6 +20,8 @@ from tvpatlak.constants import __version__
 from tvpatlak.errors import InputError, ReportError
 from tvpatlak.fileset import Earlier, FileSet, digest, kept_message
 from tvpatlak.frames import ROUNDING
+from tvpatlak.pages import publish, read_page
+from tvpatlak.scan import portable
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.motion import rigid
@@ -27,6 +30,7 @@ from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.ahead import ahead
+from tvpatlak.scan.read.findings import Finding
 from tvpatlak.scan.read.grids import in_order
 from tvpatlak.scan.read.image import Image, folder_files, open_image
 from tvpatlak.simulation.own_code.places import names_a_function, place_of
@@ -60,9 +64,11 @@ REGION_COLUMNS = {
     "relativeKi-se": {"Description": "Its standard error, which is absolute and no percentage", "Units": "1/min"},
     "V": {"Description": "Intercept of the Patlak line", "Units": "mL/mL"},
     "CMRGlc": {"Description": "Metabolic rate of glucose", "Units": "umol/100g/min"},
+    "coverage": {"Description": "The share of the label's volume that was fitted"},
 }
 # The validator does not know kinetic models yet (BEP023 is a draft), nor a study's own files.
 IGNORED = ("*_model-*", "replaced-*", "/group_kinpar.*", "/index.html", "/logs")
+STOP_PAGE = "stopped.html"
 FORMAT_VERSION = 1
 IN_EVERY_RECORD = {"FormatVersion": int, "SoftwareVersion": str, "Settings": dict, "Inputs": dict, "Outputs": dict}
 Record = dict[str, Any]  # parsed JSON
@@ -95,8 +101,7 @@ def sources(pets: Sequence[Path], options: Settings) -> dict[str, str]:
         found += folder_files(pet) if pet.is_dir() else [pet]
         found += lineage.blood if options.blood is None and options.blood_mask is None else []
         inherited += lineage.sidecars
-    values = [*options.blood_files, *vars(options).values(), label_names(options)]
-    found += [value for value in values if isinstance(value, Path)]
+    found += [value for value in [*options.files, label_names(options)] if isinstance(value, Path)]
     pairs = [path.with_suffix(end) for path in found if path.suffix in (".hdr", ".img") for end in (".hdr", ".img")]
     tables_and_images = [path for path in found if not any(pet in path.parents for pet in pets)]
     sidecars = [sidecar for path in tables_and_images for sidecar in layout.sidecars(path)]
@@ -158,7 +163,8 @@ def describe_dataset(folder: Path, name: str = "Patlak maps", raw: Path | None =
     before = layout.read_json([path]) if path.exists() else {}
     content = before or own
     if raw:
-        content = content | {"DatasetLinks": content.get("DatasetLinks", {}) | {"raw": raw.as_uri()}}
+        link = quote(portable.relative(raw, folder.resolve()), errors="surrogateescape")
+        content = content | {"DatasetLinks": content.get("DatasetLinks", {}) | {"raw": link}}
         listed = ignore.read_bytes().splitlines() if ignore.exists() else []
         with writing(ignore) as partial:
             partial.write_bytes(b"\n".join(dict.fromkeys([*listed, *map(str.encode, IGNORED)])) + b"\n")
@@ -176,7 +182,7 @@ class Outputs(FileSet):
 
     def __init__(self, folder: Path, name: str, sources: Mapping[str, str]) -> None:
         super().__init__(folder, name)
-        self.sources = sources
+        self.stop_page = folder / f"{name}_{STOP_PAGE}"
         self.inputs = {Path(path).resolve() for path in sources}
 
     def stage(self, name: str) -> Path:
@@ -206,18 +212,19 @@ class Outputs(FileSet):
         If that record is of another scan, or is damaged, its set is kept in a subfolder. A warning then says where.
         """
         outputs = self.sums()
-        self.json(name, {"FormatVersion": FORMAT_VERSION, **record, "Inputs": self.sources, "Outputs": outputs})
+        self.json(name, {"FormatVersion": FORMAT_VERSION, **record, "Outputs": outputs})
         of_another: list[str] = []
 
         def earlier() -> Earlier:
-            before = read_record(self.folder / name)
+            before, stopped = read_record(self.folder / name), read_page(self.stop_page)
+            of_a_stop = stopped.sums if stopped else {}
             if before is None:
-                return Earlier()
+                return Earlier(of_a_stop, of_a_stop)
             sums = before["Outputs"] | {name: digest(self.folder / name)}
             if not is_same_scan(before):
                 of_another.extend(sums)
             outdated = [key for key in sums if (self.folder / key).resolve() not in self.inputs]
-            return Earlier(sums, outdated, of_another)
+            return Earlier(sums | of_a_stop, [*outdated, *of_a_stop], of_another)
 
         kept = self.publish(earlier)
         if of_another:
@@ -268,7 +275,8 @@ def save(
             return bool(np.any((open_image(folder / name("mask.nii.gz")).volume() > 0) & result.mask))
         return True
 
-    about = _about(result, command, raw)
+    top = raw or result.top
+    about = _about(result, command, top, is_in_a_study=raw is not None)
     table = result.regions
     if relative:
         table = table.rename(columns={"Ki": "relativeKi", "Ki-se": "relativeKi-se"})
@@ -294,12 +302,22 @@ def save(
                 reporter.send(result.scores)  # found here, while it draws
                 page = reporter.page()
                 outputs.stage(name("report.html")).write_bytes(page)
-        warning = outputs.finish(record_name(result.name, relative), _record(result, about, table), is_same_scan)
+        warning = outputs.finish(record_name(result.name, relative), _record(result, about, table, top), is_same_scan)
     if warning:
         warn(warning)
     if failures:
         raise ReportError(f"The maps are saved in {folder}, but the quality report failed. {failures[0]}")
     return folder / name(f"{MAPS['ki'][0]}_mimap.nii.gz")
+
+
+def save_evidence(evidence: FittedScan, folder: Path, reporter: Reporter, index: str = "") -> str:
+    """Write the page of a scan that was stopped, and nothing else. Returns a sentence that says where it is."""
+    path = folder / output_name(evidence.name, evidence.settings["relative"], STOP_PAGE)
+    failures: list[str] = []
+    with _noting(failures), progress.step("Drawing the evidence"):
+        reporter.send((evidence, index))
+        publish(path, "fit", reporter.page().decode(), {})
+    return f"The page of evidence failed: {failures[0]}" if failures else f"The evidence is in {path}."
 
 
 @contextmanager
@@ -322,32 +340,27 @@ def _motion_table(result: FittedScan) -> pd.DataFrame:
     )
 
 
-def _about(result: FittedScan, command: str, raw: Path | None) -> dict[str, object]:
+def _about(result: FittedScan, command: str, top: Path | None, is_in_a_study: bool) -> dict[str, object]:
+    sources = portable.relative_sums(result.sources, top)
     model = "Generalized Patlak" if result.kloss else "Patlak"
     return {
         "ModelName": "Relative Patlak" if result.settings["relative"] else model,
         "SoftwareName": "tvpatlak",
         "SoftwareVersion": __version__,
-        "CommandLine": command or "tvpatlak.fit",
-        "Sources": [_as_uri(Path(path), raw) if raw else path for path in result.sources],
+        "CommandLine": portable.command_line(command) or "tvpatlak.fit",
+        "Sources": [f"bids:raw:{path}" if is_in_a_study and not path.startswith("../") else path for path in sources],
         "SkullStripped": False,  # the mask is no brain extraction
     }
 
 
-def _as_uri(path: Path, raw: Path) -> str:
-    if path.is_relative_to(raw):
-        return f"bids:raw:{path.relative_to(raw).as_posix()}"
-    return path.as_uri()
-
-
-def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame) -> dict[str, object]:
+def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame, top: Path | None) -> dict[str, object]:
     _, unit, description = MAPS["ki"]
     starts, sums = result.frames.start, set(result.sources.values())
     return {
         "Description": f"{description}, times an unknown factor" if result.settings["relative"] else description,
         "Units": unit,
         **about,
-        "Settings": result.settings,
+        "Settings": portable.relative_settings(result.settings, top),
         "TStarMinutes": result.t_star,
         "EarliestTStarMinutes": float(starts[starts > EARLIEST_T_STAR - ROUNDING].min(initial=result.t_star)),
         "FittedFrames": result.frame_numbers[result.fitted].tolist(),
@@ -360,10 +373,27 @@ def _record(result: FittedScan, about: dict[str, object], table: pd.DataFrame) -
         "Assumptions": result.notes.assumptions,
         "Warnings": result.notes.warnings,
         "Remarks": result.notes.remarks,
-        "Doubts": [{key.title(): value for key, value in asdict(finding).items()} for finding in result.notes.findings],
+        "Doubts": [_about_finding(finding) for finding in result.notes.findings if not finding.is_settled],
+        "PutRight": [_about_finding(finding) for finding in result.notes.findings if finding.is_settled],
+        "Overruled": list(dict.fromkeys(finding.name for finding in result.notes.overruled)),
         "Foci": [{key.title(): value for key, value in asdict(focus).items()} for focus in result.foci],
         "Regions": table.astype(object).where(table.notna(), None).to_dict("records"),
         "ArraySums": [one for one in result.identity if one not in sums],
         **({"OwnMethod": {"Name": own.name, "SourceSHA256": own.checksum}} if (own := result.own_method) else {}),
         **result.provenance,
+        "Inputs": portable.relative_sums(result.sources, top),
+    }
+
+
+def _about_finding(finding: Finding) -> dict[str, object]:
+    return {
+        "Name": finding.name,
+        "Consequence": finding.consequence,
+        "Topic": finding.topic,
+        "Seen": str(finding.seen),
+        "Effect": str(finding.effect),
+        "KiError": float(finding.error) if np.isfinite(finding.error) else None,
+        "Remedy": str(finding.remedy),
+        "Options": finding.options,
+        "Minutes": finding.minutes,
     }

@@ -14,17 +14,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvpatlak import progress
-from tvpatlak.scan import derivatives
+from tvpatlak.errors import InputError, naming_keywords
+from tvpatlak.messages import keyword, spelt
+from tvpatlak.scan import derivatives, portable
 from tvpatlak.scan.checks import check_scan
 from tvpatlak.scan.estimators.maps import Kept
 from tvpatlak.scan.fit.estimation import estimate
-from tvpatlak.scan.fit.keywords import refusing_with_keywords, with_keywords
-from tvpatlak.scan.fit.result import FittedScan
-from tvpatlak.scan.fit.settings import ABOUT, Settings
-from tvpatlak.scan.fit.unused import name_unused
+from tvpatlak.scan.fit.result import Estimate, FittedScan
+from tvpatlak.scan.fit.settings import ABOUT, OF_A_METHOD, Settings
+from tvpatlak.scan.fit.unused import idle_options, name_unused
 from tvpatlak.scan.prepare.preparation import Needs, prepare_scan
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.quality.process import Reporter
+from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.findings import overruling
 from tvpatlak.scan.read.image import Image, is_placed, open_parts
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ImageLike
@@ -39,9 +42,9 @@ class ScanResult(FittedScan):
     __doc__ = FittedScan.__doc__
 
     def _repr_html_(self) -> str:
-        notes = [f"<b>Warning.</b> {escape(with_keywords(text))}" for text in self.notes.warnings]
+        notes = [f"<b>Warning.</b> {escape(spelt(text, keyword))}" for text in self.notes.cautions]
         notes = notes or ["There are no warnings."]
-        notes += [escape(with_keywords(text)) for text in self.notes.remarks]
+        notes += [escape(spelt(text, keyword)) for text in self.notes.news]
         hint = "<code>plot()</code> draws it, and <code>save(folder)</code> writes it."
         lines = [escape(printable(repr(self))), *notes, hint]
         return "".join(f"<p>{line}</p>" for line in lines) + self.regions.to_html(index=False, na_rep="", max_rows=30)
@@ -66,6 +69,12 @@ class ScanResult(FittedScan):
             )
 
 
+class Stopped(InputError):
+    """A scan whose Ki would be wrong. `evidence` is its plain fit, with the findings in its `notes`."""
+
+    evidence: FittedScan
+
+
 def fit_scan(
     images: Sequence[Image],
     settings: Settings,
@@ -74,6 +83,7 @@ def fit_scan(
     kept: Kept | None = None,
 ) -> ScanResult:
     notes = notes or Notes()
+    notes.accepted = settings.accept
     needs = Needs(settings.kloss, settings.psf_fwhm, settings.needs_three, early_frames=settings.method == "joint")
     paths = sorted({image.path for image in images if image.on_disk})
     # Empty frames and voxels are ordinary, and the checks say when they matter.
@@ -82,13 +92,14 @@ def fit_scan(
             reading = read_scan(images, settings, notes)
             sums = hashing.submit(derivatives.sources, paths, settings)
             scan = prepare_scan(reading, settings, needs, notes)
-        name_unused(settings, notes)
         with progress.step("Checking the scan"):
-            notes.include([], check_scan(scan))
+            notes.add(check_scan(scan, settings.accept))
+        name_unused(settings, notes)
         with progress.step("Fitting"):
-            estimated = estimate(scan, settings, notes, for_a_command, kept)
+            estimated = estimate(scan, settings.unsmoothed() if notes.stops else settings, notes, for_a_command, kept)
     sources = sums.result()
-    return ScanResult(
+    as_given = [*paths, *settings.files, *map(Path, sources)]
+    result = ScanResult(
         **vars(estimated),
         mask=scan.mask,
         affine=scan.affine,
@@ -98,8 +109,11 @@ def fit_scan(
         mean_curve=scan.mean,
         samples=scan.input.samples,
         plasma=scan.input.plasma,
-        notes=notes,
+        notes=notes.reworded(portable.folder_remover(as_given)),
         settings=settings.record(),
+        played_a_part=_played_a_part(scan, estimated, settings, notes),
+        top=layout.levels(paths[0])[0] if paths else None,
+        knows_its_sides=scan.series.image.knows_its_sides,
         name=derivatives.source_name(*paths) if paths else "scan",
         sources=sources,
         identity=derivatives.identity(images, sources),
@@ -112,6 +126,40 @@ def fit_scan(
         labels=scan.atlas.labels[scan.mask] if scan.atlas else None,
         provenance=_provenance(scan),
     )
+    if notes.stops:
+        causes = [finding.message for finding in notes.stops]
+        stop = Stopped(f"No map is made of {scan.path}.", *causes, overruling(notes.stops))
+        stop.evidence = result
+        raise stop
+    return result
+
+
+def _played_a_part(scan: Scan, estimated: Estimate, settings: Settings, notes: Notes) -> dict[str, Any]:
+    idle = set(idle_options(settings, notes))
+    if estimated.method != settings.method_name:
+        idle |= {*OF_A_METHOD}
+    if not (estimated.composite or settings.composite == "no"):
+        idle.add("composite")
+    if not np.isfinite(estimated.alpha):
+        idle.add("alpha")
+    if not estimated.lumped_constant:
+        idle |= {"glucose", "lumped_constant", "density"}
+    if scan.motion is None:
+        idle.add("motion")
+    if scan.undone is None:
+        idle.add("unfilter")
+    if not estimated.kloss:
+        idle.add("kloss")
+    if len(scan.frames) + len(settings.drop_frames) >= scan.series.image.count:
+        idle.add("t_end")
+    used = settings.record() | {"method": estimated.method, "lumped_constant": estimated.lumped_constant}
+    used["accept"] = list(dict.fromkeys(finding.name for finding in notes.overruled))
+    idle |= {
+        name
+        for name, value in used.items()
+        if not value and (value is False or value in (None, [], getattr(Settings, name)))
+    }
+    return portable.relative_settings({name: value for name, value in used.items() if name not in idle}, None)
 
 
 def _provenance(scan: Scan) -> dict[str, object]:
@@ -141,16 +189,17 @@ def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = N
         `save` itself.
 
     Raises:
-        InputError: naming the file, the cause and the remedy. Warnings are issued, and kept in the result.
+        InputError: naming the file, the cause and the remedy, if the scan cannot be read or its Ki would be wrong.
+            `accept` overrules the latter. Warnings are issued, and kept in the result.
 
     Options:
     """
     is_in_parts = isinstance(pet, list | tuple) and pet and all(map(is_placed, pet))
-    with refusing_with_keywords():
+    with naming_keywords():
         settings = Settings.of(options)
         result = fit_scan(open_parts(pet if is_in_parts else [pet], spacing), settings)  # type: ignore[arg-type, list-item]
-    for warning in result.notes.warnings:
-        warnings.warn(with_keywords(warning), stacklevel=2)
+    for warning in result.notes.cautions:
+        warnings.warn(spelt(warning, keyword), stacklevel=2)
     return result
 
 

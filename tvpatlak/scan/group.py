@@ -1,7 +1,6 @@
 """The group level: one table of every finished scan's regions, and an index page that accounts for the others too."""
 
 import argparse
-import re
 import shlex
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,23 +16,39 @@ from tvpatlak import progress
 from tvpatlak.constants import LUMPED_CONSTANT
 from tvpatlak.errors import InputError
 from tvpatlak.fileset import locked
+from tvpatlak.messages import flag
 from tvpatlak.pages import check_page, publish
-from tvpatlak.scan import derivatives
+from tvpatlak.scan import derivatives, portable
 from tvpatlak.scan.derivatives import Record
 from tvpatlak.scan.fit.settings import ABOUT, Settings
-from tvpatlak.scan.participants import dynamic, failure_log, glucose_of, record_path, select
+from tvpatlak.scan.participants import (
+    FAILED,
+    FAILURES,
+    INTERRUPTED,
+    STOPPED,
+    dynamic,
+    failure_log,
+    glucose_of,
+    record_path,
+    select,
+)
 from tvpatlak.scan.prepare.window import USUAL_T_STAR
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.glucose import Glucose
 from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import FILE, ReadOptions, flag
-from tvpatlak.scan.read.parts import FDG
+from tvpatlak.scan.read.options import FILE, ReadOptions
 from tvpatlak.scan.read.sidecar import read_sidecars
 from tvpatlak.text import printable
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
-NOT_COMPARED = ("bootstrap", "labels", "label_names", "glucose")  # they change no Ki, or belong to the subject
+NOT_COMPARED = (
+    "accept",
+    "bootstrap",
+    "labels",
+    "label_names",
+    "glucose",
+)  # they change no Ki, or belong to the subject
 COLUMNS = {
     "scan": {"Description": "The image's name"},
     "t_star": {"Description": "Start of the first fitted frame", "Units": "min"},
@@ -41,18 +56,22 @@ COLUMNS = {
     "kloss": {"Description": "Rate at which trapped tracer is lost", "Units": "1/min"},
     "glucose": {"Description": "Plasma glucose", "Units": "mmol/L"},
     "warnings": {"Description": "How many the fit gave"},
+    "overruled": {"Description": "The findings that would have stopped the fit, had they not been accepted"},
 }
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A scan with its record and the link to its report, or with the `problem` for which it is left out."""
+    """A scan with its record and the link to its report, or with the `problem` for which it is left out.
+
+    A `caveat` is about a scan that is kept.
+    """
 
     name: str
     problem: str = ""
     record: Record = field(default_factory=dict)
     link: str = ""
-    missing: str = ""
+    caveat: str = ""
 
 
 def summarise(
@@ -66,8 +85,8 @@ def summarise(
     for entry in entries:
         if entry.problem:
             print(f"warning: {entry.name} is left out. {entry.problem}", file=sys.stderr)
-        elif entry.missing:
-            print(f"warning: {entry.name}: {entry.missing}", file=sys.stderr)
+        elif entry.caveat:
+            print(f"warning: {entry.name}: {entry.caveat}", file=sys.stderr)
     fitted = {entry.name: entry.record for entry in entries if entry.record}
     unlike = [text for text in (_unlike_t_stars(list(fitted.values())), *_unlike_settings(fitted)) if text]
     unlike += _unlike_scans([pet for pet, entry in zip(scans, entries, strict=True) if entry.record])
@@ -75,17 +94,15 @@ def summarise(
         print(f"warning: {text}", file=sys.stderr)
     rows = [row for pet, entry in zip(scans, entries, strict=True) if entry.record for row in _rows(pet, entry)]
     table = out / "group_kinpar.tsv"
-    if rows or table.exists():  # an earlier table must not outlive its scans
-        frame = pd.DataFrame(rows) if rows else pd.DataFrame(columns=["participant_id", "session_id", "scan"])
+    files, reason = {}, _narrowing(table, labels)
+    if rows:
+        frame = pd.DataFrame(rows)
         columns = {name: about for name, about in (derivatives.REGION_COLUMNS | COLUMNS).items() if name in frame}
         files = {table.name: derivatives.tsv(frame), "group_kinpar.json": derivatives.as_json(columns)}
-        publish(
-            out / "index.html",
-            "bids",
-            _index_page(entries, " ".join(unlike)),
-            files,
-            keep_earlier=_narrowing(table, labels),
-        )
+    elif table.exists():  # it must neither pass for current, nor be lost
+        reason = f"No scan of the earlier {table.name} is up to date."
+    if rows or table.exists() or any(entry.link for entry in entries):
+        publish(out / "index.html", "bids", _index_page(entries, " ".join(unlike)), files, keep_earlier=reason)
         derivatives.describe_dataset(out, raw=root)
     if not rows:
         raise InputError(f"{out} holds no finished scan of {root} that is up to date. Run the participant level first.")
@@ -186,7 +203,7 @@ def _facts(pet: Path) -> dict[tuple[str, str], str]:
     tracer, stated = record.tracer or "", record.post_filter
     widths = stated and stated.widths and ("none" if stated.is_none else "{:g} and {:g} mm".format(*stated.widths))
     return {
-        ("tracer", "either"): "FDG" if re.search(FDG, tracer.lower()) else tracer,
+        ("tracer", "either"): "FDG" if record.is_fdg else tracer,
         ("reconstruction", "name"): entities.get("rec", "unnamed"),
         ("reconstruction", "sidecar"): record.reconstruction or "",
         ("post-filter", "sidecar"): widths or (stated.words if stated else ""),
@@ -209,7 +226,8 @@ def _as_fitted(scans: list[Path], root: Path, out: Path, in_any_space: bool) -> 
 
     def fitted(pet: Path) -> float:
         """When it was; 0 if never."""
-        paths = [failure_log(pet, out), *(record_path(pet, root, out, relative) for relative in (False, True))]
+        paths = [failure_log(pet, out, failure) for failure in FAILURES]
+        paths += [record_path(pet, root, out, relative) for relative in (False, True)]
         return max((path.stat().st_mtime for path in paths if path.exists()), default=0)
 
     found = []
@@ -221,38 +239,55 @@ def _as_fitted(scans: list[Path], root: Path, out: Path, in_any_space: bool) -> 
 
 
 def _entry(pet: Path, root: Path, out: Path) -> Entry:
-    name, log = derivatives.source_name(pet), failure_log(pet, out)
-    if log.exists():
-        return Entry(name, "Failed: " + " ".join(log.read_text(encoding="utf-8").split()))
+    name, logs = derivatives.source_name(pet), {failure: failure_log(pet, out, failure) for failure in FAILURES}
+    said = {failure: " ".join(log.read_text(encoding="utf-8").split()) for failure, log in logs.items() if log.exists()}
     paths = [record_path(pet, root, out, relative) for relative in (False, True)]
+    if STOPPED in said:
+        pages = [
+            paths[0].with_name(derivatives.output_name(name, relative, derivatives.STOP_PAGE))
+            for relative in (False, True)
+        ]
+        return Entry(name, f"Stopped: {said[STOPPED]}", link=_link([page for page in pages if page.exists()], out))
+    if FAILED in said:
+        return Entry(name, f"Failed: {said[FAILED]}")
     path = max(paths, key=lambda path: path.stat().st_mtime if path.exists() else 0)
     with locked(path.parent):
         record = derivatives.read_record(path)
         if not record:
             killed = any(path.parent.glob(f"{name}_model-*_INCOMPLETE.txt"))
+            if INTERRUPTED in said:
+                return Entry(name, f"Failed: {said[INTERRUPTED]}")
             return Entry(name, "Its run was killed while saving." if killed else "Not fitted.")
         if not derivatives.is_whole(path, record):
             return Entry(name, "Its outputs are incomplete or were changed.")
     try:
         changed, missing = _changed_inputs(pet, root, record)
     except InputError as error:
-        return Entry(name, f"Its inputs have changed since it was fitted, and cannot be read. {error}")
+        cause = portable.folder_remover([pet])(str(error))
+        return Entry(name, f"Its inputs have changed since it was fitted, and cannot be read. {cause}")
     if changed:
         return Entry(name, f"Its inputs have changed since it was fitted: {', '.join(changed[:5])}. Fit it again.")
-    pages = [path.with_name(key).relative_to(out) for key in record["Outputs"] if key.endswith(".html")]
-    link = quote(pages[0].as_posix(), errors="surrogateescape") if pages else ""
-    absent = f"Its inputs {', '.join(missing[:5])} are gone, so a change cannot be ruled out." if missing else ""
-    return Entry(name, record=record, link=link, missing=absent)
+    caveats = [f"Its inputs {', '.join(missing[:5])} are gone, so a change cannot be ruled out."] if missing else []
+    if INTERRUPTED in said:
+        caveats.append(f"Its last run broke off ({said[INTERRUPTED]}), so its values are those of the run before.")
+    pages = [path.with_name(key) for key in record["Outputs"] if key.endswith(".html")]
+    return Entry(name, record=record, link=_link(pages, out), caveat=" ".join(caveats))
+
+
+def _link(pages: Sequence[Path], out: Path) -> str:
+    return quote(pages[0].relative_to(out).as_posix(), errors="surrogateescape") if pages else ""
 
 
 def _changed_inputs(pet: Path, root: Path, record: Record) -> tuple[list[str], list[str]]:
     """The names of inputs that differ or are new, and of those that are gone."""
-    # The dataset may have moved since, with all that lay in it or beside it.
+    # Records before 0.6 have absolute paths. The dataset may have moved since, with all that lay in it or beside it.
     ending = layout.runs(pet)[0].relative_to(root).parts
     was = next((Path(key) for key in record["Inputs"] if Path(key).parts[-len(ending) :] == ending), pet)
     old_root = was.parents[len(ending) - 1]
 
     def moved(path: str) -> Path:
+        if not Path(path).is_absolute():
+            return layout.normal(root / path)
         for old, new in zip((old_root, *old_root.parents), (root, *root.parents), strict=False):
             if Path(path).is_relative_to(old) and (old == old_root or (new / Path(path).relative_to(old)).exists()):
                 return new / Path(path).relative_to(old)
@@ -304,5 +339,6 @@ def _rows(pet: Path, entry: Entry) -> list[dict[str, object]]:
         "kloss": record.get("KLoss", 0.0),
         "glucose": record["Settings"]["glucose"],
         "warnings": len(record["Warnings"]),
+        "overruled": ",".join(record.get("Overruled", [])) or None,
     }
     return [scan | region | how for region in record["Regions"]]

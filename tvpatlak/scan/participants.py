@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,10 @@ from tvpatlak import progress
 from tvpatlak.atomic import check_folder, writing
 from tvpatlak.constants import __version__
 from tvpatlak.errors import InputError, ReportError, RunError, suggest
-from tvpatlak.scan import derivatives
-from tvpatlak.scan.derivatives import record_name, save
+from tvpatlak.scan import derivatives, portable
+from tvpatlak.scan.derivatives import record_name, save, save_evidence
 from tvpatlak.scan.fit.settings import Settings
-from tvpatlak.scan.fitting import fit_scan
+from tvpatlak.scan.fitting import Stopped, fit_scan
 from tvpatlak.scan.quality.process import Reporter
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.glucose import Glucose
@@ -24,6 +25,9 @@ from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.tables import units
 from tvpatlak.simulation import workers
 from tvpatlak.text import printable
+
+# How a scan can end without a map, which also names its log. The last is no fault of the scan's, as on a full disk.
+FAILED, STOPPED, INTERRUPTED = FAILURES = "failed", "stopped", "interrupted"
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ def fit_participants(job: Job, scans: Sequence[Path], jobs: int, scheduler: str)
     if not (scans := dynamic(scans)):
         raise InputError(f"{job.root} holds only static images. If they are the runs of one scan, give --join-runs.")
     if glucose.unit:
-        resolve_unit(units.glucose, "", glucose.unit, "", "--glucose-units", Notes())
+        resolve_unit(units.glucose, "", glucose.unit, "", "glucose_units", Notes())
     if glucose.table and job.settings.glucose:
         raise InputError("--glucose and --glucose-table each give plasma glucose. Keep one.")
     if glucose.table and "{" not in str(glucose.table) and not glucose.table.is_file():
@@ -61,13 +65,13 @@ def fit_participants(job: Job, scans: Sequence[Path], jobs: int, scheduler: str)
             with progress.step(f"Fitting scan {done} of {len(scans)}"):
                 index, (outcome, message) = next(results)
             name = derivatives.source_name(scans[index])
-            status = message if outcome == "done" else "failed"
+            status = {"done": message, STOPPED: STOPPED}.get(outcome, "failed")
             print(f"[{done}/{len(scans)}] {name}: {status}", file=sys.stderr, flush=True)
             if outcome != "done":
                 failures.append((outcome, f"  {name}: {message}"))
         next(results, None)  # lets the workers go
     if failures:
-        kind = InputError if all(outcome == "refused" for outcome, _ in failures) else RunError
+        kind = InputError if all(outcome != INTERRUPTED for outcome, _ in failures) else RunError
         raise kind("\n".join([f"{len(failures)} of {len(scans)} scans failed:", *sorted(line for _, line in failures)]))
 
 
@@ -104,8 +108,8 @@ def dynamic(scans: Sequence[Path]) -> list[Path]:
     return [pet for pet in scans if pet not in static]
 
 
-def failure_log(pet: Path, out: Path) -> Path:
-    return out / "logs" / f"{derivatives.source_name(pet)}_failed.txt"
+def failure_log(pet: Path, out: Path, failure: str) -> Path:
+    return out / "logs" / f"{derivatives.source_name(pet)}_{failure}.txt"
 
 
 def record_path(pet: Path, root: Path, out: Path, relative: bool) -> Path:
@@ -120,18 +124,30 @@ def glucose_of(pet: Path, root: Path, glucose: Glucose, notes: Notes) -> float |
 
 
 def _attempt(pet: Path, job: Job) -> tuple[str, str]:
-    replaced = {*layout.runs(pet), layout.as_joined(pet)} - {pet}  # its runs, or their union
-    for other in replaced:
-        failure_log(other, job.out).unlink(missing_ok=True)
+    """How it ended, and what there is to say."""
     try:
         message = _fit_one(pet, job)
+    except ReportError as error:  # its maps are there, and count
+        _clear_logs(pet, job.out)
+        return INTERRUPTED, str(error)
     except Exception as error:  # one scan must not stop the rest
         message = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
-        if not isinstance(error, ReportError):  # its maps are there, and count
-            with writing(failure_log(pet, job.out)) as partial:
-                partial.write_text(printable(message), encoding="utf-8")
-        return "refused" if isinstance(error, InputError) else "broke", message
+        failure = INTERRUPTED
+        if isinstance(error, InputError):
+            failure = STOPPED if isinstance(error, Stopped) else FAILED
+            _clear_logs(pet, job.out)
+        shortened = portable.folder_remover([pet, job.out / "logs", job.cwd / "file", *job.settings.files])
+        with suppress(OSError), writing(failure_log(pet, job.out, failure)) as partial:  # the disk may be full
+            partial.write_text(printable(shortened(message)), encoding="utf-8")
+        return failure, message
+    _clear_logs(pet, job.out)
     return "done", message
+
+
+def _clear_logs(pet: Path, out: Path) -> None:
+    """Its own, and those of its runs or of their union, which it replaces."""
+    for scan, failure in product({pet, *layout.runs(pet), layout.as_joined(pet)}, FAILURES):
+        failure_log(scan, out, failure).unlink(missing_ok=True)
 
 
 def _fit_one(pet: Path, job: Job) -> str:
@@ -146,19 +162,23 @@ def _fit_one(pet: Path, job: Job) -> str:
     if settings.glucose is None and not settings.relative:
         glucose = replace(job.glucose, table=_own(job.glucose.table, pet, job.cwd))
         settings = replace(settings, glucose=glucose_of(pet, job.root, glucose, notes))
-        lookup = {"Column": glucose.column, "Units": glucose.unit, "Table": glucose.table and str(glucose.table)}
+        table = glucose.table and portable.relative(glucose.table, job.root)
+        lookup = {"Column": glucose.column, "Units": glucose.unit, "Table": table}
 
     path = record_path(pet, job.root, job.out, settings.relative)
     record = derivatives.read_record(path)
-    if record and record.get("GlucoseLookup") == lookup and _is_current(record, path, pet, settings, job.report):
-        failure_log(pet, job.out).unlink(missing_ok=True)
+    if record and record.get("GlucoseLookup") == lookup and _is_current(record, path, pet, settings, job):
         return "\n    warning: ".join(["up to date, skipped", *record["Warnings"]])
     with Reporter() if job.report else nullcontext() as reporter:
-        result = fit_scan(open_parts(layout.runs(pet)), settings, notes, for_a_command=True)
-        result.provenance["GlucoseLookup"] = lookup
-        failure_log(pet, job.out).unlink(missing_ok=True)
-        warnings = result.notes.warnings
         index = "../" * len(path.parent.relative_to(job.out).parts) + "index.html"
+        try:
+            result = fit_scan(open_parts(layout.runs(pet)), settings, notes, for_a_command=True)
+        except Stopped as stop:
+            raise Stopped(
+                stop.message, save_evidence(stop.evidence, path.parent, reporter, index) if reporter else ""
+            ) from None
+        result.provenance["GlucoseLookup"] = lookup
+        warnings = result.notes.warnings
         save(result, path.parent, reporter, job.command, warnings.append, job.root, index)
     summary = str(result).removeprefix(f"{result.name}: ")
     lines = [summary, *(f"warning: {text}" for text in warnings), *result.notes.remarks, result.better_method]
@@ -173,14 +193,14 @@ def _own(value: Any, pet: Path, cwd: Path) -> Any:
         return value
     entities = layout.parse(pet)[0]
     names = {"subject": entities["sub"], "session": entities.get("ses", ""), "scan": derivatives.source_name(pet)}
-    return cwd / re.sub(r"\{(subject|session|scan)\}", lambda found: names[found[1]], str(value))
+    return layout.normal(cwd / re.sub(r"\{(subject|session|scan)\}", lambda found: names[found[1]], str(value)))
 
 
-def _is_current(record: derivatives.Record, path: Path, pet: Path, settings: Settings, report: bool) -> bool:
+def _is_current(record: derivatives.Record, path: Path, pet: Path, settings: Settings, job: Job) -> bool:
     return (
         record["SoftwareVersion"] == __version__
-        and Settings().record() | record["Settings"] == settings.record()
-        and record["Inputs"] == derivatives.sources(layout.runs(pet), settings)
+        and Settings().record() | record["Settings"] == portable.relative_settings(settings.record(), job.root)
+        and record["Inputs"] == portable.relative_sums(derivatives.sources(layout.runs(pet), settings), job.root)
         and derivatives.is_whole(path, record)
-        and (not report or any(name.endswith(".html") for name in record["Outputs"]))
+        and (not job.report or any(name.endswith(".html") for name in record["Outputs"]))
     )

@@ -89,12 +89,16 @@ def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[st
         return Protocol(frames, papers_input(max(end, 60)), by_region, Protocol.about_input + continued)
     if isinstance(plasma, str):
         reader = from_above("own_files:read_plasma", "Reading a blood table")
-        (samples, notes), source, name = reader(Path(plasma)), plasma, Path(plasma).name
+        (samples, assumed, warnings), source, name = reader(Path(plasma)), plasma, Path(plasma).name
     else:
-        (samples, notes), source, name = (InputFunction(*np.array(plasma)), None), "plasma", "the given curve"
+        (samples, assumed, warnings), source, name = (
+            (InputFunction(*np.array(plasma)), [], []),
+            "plasma",
+            "the given curve",
+        )
     about = f"The input is linear between the {len(samples.time)} samples of {name}."
-    about = " ".join([about, *notes.assumptions]) if notes else about
-    curve, warnings = _covering(samples, end, source), notes.warnings if notes else []
+    about = " ".join([about, *assumed])
+    curve = _covering(samples, end, source)
     if (peak := curve.activity.max()) > USUAL_PEAK:
         warnings.append(
             f"The input peaks at {peak:,.0f} kBq/mL. If that is Bq/mL, the scans have far too little noise."

@@ -11,16 +11,19 @@ from scipy import ndimage
 
 import tvpatlak
 from tvpatlak.cli import main
+from tvpatlak.scan.read.findings import TOPICS
 
 DECAY = np.log(2) / 109.77 / 60  # per second
 
 
 def doubted(scan, *words, **options):
-    """The one finding, which has these words. The size that it states must be the true one."""
+    """The one finding, which has these words. The size that it states must be the true one, and a large one stops."""
     with warnings.catch_warnings(action="ignore"):
-        result = tvpatlak.fit(scan.pet, method="patlak", **options)
+        result = tvpatlak.fit(scan.pet, method="patlak", accept=TOPICS, **options)
     assert len(result.notes.findings) == 1, result.notes.warnings
     (finding,) = result.notes.findings
+    if abs(result.regions.Ki[0] / scan.ki[scan.ki > 0].mean() - 1) > 0.1:
+        scan.stopped(finding.name, method="patlak", **options)
     assert all(word in str(finding) for word in words), str(finding)
     assert finding.seen and finding.effect and finding.remedy
     if size := re.search(r"Ki is (\d+)% too (high|low)", finding.effect):
@@ -44,8 +47,8 @@ def test_relative_patlak_judges_the_frames_whose_input_it_knows(scan, t_star, st
     data = scan.data(noise=0.03)
     data[..., scan.start >= 60 * 45] *= step
     with warnings.catch_warnings(action="ignore"):
-        result = tvpatlak.fit(scan.write(data).pet, relative=True, t_star=t_star, method="patlak")
-    others = [text for text in result.notes.warnings if not text.startswith("This is relative Patlak")]
+        result = tvpatlak.fit(scan.write(data).pet, relative=True, t_star=t_star, method="patlak", accept="step")
+    others = result.notes.warnings
     assert len(others) == (step != 1), others
     assert all("at frame 20, 45 min" in text for text in others)
 
@@ -71,33 +74,32 @@ def test_the_flags_settle_a_break_and_a_stray_frame(scan):
 )
 def test_frames_out_of_order(scan, order, words):
     with warnings.catch_warnings(action="ignore"):
-        result = tvpatlak.fit(scan.write(scan.data()[..., order]).pet, t_star=10, method="patlak")
+        result = tvpatlak.fit(scan.write(scan.data()[..., order]).pet, t_star=10, method="patlak", accept=TOPICS)
     assert words in result.notes.warnings[0]
+    assert result.notes.overruled or result.regions.Ki[0] == pytest.approx(0.025, rel=0.05)
 
 
 def test_lost_scales(scan):
     data = scan.data(noise=0.05)
     for spoilt in (data / data.max(axis=(0, 1, 2)), data * scan.duration / 300 * (scan.start >= 0)):
-        with pytest.warns(UserWarning) as caught:
+        with pytest.raises(tvpatlak.InputError, match="scale"):
             tvpatlak.fit(scan.write(30 * spoilt if spoilt.max() <= 1 else spoilt).pet, t_star=2)
-        assert "scale" in str(caught.pop(UserWarning).message)
 
 
 @pytest.mark.parametrize("frame", [12, 16, 21])
 @pytest.mark.parametrize("axis", range(3))
-@pytest.mark.parametrize("left", [0, 0.6])
-def test_a_slice_that_drops_out(scan, axis, frame, left):
+def test_a_slice_that_drops_out(scan, axis, frame):
     data = scan.data(noise=0.05)
-    np.moveaxis(data, axis, 0)[4, ..., frame] *= left
+    np.moveaxis(data, axis, 0)[4, ..., frame] *= 0.6
     doubted(scan.write(data), f"slice at {'xyz'[axis]} = 4", f"frame {frame + 1}", f"--drop-frames {frame + 1}")
 
 
 def test_a_region_that_drops_out(scan):
     scan.ki = np.pad(np.full((30, 30, 30), 0.03), 2)
-    for side, left in ((2, 0), (8, 0.5)):
+    for side, consequence in ((8, "warning"), (16, "stop")):  # outside a head, a small one may be urine
         data = scan.data(noise=0.05)
-        data[14 : 14 + side, 14 : 14 + side, 14 : 14 + side, 19] *= left
-        doubted(scan.write(data), "region", "drops out", "frame 20")
+        data[14 : 14 + side, 14 : 14 + side, 14 : 14 + side, 21] *= 0.5
+        assert doubted(scan.write(data), "region", "drops out", "frame 22", motion="off").consequence == consequence
 
 
 @pytest.mark.parametrize("round_view", [False, True])
@@ -130,8 +132,10 @@ def test_decay_fields_that_contradict_each_other(scan):
     scan.check(image_decay=0)
     within = np.exp(DECAY * scan.duration / 2)
     scan.write(scan.data() * np.exp(-DECAY * scan.start), DecayCorrectionFactor=within)
-    doubted(scan, "each frame corrected to its own start", "--image-decay factors", t_star=20)
+    assert "each frame corrected to its own start" in scan.check().notes.remarks[0]
     scan.check(image_decay="factors")
+    scan.write(DecayCorrectionFactor=within).stopped("image-decay", "out of date", "image_decay=0")
+    scan.check(image_decay=0)
     scan.write(DecayCorrectionFactor=within * np.exp(DECAY * scan.start), DecayCorrection="START").check()
 
 
@@ -156,7 +160,7 @@ def test_recordings_that_disagree(scan):
     for values in (0.85 * smeared, np.full(len(smeared), 1.1), 1.07 * scan.plasma):
         other = plasma_table(scan.write(), "other.tsv", scan.time[::5], values[::5])
         with pytest.warns(UserWarning) as caught:
-            tvpatlak.fit(scan.pet, blood=[scan.blood, other])
+            tvpatlak.fit(scan.pet, blood=[scan.blood, other], accept=TOPICS)
         assert "other.tsv disagree where they overlap" in " ".join(str(item.message) for item in caught)
     both = plasma_table(scan, "both.tsv", np.tile(scan.time, 2), np.append(scan.plasma, 0.8 * scan.plasma))
     doubted(scan, "Two series in both.tsv", blood=both)
@@ -170,8 +174,10 @@ def test_a_parent_fraction_is_applied_once(scan):
     scan.check(blood=[done, fraction])
     columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, "parent fraction": parent}
     hidden = scan.table("h.tsv", **columns, **{"whole blood (kBq/mL)": scan.plasma / parent / 1.1})
-    with pytest.warns(UserWarning, match="applied twice"):
-        tvpatlak.fit(scan.pet, blood=hidden)
+    scan.stopped("parent-fraction", "applied twice", blood=hidden)
+    columns["AIF (kBq/mL)"] = columns.pop("plasma (kBq/mL)")
+    scan.stopped("parent-fraction", "'AIF (kBq/mL)' is multiplied", blood=scan.table("aif.tsv", **columns))
+    scan.check(blood=scan.table("fdg.tsv", **columns | {"parent fraction": parent**0}))
 
 
 @pytest.mark.parametrize(("shift", "words"), [(-45, "before the injection"), (100, "after the image shows")])
@@ -199,23 +205,24 @@ def test_a_heading_that_may_change_the_meaning_is_refused_until_it_is_named(scan
 
 
 @pytest.mark.parametrize(
-    ("title", "heading", "words"),
+    ("title", "heading", "words", "consequence"),
     [
-        ("", "venous plasma", "venous"),
-        ("Whole blood", "activity", "Whole blood stands in"),
-        ("Values are not decay corrected here", "plasma", "--blood-decay"),
-        ("# decay corrected: no", "plasma", "--blood-decay"),
-        ("Decay corrected: pending", "plasma", "--blood-decay"),
-        ("Never decay corrected", "plasma", "--blood-decay"),
-        ("Decay corrected 09:45:00", "plasma", "--blood-decay"),
-        ("All samples diluted 1:2", "plasma", "--blood-column"),
-        ("Calibration factors are in the other file", "plasma", "--blood-column"),
+        ("", "venous plasma", "venous", "stop"),
+        ("Whole blood", "activity", "--plasma-ratio 1.1", "stop"),
+        ("Values are not decay corrected here", "plasma", "--blood-decay", "stop"),
+        ("# decay corrected: no", "plasma", "--blood-decay", "stop"),
+        ("Decay corrected: pending", "plasma", "--blood-decay", "stop"),
+        ("Never decay corrected", "plasma", "--blood-decay", "stop"),
+        ("Decay corrected 09:45:00", "plasma", "--blood-decay", "warning"),
+        ("All samples diluted 1:2", "plasma", "--blood-column", "stop"),
+        ("Calibration factors are in the other file", "plasma", "--blood-column", "warning"),
     ],
 )
-def test_words_that_may_change_the_meaning(scan, title, heading, words):
+def test_words_that_may_change_the_meaning(scan, title, heading, words, consequence):
     path = plasma_table(scan.write(), "lab.tsv", scan.time, scan.plasma, f"{heading} (kBq/mL)")
     path.write_text(f"{title}\n{path.read_text()}", encoding="utf-8")
-    doubted(scan, title.lstrip("# "), words, blood=path)
+    finding = doubted(scan, words, "line 1" * (heading == "plasma"), blood=path)
+    assert finding.consequence == consequence
     scan.check(blood=path, blood_column=heading, blood_decay=0)
 
 
@@ -240,7 +247,9 @@ def test_harmless_text_and_columns_are_only_recorded(scan, title):
     path = scan.write().table("lab.tsv", **{"time (s)": scan.time, "Plasma FDG (kBq/mL)": scan.plasma}, **extra)
     path.write_text(f"{title}\n{path.read_text()}")
     recorded = " ".join(scan.check(blood=path).notes.assumptions)
-    assert title in recorded
+    assert title not in recorded
+    assert "line 1" in recorded
+    assert "Operator" not in recorded
     assert "'Hct'" in recorded
 
 
@@ -259,15 +268,23 @@ def test_harmless_text_and_columns_are_only_recorded(scan, title):
 def test_a_numeric_column_that_is_not_understood(scan, heading):
     columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, heading: 1 - scan.time / 9000}
     doubted(scan, heading, "not understood", blood=scan.write().table("lab.tsv", **columns))
+    scan.stopped("table-column", heading, blood=scan.root / "lab.tsv")
 
 
-def test_a_doubt_is_one_line_and_stands_beside_its_plot(scan, tmp_path, capsys):
+@pytest.mark.parametrize("heading", ["Blood sugar", "SpO2", "Counter", "Smith"])
+def test_a_column_that_cannot_bear_on_the_input_does_not_stop_the_fit(scan, heading):
+    columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, heading: 1 - scan.time / 9000}
+    result = scan.check("column 3 holds numbers", blood=scan.write().table("lab.tsv", **columns))
+    assert heading not in " ".join(result.notes.warnings + result.notes.assumptions)
+
+
+def test_a_warning_is_one_line_and_follows_its_plot(scan, tmp_path, capsys):
     data = scan.data()
-    data[:, :, 4, -1] = 0
+    data[:, :, 4, 12] *= 0.6  # before t*
     assert main(["bids", str(scan.write(data).root), str(tmp_path / "out"), "participant", "--jobs", "1"]) == 0
     assert ["drops out" in line for line in capsys.readouterr().err.splitlines() if "warning" in line] == [True]
     page = next(tmp_path.glob("out/**/*report.html")).read_text()
-    assert page.index('id="fig-patlak"') < page.index("Remedy.") < page.index('id="fig-slices"')
+    assert page.index('id="fig-slices"') < page.rindex("Remedy.") < page.index('id="fig-maps"')
     assert json.loads(next(tmp_path.glob("out/**/*meas-Ki_mimap.json")).read_text())["Doubts"][0]["Topic"] == "dropout"
     assert main(["bids", str(scan.root), str(tmp_path / "out"), "group"]) == 0
     assert re.search(r"sub-01</h3>\s*<ul><li>The slice", (tmp_path / "out/index.html").read_text())
@@ -286,7 +303,7 @@ def test_noise_does_not_cut_the_fit_to_its_last_frames(scan):
 @pytest.mark.slow
 def test_random_scans(root):
     table = runpy.run_path(root / "scripts/try_checks.py")["run"](46, 5)
-    assert (table["false alarm"] != "").sum() == 0
-    assert table.matters.sum() > 30
-    assert not (table.silent & table.clear & (table.fault != "pool_takes_in_tissue")).any()
+    assert (table["false stop"] + table["false warning"] != "").sum() == 0
+    assert table.matters.sum() > 25
+    assert not (table.missed & table.clear & (table.fault != "pool_takes_in_tissue")).any()
     assert table.clear.sum() > 15

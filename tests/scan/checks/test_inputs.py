@@ -11,6 +11,7 @@ import tvpatlak
 from tvpatlak.beyond.phantoms import pools
 from tvpatlak.beyond.phantoms.subjects import ImagedBody
 from tvpatlak.cli import main
+from tvpatlak.scan.read.findings import TOPICS
 
 
 @pytest.fixture(scope="module")
@@ -26,8 +27,10 @@ def with_pool(scan, spill=0.0, recovery=1.0):
 
 
 def fit(scan, **options):
+    """The mean Ki with any stop overruled, and what was said. One that is over 7% off must have been stopped."""
     with warnings.catch_warnings(action="ignore"):
-        result = tvpatlak.fit(scan.pet, method="patlak", **options)
+        result = tvpatlak.fit(scan.pet, method="patlak", accept=TOPICS, **options)
+    assert result.notes.overruled or result.regions.Ki[0] == pytest.approx(0.025, rel=0.07), result.notes.warnings
     return result.regions.Ki[0], " ".join(result.notes.warnings)
 
 
@@ -53,7 +56,9 @@ def test_a_body_whose_total_activity_is_constant_shows_its_bolus(body, joined, s
     volume = np.concatenate([volume[..., :joined].mean(axis=-1, keepdims=True), volume[..., joined:]], axis=-1)
     frames = np.append(0, start[joined:] - start[0]), np.append(duration[:joined].sum(), duration[joined:])
     with warnings.catch_warnings(action="ignore"):
-        result = tvpatlak.fit(volume, spacing=8, frames=frames, blood=body.known["blood"], method="patlak")
+        result = tvpatlak.fit(
+            volume, spacing=8, frames=frames, blood=body.known["blood"], method="patlak", accept=TOPICS
+        )
     assert ("already full" in " ".join(result.notes.warnings)) == bool(skipped)
 
 

@@ -186,7 +186,7 @@ def test_all_options_through_the_command(scan, tmp_path):
     folder = tmp_path / "out/sub-01/pet"
     record = json.loads(next(folder.glob("*meas-Ki_mimap.json")).read_text())
     assert record["KLoss"] == pytest.approx(0.003, rel=0.3)
-    assert str(guide) in record["Inputs"]
+    assert guide.name in record["Inputs"]
     assert "smoothing bias" in next(folder.glob("*KiSD_mimap.json")).read_text()
     assert "point-spread function of 3 mm" in next(folder.glob("*.html")).read_text()
 

@@ -170,7 +170,13 @@ def test_a_blood_pool_is_unfiltered_too(scan):
     ):
         with warnings.catch_warnings(action="ignore"):
             result = tvpatlak.fit(
-                scan.write(image).pet, blood_mask=vessel > 0.9, mask=scan.ki > 0, method="patlak", unfilter=flag
+                scan.write(image).pet,
+                blood_mask=vessel > 0.9,
+                mask=scan.ki > 0,
+                method="patlak",
+                unfilter=flag,
+                plasma_ratio=1,
+                accept="narrow-pool",
             )
         found.append(result.ki[20, 12, 8])
     assert abs(found[2] / found[0] - 1) < 0.04 < 0.1 < found[1] / found[0] - 1

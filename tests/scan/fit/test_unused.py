@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import tvpatlak
+from tvpatlak.messages import flag
 from tvpatlak.scan.fit.settings import ABOUT
-from tvpatlak.scan.read.options import flag
 
 
 def values(scan):
@@ -28,7 +28,7 @@ def values(scan):
         **{"t_end": 50, "motion": "correct", "guide": half, "register": True, "labels": half, "label_names": {1: "a"}},
         **{"method": "median", "alpha": 1e-3, "fwhm": 9, "weights": "paper", "kloss": 0.002, "psf_fwhm": 3},
         **{"composite": "yes", "refit": True, "bootstrap": 5, "glucose": 5, "lumped_constant": 0.8, "density": 1},
-        **{"unfilter": 5, "method_settings": {"h": 1}},
+        **{"unfilter": 5, "method_settings": {"h": 1}, "image_half_life": 60, "accept": "step"},
     }
 
 
@@ -39,7 +39,8 @@ def outcome(pet, **options):
             result = tvpatlak.fit(pet, **options)
     except tvpatlak.InputError as error:
         return None, [str(error)]
-    return ([field.tobytes() for field in result.fields.values()], result.regions.to_csv()), result.notes.warnings
+    said = result.notes.warnings + [line for line in result.notes.remarks if "not needed" in line]
+    return ([field.tobytes() for field in result.fields.values()], result.regions.to_csv()), said
 
 
 @pytest.mark.parametrize("source", ["files", "arrays", "pool"])
@@ -73,7 +74,8 @@ def test_every_option_changes_the_result_or_is_named(scan, source):
     ],
 )
 def test_fields_of_the_standard_that_bear_on_ki(scan, fields, words):
-    scan.write(**fields).check(*filter(None, [words]))
+    scan.write(**fields).check(*filter(None, [words]), accept=["attenuation", "scale-factor"])
+    assert (outcome(scan.pet)[0] is None) == bool(words)
 
 
 def test_a_name_that_says_there_is_no_attenuation_correction(scan):

@@ -109,7 +109,8 @@ def test_a_converter_loses_the_times_and_a_sidecar_gives_them_back(body):
             path.with_suffix(".json").write_text(json.dumps(fields | times, default=lambda value: value.tolist()))
         return fit(paths, blood=body.blood, method="patlak")
 
-    assert "SliceTiming" in fitted(False).notes.warnings[0]
+    with pytest.raises(tvpatlak.InputError, match="SliceTiming"):
+        fitted(False)
     assert fitted(True).notes.warnings == []
     assert fitted(True).ki == pytest.approx(body.ki, rel=0.003)
 

@@ -31,8 +31,8 @@ def test_recordings_are_merged_with_ratio_and_parent_fraction(scan):
 def test_whole_blood_delay_and_ratio(scan):
     table = scan.write().table("lab.tsv", **{"Time (s)": scan.time + 20, "AIF whole blood (kBq/mL)": scan.plasma / 1.1})
     scan.check(blood=table, delay=-20, plasma_ratio=1.1, rel=0.004)
-    scan.ki *= 1.1
-    scan.check("stands in for plasma", blood=table, delay=-20, rel=0.004)
+    result = scan.stopped("whole-blood", "plasma_ratio=1.1", blood=table, delay=-20)
+    assert result.ki == pytest.approx(1.1 * scan.ki, rel=0.004)
 
 
 def test_zero_and_negative_samples_are_used(scan):
@@ -62,8 +62,8 @@ def test_relative_patlak_keeps_ratios_and_says_so(scan, tmp_path):
     scan.write().table(
         scan.blood, time=scan.time[scan.time >= 1800], plasma_radioactivity=scan.plasma[scan.time >= 1800]
     )
-    with pytest.warns(UserWarning, match="relative Patlak"):
-        result = tvpatlak.fit(scan.pet, relative=True)
+    result = tvpatlak.fit(scan.pet, relative=True)
+    assert "relative Patlak" in result.notes.remarks[0]
     assert result.ki[3, 4, 4] / result.ki[8, 4, 4] == pytest.approx(15 / 35, rel=0.002)
     assert "meas-relativeKi" in result.save(tmp_path / "out", report=False).name
     assert not list(tmp_path.glob("out/*meas-Ki*"))
@@ -123,17 +123,18 @@ def test_a_repeated_last_draw_does_not_set_the_slope_of_the_tail(scan):
     scan.check(rel=0.02)
 
 
-def test_doubtful_sampling_is_warned_of(scan):
+def test_doubtful_sampling_is_named(scan):
     scan.write()
     for seconds, factors, words in [
         ([*range(0, 125, 5), 3600], 1, "gap from 2 to 60 min"),
         (scan.time, scan.time != 1800, "at 30 min is far from its neighbours"),
-        ([*scan.time, 100_000], 1, "far past the scan"),
     ]:
         sample(scan, seconds, factors)
         with pytest.warns(UserWarning) as caught:
-            tvpatlak.fit(scan.pet)
+            tvpatlak.fit(scan.pet, accept=["input-gap", "stray-sample"])
         assert words in " ".join(str(warning.message) for warning in caught)
+    sample(scan, [*scan.time, 100_000], 1)  # a sample on the next day is no fault
+    scan.check()
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def test_a_dicom_series(scan, first, decay, change):
 @pytest.mark.parametrize(("made", "words"), [(["ATTN", "SCAT"], "DECY"), (["DECY"], "ATTN")])
 def test_a_series_that_lacks_a_correction(scan, made, words):
     folder = scan.write().series(scan.data(), lambda header, *_: setattr(header, "CorrectedImage", made))
-    with pytest.warns(UserWarning, match=f"does not list {words}"):
+    with pytest.raises(tvpatlak.InputError, match=f"does not list {words}"):
         tvpatlak.fit(folder, blood=scan.blood, method="patlak")
 
 
@@ -191,7 +191,7 @@ def test_the_decay_reference_comes_from_the_evidence_and_not_the_series_time(sca
     since = scan.start - scan.start[0] + scan.duration / 2
     factors = {"DecayFactor": lambda frame: round(2 ** (since[frame] / 6586.2), 6)} if has_factors else {}
     doubts = ["may be 300 s"] if saved == "234500" and not has_factors else []  # that could be the scan's start
-    ki_of(scan, scan.series(data, setting(SeriesTime=saved, **factors)), *doubts)
+    ki_of(scan, scan.series(data, setting(SeriesTime=saved, **factors)), *doubts, accept="image-decay")
 
 
 def test_factors_that_are_all_one_are_no_evidence(scan, refused):
@@ -212,9 +212,8 @@ def test_a_date_time_in_any_form_beside_a_sound_time(scan, stamp):
 @pytest.mark.parametrize(("field", "value"), [("Time", "late"), ("DateTime", "20210304232500")])
 def test_a_flag_stands_in_for_a_malformed_or_conflicting_injection_time(scan, field, value):
     folder = scan.series(late(scan, 18), setting(**{f"RadiopharmaceuticalStart{field}": value}))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(tvpatlak.InputError, match="malformed"):
         tvpatlak.fit(folder, blood=scan.blood, method="patlak")
-    assert "malformed" in str(caught.pop(UserWarning).message)
     since_injection = {"time since injection (s)": scan.time, "plasma (kBq/mL)": scan.plasma}
     options = {"blood": scan.table("b.tsv", **since_injection), "blood_decay": "injection"}
     ki_of(scan, folder, injection_start=-scan.start[0], **options)
@@ -228,7 +227,7 @@ def test_suv_becomes_activity_only_if_the_header_allows(scan, refused):
     shutil.rmtree(scan.root / "dicom")
     folder = scan.series(suv, setting(**known | {"PatientWeight": None}))
     refused("is in SUV", "the weight", pet=folder, flags=["--blood", scan.blood])
-    with pytest.warns(UserWarning, match="SUV"):
+    with pytest.raises(tvpatlak.InputError, match="SUV"):
         tvpatlak.fit(folder, blood=scan.blood, units="kBq/mL", method="patlak")
 
 
@@ -384,4 +383,4 @@ def test_enhanced_pet_in_suv_or_without_its_corrections(scan):
     ki_of(scan, as_enhanced(scan.series(scan.data() * 70 / 200e3), "{SUVbw}g/ml", PatientWeight=70))
     shutil.rmtree(scan.root / "dicom")
     raw = as_enhanced(scan.series(scan.data(half_life=109.77)), DecayCorrected="NO", AttenuationCorrected="NO")
-    ki_of(scan, raw, "no attenuation correction")
+    ki_of(scan, raw, "no attenuation correction", accept="attenuation")

@@ -48,15 +48,14 @@ def test_units_are_never_guessed_and_an_impossible_ki_is_flagged(scan, refused):
     scan.check("declares 'counts'", units="Bq/mL")
     scan.write(Units=None).check(units="Bq/mL")
     for factor in (1000, 1e-3):
-        with pytest.warns(UserWarning, match="impossible"):
-            tvpatlak.fit(scan.write(scan.data() * factor).pet)
+        scan.write(scan.data() * factor).stopped("impossible-ki", "impossible")
 
 
 @pytest.mark.parametrize(("nuclide", "half_life"), [("[¹⁸F]FDG", 109.77), ("Carbon-11", 20.364)])
 def test_decay_is_applied_once(scan, nuclide, half_life):
     scan.write(scan.data(half_life=half_life), ImageDecayCorrected=False, TracerRadionuclide=nuclide).check()
     scan.write(scan.data() * 0.5 ** (20 / half_life), ImageDecayCorrectionTime=1200, TracerRadionuclide=nuclide)
-    scan.check("neither time zero")
+    scan.check("neither time zero", accept="image-decay")
     decayed = scan.plasma * 0.5 ** (scan.time / 60 / half_life)
     scan.table(scan.blood, time=scan.time, plasma_radioactivity=decayed)
     scan.check(blood_decay="none", image_decay=1200)

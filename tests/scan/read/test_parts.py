@@ -68,9 +68,9 @@ def test_one_injection_written_in_two_ways(scan):
 def test_a_part_that_is_corrected_twice_for_its_delay(scan):
     scan.write().sidecar.unlink()
     paths = [write_part(scan, 1, EARLY), write_part(scan, 2, LATE, ImageDecayCorrectionTime=int(scan.start[17]))]
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(tvpatlak.InputError, match="Ki is 25% too high") as stop:
         tvpatlak.fit(paths, blood=scan.blood, method="patlak")
-    assert any("corrected twice" in str(one.message) and "--t-end" not in str(one.message) for one in caught)
+    assert "t_end" not in str(stop.value)
 
 
 def test_a_runs_blood_keeps_its_clock_when_it_is_named(scan):

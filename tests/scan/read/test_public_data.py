@@ -110,7 +110,10 @@ def test_the_measured_slice_raises_no_doubt_about_its_frames():
 def test_sets_with_end_times_are_read_once_their_frames_are_corrected(scan, name):
     pet = lay_out(scan, next(path for path in SIDECARS if name in str(path)))
     frames = (scan.start / 60, (scan.duration - scan.start) / 60)
-    result = tvpatlak.fit(scan.image(np.ones((3, 3, 3, len(scan.start))), pet), frames=frames, t_star=60)
+    accepted = ["lost-scale", *["recordings"] * (name == "pet004")]  # our image of ones; and samples 39% apart
+    result = tvpatlak.fit(
+        scan.image(np.ones((3, 3, 3, len(scan.start))), pet), frames=frames, t_star=60, accept=accepted
+    )
     known = pd.read_csv(next(scan.root.glob("*manual_blood.tsv")), sep="\t").dropna()
     expected = known.plasma_radioactivity * known.metabolite_parent_fraction / (1000 if name == "pet003" else 1)
     assert result.plasma(known.time / 60) == pytest.approx(expected.to_numpy(), rel=0.01)
@@ -164,7 +167,8 @@ def test_a_mouse_whose_ventricle_is_the_pool():
         with warnings.catch_warnings(action="ignore"):
             return tvpatlak.fit(image, **given, **options)
 
-    assert "blood pool" in fit(blood_mask=pool, plasma_ratio=1).notes.warnings[0]
+    with pytest.raises(tvpatlak.InputError, match="blood pool rises late"):
+        fit(blood_mask=pool, plasma_ratio=1)
     minutes = np.array([3, 10, 20, 40])
     samples = [arterial[np.abs(time - minute) < 0.25].mean() for minute in minutes]
     ratio = fit(blood_mask=pool, blood=(minutes, samples)).regions.Ki[0] / fit(blood=(time, arterial)).regions.Ki[0]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import tvpatlak
+from tvpatlak.scan.fitting import Stopped
 from tvpatlak.scan.tables import headings, prose
 
 WORDS = """not no metabolite metabolites free bound protein log ln sqrt normalised scaled diluted relative old test
@@ -29,12 +30,14 @@ def test_no_addition_changes_the_reading_in_silence(scan):
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = tvpatlak.fit(scan.pet, blood=path, method="patlak", t_star=20, motion="off")
+        except Stopped:
+            outcomes.append("stopped")
+            continue
         except tvpatlak.InputError:
             outcomes.append("refused")
             continue
-        outcomes.append("warned" if result.notes.warnings else "same")
-        assert result.notes.warnings or result.ki == pytest.approx(scan.ki, rel=0.002), names[which]
-    assert min(outcomes.count("refused"), outcomes.count("warned")) > 30
+        assert result.ki == pytest.approx(scan.ki, rel=0.002), names[which]
+    assert min(outcomes.count("refused"), outcomes.count("stopped")) > 30
 
 
 def test_no_digit_or_operator_goes_unnoticed():

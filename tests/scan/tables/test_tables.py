@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from tvpatlak import InputError
-from tvpatlak.scan.read.grids import read_label_names
+from tvpatlak.scan.read.label_names import read_label_names
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.tables.table import read_table
 

@@ -229,7 +229,7 @@ def first_slice(voxel: float, slab: float) -> int:
 
 
 def _anatomy(voxel: float) -> Anatomy:
-    ki = TRUE_KI[open_image(Path(str(DATA / "icbm152_dseg.nii.gz"))).labels()]
+    ki = TRUE_KI[open_image(Path(str(DATA / "icbm152_dseg.nii.gz"))).volume(np.int32)]
     brain, grey = (_coarse(tissue, voxel) for tissue in (ki > 0, ki > WHITE.ki))
     skull = ndimage.binary_fill_holes(ndimage.binary_closing(brain > 0.3, iterations=round(7 / voxel)))
     distance = voxel * ndimage.distance_transform_edt(~skull)

@@ -12,6 +12,7 @@ from tvpatlak.methods import masked_gaussian
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, pooled_weights
 from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.fitting import ScanResult, fit_scan
+from tvpatlak.scan.read.findings import TOPICS
 from tvpatlak.scan.read.image import as_image
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.tv.grid import Grid
@@ -46,7 +47,7 @@ class Simulated:
         """
         if "rival" in recipe:
             return self._rival(recipe["rival"], recipe["setting"], recipe.get("kloss", 0.0)), None
-        options = {"method": "tv", **self.known, **recipe}
+        options = {"method": "tv", "accept": TOPICS, **self.known, **recipe}
         image = as_image(self.volume, "the simulated scan", options.pop("spacing"))
         result = fit_scan([image], Settings.of(options))
         return result.fields["ki"], result

@@ -13,6 +13,7 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
 from tvpatlak.lazy import cached_property
 from tvpatlak.scan.fitting import fit
+from tvpatlak.scan.read.findings import TOPICS, Consequence
 from tvpatlak.simulation.cache import cached
 from tvpatlak.simulation.protocol import PLASMA
 from tvpatlak.simulation.regions import GREY
@@ -87,15 +88,16 @@ class Subject:
         frames = (FRAMES.start, FRAMES.duration)
         return {"spacing": VOXEL, "frames": frames, "mask": self.brain, "t_star": 20, "method": "patlak"}
 
-    def fitted_with(self, **given_input: Any) -> tuple[float, bool]:
-        """Ki of its grey matter with this input, and whether there was a warning."""
+    def fitted_with(self, **given_input: Any) -> tuple[float, str]:
+        """Ki of its grey matter with this input, if no finding stops the fit; and the gravest consequence of one."""
         with warnings.catch_warnings(action="ignore"):  # the result keeps them
-            result = fit(self.image, **self.options, **given_input)
-        return result.regions.Ki[0], bool(result.notes.findings)
+            result = fit(self.image, **self.options, **given_input, accept=TOPICS)
+        by_gravity = (Consequence.STOP, Consequence.WARNING, Consequence.PUT_RIGHT)
+        return result.regions.Ki[0], next((str(one) for one in by_gravity if result.notes.leading_to(one)), "")
 
 
-def errors(vessel: str, seed: int) -> list[tuple[str, str, float, bool]]:
-    """A row for each kind of input: the vessel, the input, the error of Ki, and whether there was a warning.
+def errors(vessel: str, seed: int) -> list[tuple[str, str, float, str]]:
+    """A row for each kind of input: the vessel, the input, the error of Ki, and what the checks made of it.
 
     The error is taken against the Ki that an arterial line gives.
     """
@@ -106,10 +108,10 @@ def errors(vessel: str, seed: int) -> list[tuple[str, str, float, bool]]:
         "Pool and four samples": subject.fitted_with(blood_mask=subject.pool, blood=subject.samples()),
         "Population curve and samples": by_population,
     }
-    return [(vessel, name, ki / truth - 1, has_warned) for name, (ki, has_warned) in results.items()]
+    return [(vessel, name, ki / truth - 1, outcome) for name, (ki, outcome) in results.items()]
 
 
-def _without_an_idif(seed: int) -> tuple[tuple[float, bool], tuple[float, bool]]:
+def _without_an_idif(seed: int) -> tuple[tuple[float, str], tuple[float, str]]:
     """The fits with an arterial line and with a population curve. They are the same beside every vessel."""
     subject = Subject(VESSELS["Aorta"], seed)
     arterial = subject.fitted_with(blood=(subject.plasma.time, subject.plasma.activity))

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tvpatlak.errors import InputError
+from tvpatlak.errors import InputError, naming_keywords
 from tvpatlak.metrics import rms
 from tvpatlak.scan.estimators.maps import Kept
-from tvpatlak.scan.fit.keywords import refusing_with_keywords
 from tvpatlak.scan.fit.settings import FitOptions, Settings
 from tvpatlak.scan.fitting import ScanResult, fit_scan
+from tvpatlak.scan.read.findings import TOPICS
 from tvpatlak.scan.read.image import as_image
 from tvpatlak.simulation.own_methods import Mapped, Method
 from tvpatlak.simulation.parameters import check_names
@@ -48,7 +48,7 @@ def method(name: str, fixed: Mapping[str, Any], tune: Mapping[str, Sequence], ta
             raise InputError(f"{option} belongs to {' and '.join(OWNERS[option])}, and not to {name}. Leave it out.")
     first = {**fixed, **{option: values[0] for option, values in tune.items()}}
     tried = [first, *(first | {option: value} for option, values in tune.items() for value in values)]
-    with refusing_with_keywords():
+    with naming_keywords():
         settings = [_settings(name, options) for options in tried]
     weights = fixed.get("weights", "pooled" if name == "joint" else "fit")
     return Method(
@@ -75,7 +75,10 @@ def _settings(name: str, options: Mapping[str, Any]) -> Settings:
 def fitted(
     name: str, scan: SimulatedScan, held_out: bool = False, shared: dict | None = None, **options: Any
 ) -> Mapped:
-    """Fit one scan. With and without `refit`, the joint estimate is made once, and kept in `shared` meanwhile."""
+    """Fit one scan. With and without `refit`, the joint estimate is made once, and kept in `shared` meanwhile.
+
+    A comparison is there to measure what a poor protocol costs, so no finding stops it.
+    """
     given = {"motion": "off", "weights": "pooled" if name == "joint" else scan.weights} | scan.known | options
     if "guide" in options and scan.mr:
         given["guide"] = scan.mr()
@@ -83,8 +86,8 @@ def fitted(
     apart_from_refit = repr(sorted((key, value) for key, value in options.items() if key != "refit"))
     work = _Work() if shared is None else shared.setdefault(apart_from_refit, _Work())
     was_kept, start = work.regression is not None, thread_time()
-    with refusing_with_keywords():
-        result = fit_scan([image], Settings.of({"method": name, **given}), kept=work)
+    with naming_keywords():
+        result = fit_scan([image], Settings.of({"method": name, "accept": TOPICS, **given}), kept=work)
     if not was_kept:
         work.seconds = thread_time() - start
     ki = from_ras(np.asarray(result.ki), scan.orientation)[scan.mask]
@@ -96,7 +99,7 @@ def fitted(
 def _details(result: ScanResult, scan: SimulatedScan) -> dict[str, Any]:
     """What else the fit found. `focus` is the voxel that a warning of dimmed foci names, in the scan's images."""
     details: dict[str, Any] = {
-        "warnings": [finding.topic for finding in result.notes.findings],
+        "warnings": [finding.topic for finding in result.notes.findings if not finding.is_settled],
         "alpha_used": result.alpha,
     }
     if dimmed := [focus for focus in result.foci if focus.deserves_warning]:

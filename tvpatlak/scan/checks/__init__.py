@@ -1,47 +1,24 @@
 """Check: the scan against itself, whatever the options. Each check is a function of the scan that yields findings."""
 
-from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool, record
-from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
 
-OF_THE_RECORD = (
+from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool, record, values
+from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.read.findings import Consequence, Finding
+
+Check = Callable[[Scan], Iterator[Finding]]
+INDEPENDENT = (
     record.injection,
     record.tracer,
     record.corrections,
     record.reference_times,
     record.some_slice_times,
     record.lost_slice_times,
-)
-# Faults of the frames, of their clock and of the pool in them confuse each other. The first found names the cause.
-OF_FRAMES = (
-    curve.lost_scale,
-    curve.sorted_as_text,
-    pool.counts_per_frame,
-    injection.tracer_too_early,
-    pool.missed_peak,
-    pool.several_labels,
-    pool.slow_fall,
-    dropouts.slices,
-    dropouts.regions,
-    dropouts.empty_voxels,
-    curve.steps,
-    clocks.arrival,
-    curve.wild,
-    pool.bright_surroundings,
-    pool.mixed_voxels,
-)
-OTHERS = (
     clocks.decay_alternatives,
-    clocks.peak_before_injection,
     blood.disagreement,
-    blood.far_past_the_scan,
     blood.short_corrections,
-    blood.stray_samples,
-    pool.stray_from_pool,
     pool.invalid_voxels,
-    pool.unused_samples,
-    blood.gaps,
-    blood.relative,
     movement.not_estimated,
     movement.head_motion,
     movement.unplaced_window,
@@ -50,14 +27,42 @@ OTHERS = (
     mask.background,
     mask.cut_regions,
 )
+# Faults confuse each other, so these groups are taken in turn, until one stops the fit. Within a group, the first check
+# that finds anything names the cause. Those that need no kinetics come first, since all others trust the values.
+IN_TURN = (
+    (values.clipped, values.wrapped, values.lost_scale),
+    (blood.times_in_seconds, blood.stray_samples, pool.stray_from_pool),
+    (curve.sorted_as_text, pool.counts_per_frame, injection.tracer_too_early, pool.missed_peak),
+    (clocks.peak_before_injection,),
+    (pool.several_labels,),
+    (pool.narrow, pool.unused_samples, pool.slow_fall),
+    (dropouts.slices, dropouts.regions, curve.steps, clocks.arrival, curve.wild),
+    (pool.mixed_voxels, pool.bright_surroundings),
+    (blood.gaps,),
+    (values.impossible_ki, values.negative_ki),
+)
 
 
-def check_scan(scan: Scan) -> list[Finding]:
-    found = [finding for check in OF_THE_RECORD for finding in check(scan)]
-    for check in OF_FRAMES:
-        if own := list(check(scan)):
-            found += own
+def check_scan(scan: Scan, accepted: Collection[str]) -> list[Finding]:
+    found = [finding for check in INDEPENDENT for finding in check(scan)]
+    is_misled = any(finding.name == "background" for finding in found)  # then the mean TAC is not the tissue's
+    for group in IN_TURN:
+        own = _cause(scan, group)
+        found += [replace(finding, is_sure=False) for finding in own] if is_misled else own
+        stops = {finding.name for finding in own if finding.consequence is Consequence.STOP}
+        if stops - {*accepted} and not is_misled:
             break
-    for check in OTHERS:
-        found += check(scan)
+        is_misled |= bool(stops)  # the fault that was accepted may be the cause of any that follow
     return found
+
+
+def _cause(scan: Scan, checks: Iterable[Check]) -> list[Finding]:
+    """A fault that leaves Ki as it is, such as one before t*, gives way to a known one that stops the fit."""
+    harmless: list[Finding] = []
+    for check in checks:
+        own = list(check(scan))
+        is_stop = any(finding.consequence is Consequence.STOP for finding in own) and check is not curve.wild
+        if is_stop or (not harmless and any(finding.error for finding in own)):
+            return own
+        harmless = harmless or own
+    return harmless

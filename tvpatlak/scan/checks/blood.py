@@ -5,11 +5,13 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy import ndimage
 
 from tvpatlak.input_function import InputFunction
-from tvpatlak.scan.checks.responses import TRANSIT, bolus_time
+from tvpatlak.messages import Message
+from tvpatlak.scan.checks.responses import TRANSIT, bolus_time, is_infusion
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 from tvpatlak.scan.read.recordings import Recording
 
 KI_MATTERS = 0.025
@@ -17,15 +19,11 @@ SAMPLE_NOISE = 0.04  # assumed until enough samples show their own
 SAME_LEVEL = 0.04
 GAP_ERROR = 1 / 3  # in simulation, a closed gap errs by this share of what an exponential would change
 GAP_MATTERS = 0.02
-FAR_PAST = 20  # times the length of the scan, as when seconds are read as minutes
-
-
-def relative(scan: Scan) -> Iterator[Finding]:
-    if scan.input.relative:
-        effect = "Slopes are Ki times an unknown factor: compare voxels, not scans."
-        yield Finding(
-            "input", "This is relative Patlak.", effect, "For Ki itself, give --population in place of --relative."
-        )
+PAST, FAR_PAST = 5, 20  # times the length of the scan, as when seconds are read as minutes
+LATEST_RISE = 1.5  # minutes
+SUSPECT, SURE = 4.5, 7  # standard errors by which two series differ
+BRIEFEST_PEAK = 0.21  # minutes, in which no bolus rises and falls again
+STRAY, STRAY_IN_THE_BOLUS = 1.6, 4  # the factor by which a sample lies beyond both of its neighbours
 
 
 def disagreement(scan: Scan) -> Iterator[Finding]:
@@ -36,8 +34,10 @@ def disagreement(scan: Scan) -> Iterator[Finding]:
             names = f"Two series in {one.name}" if one.name == other.name else f"{one.name} and {other.name}"
             seen = f"{names} disagree where they overlap: {found[0]}."
             effect = f"They are pooled, so Ki may be off by {found[1]:.0%}."
-            remedy = "One may be venous, or in another unit or correction. Give only the right one with --blood."
-            yield Finding("input", seen, effect, remedy)
+            remedy = Message(
+                "One may be venous, or in another unit or correction. Give only the right one with {blood}."
+            )
+            yield Finding("recordings", seen, effect, remedy, found[1], is_sure=found[2])
 
 
 def _runs(recording: Recording) -> list[Recording]:
@@ -53,8 +53,8 @@ def _runs(recording: Recording) -> list[Recording]:
     return [replace(recording, time=time[part], values=recording.values[part]) for part in parts if part.size]
 
 
-def _compare(scan: Scan, one: Recording, other: Recording) -> tuple[str, float] | None:
-    """In what two series differ, and by how much that may move Ki."""
+def _compare(scan: Scan, one: Recording, other: Recording) -> tuple[str, float, bool] | None:
+    """In what two series differ, by how much that may move Ki, and whether it is beyond all doubt."""
     start, end = max(one.time[0], other.time[0]), min(one.time[-1], other.time[-1], scan.frames.end[-1])
     sparse, dense = sorted((one, other), key=lambda series: np.sum((series.time >= start) & (series.time <= end)))
     within = (sparse.time >= start) & (sparse.time <= end)
@@ -66,24 +66,29 @@ def _compare(scan: Scan, one: Recording, other: Recording) -> tuple[str, float] 
         # Scatter from one sample to the next is noise; a drift is disagreement.
         scatter = np.sqrt((np.sum(np.diff(logs) ** 2) / 2 + 4 * SAMPLE_NOISE**2) / (len(logs) + 1))
         for part in (logs, logs[len(logs) // 2 :]):
-            if abs(part.mean()) > max(SAME_LEVEL, 4.5 * scatter / np.sqrt(len(part))):
+            error = scatter / np.sqrt(len(part))
+            if abs(part.mean()) > max(SAME_LEVEL, SUSPECT * error):
                 ratio = np.exp(part.mean())
-                return f"{sparse.name} is {ratio:.3g} times the other", abs(ratio - 1)
+                return f"{sparse.name} is {ratio:.3g} times the other", abs(ratio - 1), abs(part.mean()) > SURE * error
     if one.kind in ("plasma", "whole blood") and len(time) > 1:
         # Around the peak, a little delay makes large differences that cancel. Areas do not.
         excess = np.trapezoid(values - expected, time)
         chance = 3 * np.sqrt(np.sum((2 * SAMPLE_NOISE * np.maximum(values, expected) * np.gradient(time)) ** 2))
         share = abs(excess) / np.trapezoid(scan.input.plasma.activity, scan.input.plasma.time)
         if abs(excess) > chance and share > 2 * KI_MATTERS:
-            return f"their areas differ by {share:.0%} of the whole input", share
+            return f"their areas differ by {share:.0%} of the whole input", share, abs(excess) > SURE / SUSPECT * chance
     return None
 
 
-def far_past_the_scan(scan: Scan) -> Iterator[Finding]:
-    last = scan.input.plasma.time[-1]
-    if last > FAR_PAST * scan.frames.end[-1]:
-        seen = f"The input runs to {last:.4g} min, far past the scan."
-        yield Finding("input", seen, "If its times are seconds, Ki is meaningless.", "Give --blood-time-units s.")
+def times_in_seconds(scan: Scan) -> Iterator[Finding]:
+    """A sample on the next day is no fault. But a bolus that takes minutes to arrive as well is one of seconds."""
+    samples = scan.input.samples
+    risen = samples.time[samples.activity > 0.2 * samples.activity.max()]
+    if samples.time[-1] > PAST * scan.frames.end[-1] and risen[0] > LATEST_RISE:
+        seen = f"The input rises only at {risen[0]:.3g} min, and runs to {samples.time[-1]:.4g} min, far past the scan."
+        effect = "Its times look like seconds that were read as minutes, so Ki is meaningless."
+        remedy = Message("Correct the unit in their heading, or give {blood_time_units}.", blood_time_units="s")
+        yield Finding("blood-times", seen, effect, remedy, UNKNOWN)
 
 
 def short_corrections(scan: Scan) -> Iterator[Finding]:
@@ -93,7 +98,8 @@ def short_corrections(scan: Scan) -> Iterator[Finding]:
         if series.max() - series.min() > KI_MATTERS and not end / 2 <= series.index[-1] <= FAR_PAST * end:
             seen = f"The {name} end at {series.index[-1]:.4g} min, and the scan at {end:.4g} min."
             effect = "The last is held, and any that lie past the scan hardly count, so Ki may be off by 10% or more."
-            yield Finding("input", seen, effect, "Check their time unit (--blood-time-units), or add a late value.")
+            remedy = Message("Check their time unit ({blood_time_units}), or add a late value.")
+            yield Finding("blood-times", seen, effect, remedy, 1 - series.min() / series.max())
 
 
 def gaps(scan: Scan) -> Iterator[Finding]:
@@ -109,30 +115,75 @@ def gaps(scan: Scan) -> Iterator[Finding]:
     if error > GAP_MATTERS:
         start, end = max(changes, key=changes.__getitem__)
         seen = f"The input has a gap from {start:.3g} to {end:.3g} min, too long to be closed with confidence."
-        remedy = "Add a sample in it, or scale a curve with --population."
-        yield Finding("input", seen, f"Ki may be off by about {error:.0%}.", remedy, ((start + end) / 2,))
+        remedy = Message("Add a sample in it, or scale a curve with {population}.")
+        effect = f"Ki may be off by about {error:.0%}."
+        yield Finding("input-gap", seen, effect, remedy, error, minutes=((start + end) / 2,))
 
 
 def stray_samples(scan: Scan) -> Iterator[Finding]:
-    if scan.input.pool and not scan.input.is_pool_alone:
-        return  # the pool is the better judge of them
-    plasma, samples = scan.input.plasma, scan.input.samples
-    time, activity = samples.time + scan.input.delay, samples.activity
-    if scan.input.is_pool_alone:
+    given = scan.input
+    if given.is_population or (given.pool and not given.is_pool_alone):
+        return  # the curve that they scale is the better judge of them
+    plasma, time, activity = given.plasma, given.samples.time + given.delay, given.samples.activity
+    if given.is_pool_alone:
         time, activity = scan.frames.middle, plasma.means(scan.frames)
-    own, before, after = activity[1:-1], activity[:-2], activity[2:]
-    weighs = (time[1:-1] > 5) & (time[2:] - time[:-2] > 1.9) & (time[1:-1] < scan.frames.end[-1])
-    stray = 1 + np.flatnonzero(
-        weighs & ((own < 0.6 * np.minimum(before, after)) | (own > 1.6 * np.maximum(before, after)))
+    if len(time) < 4:
+        return
+    is_stray = np.append(False, [*_stray_between(time, activity), _is_last_stray(scan, time, activity)])
+    is_stray[1:] &= time[:-1] < scan.frames.end[-1]
+    if given.is_pool_alone:  # its frames are noisier than samples, and its bolus is only a few of them
+        is_stray &= time > 5
+    if not (stray := np.flatnonzero(is_stray)).size:
+        return
+    ratio = scan.ki_ratio(plasma=_without(plasma, time, activity, stray))
+    is_lone = time[stray[0]] > 5 and time[stray[0]] - time[stray[0] - 1] > 0.9 and not given.is_pool_alone
+    if abs(ratio - 1) < KI_MATTERS * (2 if given.is_pool_alone else 1) and not is_lone:
+        return
+    expected = np.interp(time[stray], np.delete(time, stray), np.delete(activity, stray))
+    worst = stray[np.abs(activity[stray] - expected).argmax()]
+    what = "blood pool" if given.is_pool_alone else "sample"
+    seen = f"The {what} at {time[worst]:.3g} min is far from its neighbours, with {activity[worst]:.4g} kBq/mL."
+    effect = f"If that value is faulty, Ki is {ki_effect(ratio)}."
+    remedy = Message("Correct it in the table for {blood}, or write n/a.")
+    if given.is_pool_alone:
+        remedy = Message("Draw a larger {blood_mask}, or give {drop_frames}.", drop_frames=str(scan.numbers[worst]))
+    yield Finding("stray-sample", seen, effect, remedy, ratio - 1, not given.is_pool_alone, minutes=tuple(time[stray]))
+
+
+def _stray_between(time: np.ndarray, activity: np.ndarray) -> np.ndarray:
+    """For each sample but the first and the last. The peak of a bolus may stand well above both of its neighbours."""
+    own, lower, higher = (
+        activity[1:-1],
+        np.minimum(activity[:-2], activity[2:]),
+        np.maximum(activity[:-2], activity[2:]),
     )
-    if stray.size:
-        kept = ~((plasma.time > time[stray - 1, None]) & (plasma.time < time[stray + 1, None])).any(axis=0)
-        ratio = scan.ki_ratio(plasma=InputFunction(plasma.time[kept], plasma.activity[kept]))
-        if scan.input.is_pool_alone and abs(ratio - 1) < 2 * KI_MATTERS:  # its frames are noisier than samples
-            return
-        seen = f"The input at {time[stray[0]]:.3g} min is far from its neighbours."
-        effect = f"If that sample is faulty, Ki is {ki_effect(ratio)}."
-        remedy = "Correct it in the table for --blood, or write n/a."
-        if scan.input.is_pool_alone:
-            remedy = f"Draw a larger --blood-mask, or give --drop-frames {scan.numbers[stray[0]]}."
-        yield Finding("input", seen, effect, remedy, tuple(time[stray]))
+    calm = ndimage.median_filter(activity, 3, mode="nearest")
+    has_passed = time[1:-1] > min(time[calm.argmax()] + 1, 5)
+    factor = np.where(has_passed, STRAY, STRAY_IN_THE_BOLUS)
+    may_be_the_peak = (higher > 0.8 * calm.max()) & (time[2:] - time[:-2] > BRIEFEST_PEAK)
+    is_judged = has_passed | ((lower > 0.2 * calm.max()) & ~may_be_the_peak)
+    return is_judged & ((own < lower / factor) | (own > factor * higher))
+
+
+def _is_last_stray(scan: Scan, time: np.ndarray, activity: np.ndarray) -> bool:
+    """Late blood does not rise, and falls ever more slowly. Only the end of an infusion makes it fall faster."""
+    if time[-2] < 5 or activity[-3:-1].min() <= 0 or activity[-2] > STRAY * activity[-3]:
+        return False
+    extended = _extended(time[:-1], activity[:-1], time[-1:])[0]
+    lowest = min(activity[-2], extended) / (STRAY_IN_THE_BOLUS if is_infusion(scan) else STRAY)
+    return not lowest <= activity[-1] <= STRAY * max(*activity[-3:-1], extended)
+
+
+def _extended(time: np.ndarray, activity: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The exponential through the last two samples, at `later` times."""
+    return activity[-1] * (activity[-1] / activity[-2]) ** ((later - time[-1]) / (time[-1] - time[-2]))
+
+
+def _without(plasma: InputFunction, time: np.ndarray, activity: np.ndarray, stray: np.ndarray) -> InputFunction:
+    """The input, had these samples been missing."""
+    inner, values = stray[stray < len(time) - 1], plasma.activity.copy()
+    if len(inner) < len(stray):
+        after = plasma.time > time[-2]
+        values[after] = _extended(time[:-1], activity[:-1], plasma.time[after])
+    kept = ~((plasma.time > time[inner - 1, None]) & (plasma.time < time[inner + 1, None])).any(axis=0)
+    return InputFunction(plasma.time[kept], values[kept])

@@ -5,15 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message
 from tvpatlak.scan.checks.blood import KI_MATTERS
+from tvpatlak.scan.checks.curve import fits_far_better
 from tvpatlak.scan.checks.responses import TRANSIT, Responses, bolus_time, is_infusion, positive_fit
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.read.findings import Finding, ki_effect
 
 USUAL_DELAY, PLAIN_DELAY = 0.4, 0.85  # minutes between arm and brain: ordinary, and too long whatever its effect
 DELAYS = np.concatenate([-np.geomspace(60, 3.2, 14), np.arange(-3, 3.01, 0.1), np.geomspace(3.2, 10, 6)])
 LATEST_RISE = 3.0  # minutes
 SAMPLES_RISEN, POOL_RISEN = 0.02, 0.1  # of the peak; a pool is the noisier
+KI_PER_MINUTE = 0.007  # by which Ki rises as t* gets earlier, in measured scans
 SIGNIFICANT = 25  # a gain in χ²
 
 
@@ -22,9 +25,11 @@ def decay_alternatives(scan: Scan) -> Iterator[Finding]:
         # An input from the image is corrected with it, so a common factor cancels.
         factors = other.factors / other.factors[0] if scan.input.is_pool_alone else other.factors
         ratio = scan.ki_ratio(scan.steady_mean * factors)
-        if abs(ratio - 1) > other.tolerance:
+        if abs(ratio - 1) > other.tolerance and (
+            not other.is_overruled or fits_far_better(scan, scan.steady_mean * factors)
+        ):
             size = "wrong" if scan.input.is_pool_alone else ki_effect(ratio)
-            yield Finding("decay", other.seen, f"If that is right, Ki is {size}.", other.remedy)
+            yield Finding("image-decay", other.seen, f"If that is right, Ki is {size}.", other.remedy, ratio - 1)
 
 
 def peak_before_injection(scan: Scan) -> Iterator[Finding]:
@@ -40,8 +45,12 @@ def peak_before_injection(scan: Scan) -> Iterator[Finding]:
         event = f"peaks {-60 * peak:.0f} s" if peak < 0 else f"rises {-60 * risen[0]:.0f} s"
         seen = f"The blood {event} before the injection, so the two are on different clocks."
         effect = f"What comes before the injection is lost, and Ki is {ki_effect(ratio)}."
-        remedy = f"Correct --injection-start, or shift the blood with --delay {60 * (lead + scan.input.delay):.0f}."
-        yield Finding("input", seen, effect, remedy, (peak,))
+        yield Finding("delay", seen, effect, _shift(scan, lead), ratio - 1, minutes=(peak,))
+
+
+def _shift(scan: Scan, minutes: float) -> Message:
+    seconds = round(60 * (minutes + scan.input.delay))
+    return Message("Shift the blood with {delay}, or correct {injection_start}.", delay=seconds)
 
 
 def arrival(scan: Scan) -> Iterator[Finding]:
@@ -60,8 +69,7 @@ def arrival(scan: Scan) -> Iterator[Finding]:
         side = "before" if delay > 0 else "after"
         seen = f"The blood peaks about {60 * abs(delay):.0f} s {side} the image shows the tracer arrive."
         effect = f"If they are on different clocks, Ki is {ki_effect(ratio)}."
-        remedy = f"Shift the blood with --delay {60 * (delay + scan.input.delay):.0f}, or correct --injection-start."
-        yield Finding("input", seen, effect, remedy, (bolus_time(scan),))
+        yield Finding("delay", seen, effect, _shift(scan, delay), ratio - 1, minutes=(bolus_time(scan),))
 
 
 def best_delay(scan: Scan) -> float | None:
@@ -100,11 +108,16 @@ def _late_rise(scan: Scan) -> Iterator[Finding]:
     else:
         ratio = scan.ki_ratio(plasma=InputFunction(plasma.time - lag, plasma.activity))
         matters = lag > PLAIN_DELAY and abs(ratio - 1) > KI_MATTERS / 2 and not given.pool
+        if given.pool:  # it moves with the frames, so all that changes is which of them are fitted
+            ratio = 1 + lag * KI_PER_MINUTE
     if matters or lag > LATEST_RISE:
         seen = f"The blood has no activity until {60 * last_empty:.0f} s after the injection, so its peak is late."
         effect = f"If the two are on different clocks, Ki is {ki_effect(ratio)}."
-        remedy = "Correct --injection-start, or shift the blood with --delay."
+        remedy = Message("Correct {injection_start}, or shift the blood with {delay}.")
         if given.pool:
             effect = "If the injection came later than is stated, t* is too early, and any samples may be out of step."
-            remedy = f"Give --injection-start {60 * (lag + scan.timing.decay.clock.injection):.0f}."
-        yield Finding("input", seen, effect, remedy, (last_empty,))
+            seconds = round(60 * (lag + scan.timing.decay.clock.injection))
+            remedy = Message("Give {injection_start}.", injection_start=seconds)
+        yield Finding(
+            "injection-time" if given.pool else "delay", seen, effect, remedy, ratio - 1, minutes=(last_empty,)
+        )

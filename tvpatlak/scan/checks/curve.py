@@ -11,21 +11,25 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from tvpatlak.messages import Message, Text
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.movement import BREAK, harmful_motion
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, bases, bolus_time, positive_fit, settled
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 
 LEAST_FRAMES = 4
 LATE_ERROR, EARLY_ERROR, SETTLING = 0.003, 0.02, 4.0  # the model's own: late, just after the bolus, and its minutes
-SIGNIFICANT, INDISTINCT = 18, 3  # gains in χ², over the scatter that remains
+SURE_STEP = 0.095  # a tenth, as nearly as it is measured. Sound curves step by up to half of that
+SURE = 5  # times the scatter of the frames, once the fault is undone
+INDISTINCT, SIGNIFICANT = 3, 18  # gains in χ², over the scatter that remains
 KI_MATTERS, PLAIN_FAULT = 0.02, 0.05  # a fault is reported if it moves Ki this much, or a frame this much
 LEAST_FAULT = 0.025  # measured curves step by nearly this much with no fault
 EARLY_MINUTES, GROSS_FAULT = 8, 0.45  # early frames are short and noisy, and must stray further
 BY_MOTION, SMALL_MOTION = 0.1, 3.0  # a head that moves out of its mask makes steps up to this, for each so many mm
 WILD = 0.03  # RMS scatter of a curve that no single fault explains
 MOST_SUSPECTS, MOST_FAULTS = 8, 3
+DROP = "Convert the image again, or give {drop_frames}."
 CONVERT_AGAIN = "This cannot be corrected afterwards: convert the image again, or give the folder of its frames."
 
 
@@ -36,9 +40,9 @@ class CorrectedTac:
     curve: np.ndarray
     faults: tuple[str, ...] = ()
     frames: tuple[int, ...] = ()
-    remedy: str = ""
+    remedy: Text = ""
 
-    def further(self, curve: np.ndarray, fault: str, frames: tuple[int, ...], remedy: str) -> "CorrectedTac":
+    def further(self, curve: np.ndarray, fault: str, frames: tuple[int, ...], remedy: Text) -> "CorrectedTac":
         return CorrectedTac(curve, (*self.faults, fault), (*self.frames, *frames), self.remedy or remedy)
 
 
@@ -69,20 +73,13 @@ class Kinetics:
         return self.fit(curve)[1]
 
 
-def lost_scale(scan: Scan) -> Iterator[Finding]:
-    """Frames that were each stretched to the range of their data type, and saved without that factor."""
-    peaks = scan.survey.peaks[scan.survey.peaks > 0]
-    same = peaks >= (1 - 1e-4) * peaks.max(initial=0)
-    is_flat = np.ptp(scan.survey.peaks[scan.fitted]) <= 1e-4 * peaks.max(initial=0)
-    if same.sum() >= 3 and (is_flat or same.mean() > 0.5):
-        seen = f"{same.sum()} of {len(scan.frames)} frames have the same highest value, {peaks.max():.6g}."
-        effect = "Each frame's scale was lost in conversion, or the image is clipped, so Ki is meaningless."
-        yield Finding(
-            "curve",
-            seen,
-            effect,
-            "This cannot be corrected afterwards: convert the image again, or give its DICOM folder.",
-        )
+def fits_far_better(scan: Scan, other: np.ndarray) -> bool:
+    """Whether tissue that traps could have this other curve, and could not have the mean TAC as it stands."""
+    if len(_judged(scan)) < LEAST_FRAMES or scan.input.pool:  # a pool would change with it
+        return False
+    kinetics = Kinetics(scan)
+    own, others = (kinetics.fit(curve, trapping=True)[1] for curve in (scan.steady_mean, other))
+    return own - others > SIGNIFICANT and others < own / 3
 
 
 def sorted_as_text(scan: Scan) -> Iterator[Finding]:
@@ -97,7 +94,7 @@ def sorted_as_text(scan: Scan) -> Iterator[Finding]:
         is_calmer = travel(curve) - travel(corrected) > max(0.2 * travel(curve), 0.25 * curve.max())
         if is_calmer and not _spoils_kinetics(scan, corrected):  # an early peak and a break can pass for a zigzag
             seen = "The mean TAC zigzags: the frames are out of order, sorted as text (1, 10, 11 ... 2, 20)."
-            yield Finding("curve", seen, f"Ki is {ki_effect(scan.ki_ratio(corrected))}.", CONVERT_AGAIN)
+            yield Finding("frame-order", seen, f"Ki is {ki_effect(scan.ki_ratio(corrected))}.", CONVERT_AGAIN, UNKNOWN)
             return
 
 
@@ -131,7 +128,15 @@ def steps(scan: Scan) -> Iterator[Finding]:
             effect = f"If so, Ki is {ki_effect(ratio)}."
             if max(corrected.frames, default=np.inf) < scan.fitted.start and ratio == 1:
                 effect = "That comes before t*, so it does not enter Ki, but the conversion is in doubt."
-            yield Finding("curve", seen, effect, corrected.remedy, tuple(scan.frames.middle[list(corrected.frames)]))
+            is_sure = largest > SURE_STEP and _stands_out(kinetics, curve, corrected.curve)
+            minutes = tuple(scan.frames.middle[list(corrected.frames)])
+            yield Finding("step", seen, effect, corrected.remedy, ratio - 1, is_sure, minutes=minutes)
+
+
+def _stands_out(kinetics: Kinetics, curve: np.ndarray, corrected: np.ndarray) -> bool:
+    """Whether the largest single jump that was undone is far beyond the scatter of the frames."""
+    jump = np.nanmax(np.abs(np.diff(np.log(np.abs(curve / corrected)[kinetics.used]))))
+    return bool(jump > SURE * max(rms(kinetics.fit(corrected)[0]), np.median(kinetics.errors)))
 
 
 def wild(scan: Scan) -> Iterator[Finding]:
@@ -146,7 +151,10 @@ def wild(scan: Scan) -> Iterator[Finding]:
             f"The mean TAC jumps about by {scatter:.0%}, which neither kinetics nor its noise can do. Frames may be "
             f"out of order, or each on its own scale{'' if scan.motion else '; or the subject may have moved'}."
         )
-        yield Finding("curve", seen, "Ki cannot be trusted.", "Convert the image again, and check its --frames.")
+        remedy = Message("Convert the image again, and check its {frames}.")
+        yield Finding(
+            "scatter", seen, "Ki cannot be trusted.", remedy, UNKNOWN, is_sure=scatter > max(2 * WILD, 5 * expected)
+        )
 
 
 def _best_correction(scan: Scan, kinetics: Kinetics, misfit: float) -> CorrectedTac | None:
@@ -205,7 +213,8 @@ def _stepped(scan: Scan, corrected: CorrectedTac, curve: np.ndarray, before: int
     elif _opens_a_window(scan, frame) and abs(np.log(factor * decayed)) < 0.1 * abs(np.log(decayed)):
         cause = "as when the part after a break is decay-corrected twice for its delay"
     fault = f"it steps by {factor - 1:+.1%} at frame {scan.numbers[frame]}, {start:.3g} min, {cause}"
-    remedy = f"Correct the later frames, or leave them out with --t-end {scan.frames.end[before]:.4g}."
+    end = round(float(scan.frames.end[before]), 2)
+    remedy: Text = Message("Correct the later frames, or leave them out with {t_end}.", t_end=end)
     if _opens_a_window(scan, frame) and scan.frames.start[before] < LATE:  # nothing would be left to fit
         remedy = "Correct the later frames; if they are a file of their own, check its ImageDecayCorrectionTime."
     return corrected.further(curve, fault, (frame,), remedy)
@@ -229,7 +238,7 @@ def _local_faults(scan: Scan, kinetics: Kinetics, corrected: CorrectedTac) -> It
         swapped = curve.copy()
         swapped[[one, other]] = curve[[other, one]]
         fault = f"frames {numbers[one]} and {numbers[other]} look out of order"
-        remedy = f"Convert the image again, or give --drop-frames {numbers[one]},{numbers[other]}."
+        remedy = Message(DROP, drop_frames=f"{numbers[one]},{numbers[other]}")
         yield corrected.further(swapped, fault, (one, other), remedy)
     for place in np.argsort(-np.abs(residuals))[:MOST_SUSPECTS]:
         frame, neighbour = used[place], used[place - 1 if place else 1]
@@ -240,7 +249,7 @@ def _local_faults(scan: Scan, kinetics: Kinetics, corrected: CorrectedTac) -> It
             f"frame {numbers[frame]}, at {scan.frames.start[frame]:.3g} min, steps {excess:+.1%} "
             "off the others, as after a break, a lost scale, a dropout or frames out of order"
         )
-        remedy = f"Convert the image again, or give --drop-frames {numbers[frame]}."
+        remedy = Message(DROP, drop_frames=str(numbers[frame]))
         yield corrected.further(filled, fault, (frame,), remedy)
 
 

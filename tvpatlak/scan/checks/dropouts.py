@@ -8,17 +8,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak.messages import Message
 from tvpatlak.patlak import Design
 from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.checks.responses import settled
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.prepare.survey import SIGMA_PER_MEDIAN, Parts
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.prepare.survey import Parts
+from tvpatlak.scan.read.findings import Finding, ki_effect
 
 SIGMAS = 7
 SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow
 EDGE_CHANGE = 0.6  # at the edge of the mask, where a slight movement changes much
-LEAST_VOXELS = 4
+LARGE = 0.05  # of the mask. In a body, a smaller region may be urine that moves on, or a limb
 KEEPS_FILLING = 1.03  # times the growth of the rest
 
 
@@ -37,7 +38,7 @@ def slices(scan: Scan) -> Iterator[Finding]:
         frame, hit = _worst(jumps)
         span = parts.places[hit[0]] if len(hit) == 1 else f"{parts.places[hit[0]]} to {parts.places[hit[-1]]}"
         where = f"The {'slice' if len(hit) == 1 else 'region of slices'} at {'xyz'[axis]} = {span}"
-        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
+        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps, is_large=True)
 
 
 def regions(scan: Scan) -> Iterator[Finding]:
@@ -47,26 +48,8 @@ def regions(scan: Scan) -> Iterator[Finding]:
     if jumps.any():
         frame, hit = _worst(jumps)
         where = f"A region of about {parts.sizes[hit].sum():,.0f} voxels near {tuple(parts.places[hit[0]].tolist())}"
-        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps)
-
-
-def empty_voxels(scan: Scan) -> Iterator[Finding]:
-    """Voxels that are exactly zero in one fitted frame, and far above the noise in the others."""
-    mean = scan.mean[scan.fitted]
-    for index, frame in enumerate(scan.curves):
-        zeros = np.flatnonzero(frame == 0)
-        zeros = zeros[scan.inside[zeros]]
-        if len(zeros) < LEAST_VOXELS:
-            continue
-        sample = scan.curves[:, np.flatnonzero(scan.inside)[:: 1 + len(frame) // 10_000]] / mean[:, None]
-        noise = SIGMA_PER_MEDIAN * np.percentile(np.abs(sample[index] - sample.mean(axis=0)), 70)
-        usual = np.median(scan.curves[:, zeros] / mean[:, None], axis=0)
-        count = np.count_nonzero(usual > max(SIGMAS * noise, 0.3))
-        if count >= LEAST_VOXELS:
-            at = scan.fitted.start + index
-            seen = f"A region of {count:,} voxels drops out in frame {scan.numbers[at]}: it is zero there."
-            remedy = f"Convert the image again, or give --drop-frames {scan.numbers[at]}."
-            yield Finding("dropout", seen, "Ki is wrong in that region.", remedy, (scan.frames.middle[at],))
+        is_large = parts.sizes[hit].sum() > LARGE * parts.sizes.sum()
+        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps, is_large)
 
 
 def _jumps(scan: Scan, parts: Parts, limit: np.ndarray, falls_only: bool = False) -> np.ndarray:
@@ -109,7 +92,7 @@ def _worst(jumps: np.ndarray) -> tuple[int, np.ndarray]:
     return frame, np.flatnonzero(direction * jumps[frame] > 0)
 
 
-def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray) -> Finding:
+def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray, is_large: bool) -> Finding:
     share, frames = sums / scan.steady_mean, settled(scan)
     usual = np.median(share[frames])
     if abs(share[frame - 1] - usual) > abs(share[frame] - usual):  # the jump is its return
@@ -124,11 +107,13 @@ def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.nda
     seen = f"{where} {change} in frame {scan.numbers[frame]}, at {scan.frames.start[frame]:.3g} min."
     if others := max(np.count_nonzero(jumps.any(axis=1)) - 2, 0):
         seen += f" Parts of {others} more frames jump too."
-    effect = f"Ki there is {ki_effect(scan.slope(sums) / (scan.slope(corrected) or np.inf))}."
+    ratio = scan.slope(sums) / (scan.slope(corrected) or np.inf)
+    effect = f"Ki there is {ki_effect(ratio)}."
     if max(faulty, default=frame) < scan.fitted.start:
         effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in doubt."
     listed = ",".join(map(str, scan.numbers[faulty or [frame]]))
-    remedy = f"Convert the image again, or give --drop-frames {listed}."
+    remedy = Message("Convert the image again, or give {drop_frames}.", drop_frames=listed)
     if scan.motion is None and len(faulty) > 1:
         seen += " Motion, which was not estimated, can do that too."
-    return Finding("dropout", seen, effect, remedy, (scan.frames.middle[frame],))
+    is_sure = scan.motion is not None or (is_large and len(faulty) == 1)  # a bladder that is emptied stays so
+    return Finding("dropout", seen, effect, remedy, ratio - 1, is_sure, minutes=(scan.frames.middle[frame],))

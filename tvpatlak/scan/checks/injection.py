@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message, Text, sentences
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.clocks import best_delay
+from tvpatlak.scan.motion.head import is_larger_than_a_head
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 
 ARRIVED, SIGMAS = 0.15, 5  # tracer has arrived at this share of the early level, and this far above the noise
 EARLY = 5.0  # minutes
@@ -17,6 +19,7 @@ LEAST_RISING = 0.25  # of the activity
 NEARLY_FULL = 0.6  # of the next frames. A first frame below this is still filling, as after a brisk bolus
 MOST_NOISE, MOST_WHILE_FILLING = 0.3, 0.1  # that is allowed for, as a share of the line
 STARTS_ABOVE = 0.25  # of its mean: a line that starts lower is that of an infusion
+HIDING = (1.5, 3.5)  # minutes that a first frame lasts
 ON_THE_LINE = 0.1  # a bolus takes the first frames further off it
 
 
@@ -78,11 +81,14 @@ def _blood_and_tissue(scan: Scan, first_unused: int) -> np.ndarray:
 def _late_scan(scan: Scan) -> Finding:
     seen = "Tissue is already full in the first frame, which is said to be at the injection: no bolus arrives."
     effect = "If the scan began later, the input is out of step or lacks its early part, and Ki is wrong."
-    remedy = "Give the injection's true time with --injection-start, which is negative before time zero."
+    remedy: Text = Message("Give the injection's true time with {injection_start}, which is negative before time zero.")
     delay = None if scan.input.pool or scan.input.relative else best_delay(scan)
     if delay and -EARLY < delay < 0:  # further back, the curve no longer tells
-        remedy += f" By the blood it was at about {60 * (scan.timing.decay.clock.injection + delay):.0f} s."
-    return Finding("input", seen, effect, remedy, (scan.frames.middle[0],))
+        seconds = 60 * (scan.timing.decay.clock.injection + delay)
+        remedy = sentences(remedy, f"By the blood it was at about {seconds:.0f} s.")
+    # A whole body holds all of the tracer from the start, and a first frame of minutes can hide its bolus.
+    may_be_hidden = HIDING[0] < scan.frames.duration[0] < HIDING[1] and is_larger_than_a_head(scan.mask, scan.spacing)
+    return Finding("late-scan", seen, effect, remedy, UNKNOWN, not may_be_hidden, minutes=(scan.frames.middle[0],))
 
 
 def _arrival(scan: Scan) -> int | None:
@@ -107,8 +113,19 @@ def _early_bolus(scan: Scan, frame: int) -> Finding:
     what = "The blood pool" if scan.input.pool else "Tissue"
     seen = f"{what} already holds tracer {-60 * scan.frames.middle[frame]:.0f} s before the stated injection."
     effect = "What comes before the injection is lost from the input, or the blood is out of step, so Ki is wrong."
+    ratio = UNKNOWN
     if scan.input.is_pool_alone and not scan.input.relative:
         whole = InputFunction(scan.input.samples.time + scan.input.delay, scan.input.samples.activity)
-        effect = f"What comes before the injection is lost, and Ki is {ki_effect(scan.ki_ratio(plasma=whole))}."
-    remedy = f"Give --injection-start {60 * (scan.timing.decay.clock.injection - lead):.0f}."
-    return Finding("input", seen, effect, remedy, (scan.frames.middle[frame],))
+        ratio = scan.ki_ratio(plasma=whole)
+        effect = f"What comes before the injection is lost, and Ki is {ki_effect(ratio)}."
+    remedy = Message("Give {injection_start}.", injection_start=round(60 * (scan.timing.decay.clock.injection - lead)))
+    return Finding("early-bolus", seen, effect, remedy, ratio - 1, minutes=(scan.frames.middle[frame],))
+
+
+def shows_bolus(scan: Scan) -> bool:
+    """Whether the scan starts at its injection with tissue that is still empty, which confirms that time."""
+    frames, curve = scan.frames, np.nan_to_num(scan.mean)
+    after = frames.end > 0
+    is_filling = curve[after][0] < NEARLY_FULL * curve[after & (frames.start < EARLY)].max(initial=0)
+    has_risen = curve[frames.start < 1.5].max(initial=0) > ARRIVED * curve[frames.start < EARLY].max(initial=0)
+    return bool(frames.start[after][0] <= BOLUS and is_filling and has_risen)

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak.messages import Message
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.survey import BLOCK
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN, Finding, ki_effect
 
 RIM, CORNER = 0.9, 1.1  # distances from the middle of a plane, where 1 reaches its sides
 FULL_RIM, FULL_CORNERS = 0.4, 0.1  # a head that the image is cropped to fills less of these
@@ -17,10 +18,12 @@ LEAST_BLOCKS = 8
 def invalid_voxels(scan: Scan) -> Iterator[Finding]:
     if lost := scan.invalid_voxels:
         seen = f"{lost:,} of {lost + scan.inside.sum():,} voxels are NaN, infinite or far below zero in a fitted frame."
-        yield Finding("mask", seen, "They get no Ki.", "Give a --mask without them, or --drop-frames.")
+        remedy = Message("Give a {mask} without them, or {drop_frames}.")
+        yield Finding("invalid-voxels", seen, "They get no Ki.", remedy, HARMLESS)
     if np.count_nonzero(scan.curves[-1][~scan.inside]) < 0.1 * scan.margin_voxels:
-        effect = "If it was masked beforehand, --psf-fwhm makes the rim of the map wrong."
-        yield Finding("mask", "The image is zero or NaN around the mask.", effect, "Give the unmasked image.")
+        effect = Message("If it was masked beforehand, {psf_fwhm} makes the rim of the map wrong.")
+        seen = "The image is zero or NaN around the mask."
+        yield Finding("masked-image", seen, effect, "Give the unmasked image.", UNKNOWN, is_sure=False)
 
 
 def background(scan: Scan) -> Iterator[Finding]:
@@ -54,8 +57,11 @@ def background(scan: Scan) -> Iterator[Finding]:
         bright = level > (tissue[scan.fitted].mean() + around[scan.fitted].mean()) / 2
         ratio = scan.ki_ratio(curves[:, bright].mean(axis=1)) if bright.any() else np.nan
         seen = f"The automatic mask fills {scan.mask.mean():.0%} of the image: it took in a bright background."
-        effect = f"The mean Ki of the mask is {ki_effect(ratio)} for the tissue, and t* and α follow the background."
-        yield Finding("mask", seen, effect, "Give --mask.")
+        effect = (
+            f"The mean Ki of the mask is {ki_effect(ratio)} for the tissue, and the smoothing follows the background."
+        )
+        # Dim tissue that fills the image looks much the same, but no tissue is constant.
+        yield Finding("background", seen, effect, Message("Give {mask}."), ratio - 1, is_sure=bool(is_constant))
 
 
 def cut_regions(scan: Scan) -> Iterator[Finding]:
@@ -74,4 +80,6 @@ def cut_regions(scan: Scan) -> Iterator[Finding]:
     if cut:
         names = ", ".join(cut[:5]) + (" and others" if len(cut) > 5 else "")
         seen = f"{len(cut)} regions lie outside the mask by more than a fifth."
-        yield Finding("mask", seen, f"Their Ki is partial or missing: {names}.", "Give a wider --mask.")
+        yield Finding(
+            "cut-regions", seen, f"Their Ki is partial or missing: {names}.", Message("Give a wider {mask}."), HARMLESS
+        )

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak.messages import Message, Text
 from tvpatlak.metrics import rms
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.head import is_larger_than_a_head
 from tvpatlak.scan.motion.registration import Volume, register
 from tvpatlak.scan.motion.tracking import Used
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding
+from tvpatlak.scan.read.findings import UNKNOWN, Finding
 
-MISALIGNED = 1.2  # mm
+MISALIGNED, PLAINLY_MISALIGNED = 1.2, 5.0  # mm. Registration across contrasts can itself err by a few
 BREAK = 5.0  # minutes, in which the subject may have left the scanner
 LEAST_COVER = 0.5  # of the uptake, by labels that can be judged
 
@@ -24,19 +25,26 @@ def harmful_motion(scan: Scan) -> float:
     return scan.motion.harm(Used.of(scan.frames, scan.fitted, scan.early_is_used or scan.input.pool is not None))
 
 
+def _unknown(seen: Text, effect: str, remedy: Text) -> Finding:
+    """Nothing shows that the subject did move."""
+    return Finding("unknown-motion", seen, effect, remedy, UNKNOWN, is_sure=False)
+
+
 def not_estimated(scan: Scan) -> Iterator[Finding]:
-    if scan.failed_correction:
-        seen = f"--motion correct could not be carried out, because {scan.failed_correction}."
+    if scan.no_motion and scan.motion_mode == "correct":
+        seen: Text = Message("{motion} could not be carried out, because {}.", scan.no_motion, motion="correct")
         effect = "If the subject moved, Ki is wrong at edges."
-        yield Finding("motion", seen, effect, "Align the frames with another tool, or leave out --motion.")
+        yield _unknown(seen, effect, Message("Align the frames with another tool, or leave out {motion}."))
     if not (scan.motion or scan.has_one_grid or scan.timing.is_by_slice):  # passes share the scanner's coordinates
         seen = "The parts are on different grids, and motion between them is not estimated."
         effect = "Unless their headers place the subject alike, Ki is wrong at edges."
-        yield Finding("motion", seen, effect, "Register the parts, and resample them to one grid.")
+        yield _unknown(seen, effect, "Register the parts, and resample them to one grid.")
     if scan.motion and scan.motion.corrected and not scan.motion.estimated[scan.fitted].all():
         numbers = ",".join(map(str, scan.numbers[scan.fitted][~scan.motion.estimated[scan.fitted]]))
         seen = f"The motion of frames {numbers} cannot be estimated, so each is placed as the next one is."
-        yield Finding("motion", seen, "If the head moved then, Ki is wrong at edges.", f"Give --drop-frames {numbers}.")
+        yield _unknown(
+            seen, "If the head moved then, Ki is wrong at edges.", Message("Give {drop_frames}.", drop_frames=numbers)
+        )
 
 
 def head_motion(scan: Scan) -> Iterator[Finding]:
@@ -51,10 +59,14 @@ def head_motion(scan: Scan) -> Iterator[Finding]:
     if error < 0.01:
         misled = "the input from the blood pool" if scan.input.pool else "the joint estimate"
         effect = f"The early frames then mislead {misled}."
-    remedy = "Give --motion correct."
+    remedy = Message("Give {motion}.", motion="correct")
     if is_larger_than_a_head(scan.mask, scan.spacing):
-        remedy = "The mask holds more than the head, and the rest does not move with it. Give --mask the head alone."
-    yield Finding("motion", f"There is head motion of {span:.1f} mm between frames.", effect, remedy)
+        remedy = Message(
+            "The mask holds more than the head, and the rest does not move with it. Give {mask} the head alone."
+        )
+    seen = f"There is head motion of {span:.1f} mm between frames."
+    # Whoever asks only for a check has chosen to leave the motion in.
+    yield Finding("head-motion", seen, effect, remedy, error, is_sure=scan.motion_mode != "check")
 
 
 def unplaced_window(scan: Scan) -> Iterator[Finding]:
@@ -66,7 +78,7 @@ def unplaced_window(scan: Scan) -> Iterator[Finding]:
     if not scan.motion.estimated[: breaks[0]].any():
         seen = f"The head's position before the break at {scan.frames.end[breaks[0] - 1]:.3g} min cannot be estimated."
         effect = "It is taken to be as afterwards. If it was not, a blood pool misses the peak, and Ki is wrong."
-        yield Finding("motion", seen, effect, "Check that the parts lie alike, or register them with another tool.")
+        yield _unknown(seen, effect, "Check that the parts lie alike, or register them with another tool.")
 
 
 def misalignment(scan: Scan) -> Iterator[Finding]:
@@ -74,19 +86,31 @@ def misalignment(scan: Scan) -> Iterator[Finding]:
         return
     if scan.guide is not None and scan.registration is None:
         effect = "A guide that is a voxel off makes Ki worse than no guide does."
-        yield from _offset(scan, scan.guide.image, scan.guide.labelled, "The guide looks", effect, "Give --register.")
+        yield from _offset(
+            scan,
+            scan.guide.image,
+            scan.guide.labelled,
+            "The guide looks",
+            effect,
+            Message("Give {register}.", register=True),
+        )
     if scan.atlas is not None:
         labelled = np.count_nonzero(scan.atlas.labels) * scan.spacing.prod()
         bright = np.count_nonzero(scan.uptake.data > 0.4 * np.percentile(scan.uptake.data, 99.5))
         if labelled > LEAST_COVER * bright * abs(np.linalg.det(scan.uptake.affine)):
             effect = "Each region's Ki then takes in its neighbours'."
-            remedy = "Give the image that they were drawn on as --guide, with --register."
+            remedy = Message("Give the image that they were drawn on as {guide}, with {register}.", register=True)
             yield from _offset(scan, scan.atlas.labels, True, "The labels look", effect, remedy)
 
 
-def _offset(scan: Scan, image: np.ndarray, labelled: bool, subject: str, effect: str, remedy: str) -> Iterator[Finding]:
+def _offset(
+    scan: Scan, image: np.ndarray, labelled: bool, subject: str, effect: str, remedy: Text
+) -> Iterator[Finding]:
     assert scan.uptake is not None
     found = register(Volume(image, scan.affine), labelled, scan.uptake, search=False)
     found = found or register(Volume(image, scan.affine), labelled, scan.uptake)
     if found and found.distance > max(MISALIGNED, 0.5 * scan.spacing.min()) + found.error:
-        yield Finding("mask", f"{subject} misaligned with the PET, by {found.distance:.1f} mm.", effect, remedy)
+        seen = f"{subject} misaligned with the PET, by {found.distance:.1f} mm."
+        yield Finding(
+            "misaligned", seen, effect, remedy, UNKNOWN, found.distance - 3 * found.error > PLAINLY_MISALIGNED
+        )

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message, sentences
 from tvpatlak.scan.checks.blood import KI_MATTERS
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, bolus_time, is_infusion, late_exponent
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.notes import Finding, ki_effect
+from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 
 USUAL_FALL, SLOWEST_FALL = -0.37, -0.15  # powers of time. Eighty measured aortas lay between −0.47 and −0.27
 BRIGHT_ALL_ROUND, BRIGHT_ON_ONE_SIDE = 2, 6  # times the pool: all of its surroundings, and their brightest quarter
@@ -21,7 +22,9 @@ FEWEST_VOXELS, FEWEST_FRAMES = 6, 8
 BEYOND_NOISE, MIXTURE_MATTERS = 15, 0.05  # an F statistic, and a share of Ki
 FEW = 0.05  # of a pool's voxels, whose loss leaves its mean as it was
 OFF_THE_SAMPLES = 0.08
-ADD_SAMPLES = "Add a few samples with --blood, the first by 5 min, or draw --blood-mask further from other tissue."
+ADD_SAMPLES = Message(
+    "Add a few samples with {blood}, the first by 5 min, or draw {blood_mask} further from other tissue."
+)
 
 
 def counts_per_frame(scan: Scan) -> Iterator[Finding]:
@@ -37,7 +40,7 @@ def counts_per_frame(scan: Scan) -> Iterator[Finding]:
         ratio = scan.ki_ratio(scan.steady_mean * per_minute, _input_if(scan, pool.mean * per_minute))
         seen = "The blood pool jumps with each frame's duration, so the image holds counts per frame."
         remedy = "Export it in Bq/mL, or divide each frame by its duration."
-        yield Finding("input", seen, f"Ki is {ki_effect(ratio)}.", remedy)
+        yield Finding("counts-per-frame", seen, f"Ki is {ki_effect(ratio)}.", remedy, ratio - 1)
 
 
 def missed_peak(scan: Scan) -> Iterator[Finding]:
@@ -54,7 +57,8 @@ def missed_peak(scan: Scan) -> Iterator[Finding]:
     if is_past_peak or (is_level and frames.end[0] >= TRANSIT):
         seen = "The blood pool shows no bolus arrive, and tissue already holds tracer, as after the injection."
         effect = "If the scan began after the bolus, the input lacks its peak, and Ki is too high by 5% or more."
-        yield Finding("input", seen, effect, "Give the true --injection-start, and a curve with --population.")
+        remedy = Message("Give the true {injection_start}, and a curve with {population}.")
+        yield Finding("late-scan", seen, effect, remedy, UNKNOWN)
 
 
 def slow_fall(scan: Scan) -> Iterator[Finding]:
@@ -68,9 +72,9 @@ def slow_fall(scan: Scan) -> Iterator[Finding]:
         ratio = scan.ki_ratio(plasma=_input_if(scan, np.where(time > LATE, usual, pool.mean)))
         course = "rises" if exponent > 0 else "hardly falls"
         seen = f"The blood pool {course} late in the scan, as blood does not after a bolus: it takes in tissue."
-        effect = f"By that alone Ki is {ki_effect(ratio)}, or more; a narrow vessel's lost activity acts the other way."
-        remedy = f"{ADD_SAMPLES} For an infusion, say so in the sidecar's ModeOfAdministration."
-        yield Finding("input", seen, effect, remedy)
+        effect = f"By that alone, Ki is {ki_effect(ratio)}."
+        remedy = sentences(ADD_SAMPLES, "For an infusion, say so in the sidecar's ModeOfAdministration.")
+        yield Finding("pool-spill-in", seen, effect, remedy, ratio - 1, is_sure=exponent - 3 * error > SLOWEST_FALL)
 
 
 def several_labels(scan: Scan) -> Iterator[Finding]:
@@ -84,12 +88,33 @@ def several_labels(scan: Scan) -> Iterator[Finding]:
         listed = ", ".join(map(str, labels[:5])) + (" and more" if len(labels) > 5 else "")
         seen = f"The blood pool's mask holds the labels {listed}, and all are taken as blood."
         effect = f"With label {label} alone, Ki would change by {changes[label]:+.0%}."
-        yield Finding("input", seen, effect, "Give --blood-mask an image that is 1 in the blood and 0 elsewhere.")
+        remedy = Message("Give {blood_mask} an image that is 1 in the blood and 0 elsewhere.")
+        yield Finding("pool-labels", seen, effect, remedy, changes[label])
+
+
+def narrow(scan: Scan) -> Iterator[Finding]:
+    pool = scan.input.pool
+    if pool is None or (vessel := pool.vessel) is None or scan.input.relative:
+        return
+    samples = Message("Add a few samples with {blood}, the first by 5 min")
+    if vessel.is_narrow:
+        seen = (
+            f"The blood pool lies in a vessel that is only about {vessel.width:.0f} mm wide, too narrow to serve alone."
+        )
+        effect = "The scanner blurs much of its activity away, so Ki is too high, by 10 to over 100%."
+        remedy = Message("{}, or draw {blood_mask} in the aorta or the heart.", samples)
+        yield Finding("narrow-pool", seen, effect, remedy, UNKNOWN, vessel.is_surely_blurred)
+    elif (ratio := 1 / vessel.recovery) > 1 + KI_MATTERS:
+        seen = f"The blood pool lies at its vessel's edge, and shows {vessel.recovery:.0%} of the bolus in the middle."
+        remedy = Message("{}, or draw {blood_mask} in the middle of the vessel.", samples)
+        yield Finding(
+            "narrow-pool", seen, f"Ki is about {ki_effect(ratio)}.", remedy, ratio - 1, vessel.is_surely_blurred
+        )
 
 
 def bright_surroundings(scan: Scan) -> Iterator[Finding]:
     pool = scan.input.pool
-    if pool is None or not scan.input.is_pool_alone or not pool.around.size:
+    if pool is None or not scan.input.is_pool_alone or not pool.around.size or (pool.vessel and pool.vessel.is_clear):
         return
     brightness = pool.around[scan.fitted].mean(axis=0) / pool.mean[scan.fitted].mean()
     # The brightest are chosen in some frames and judged in the others, or noise alone would make them so.
@@ -100,7 +125,8 @@ def bright_surroundings(scan: Scan) -> Iterator[Finding]:
         spilt = np.minimum(SPILL_IN * pool.around[:, brightest].mean(axis=1), 0.8 * pool.mean)
         ratio = scan.ki_ratio(plasma=_input_if(scan, (pool.mean - spilt) / (1 - SPILL_IN)))
         seen = f"The blood pool lies beside tissue that is {on_one_side:.1f} times as bright in the fitted frames."
-        yield Finding("input", seen, f"If {SPILL_IN:.0%} of that spills in, Ki is {ki_effect(ratio)}.", ADD_SAMPLES)
+        effect = f"If {SPILL_IN:.0%} of that spills in, Ki is {ki_effect(ratio)}."
+        yield Finding("pool-spill-in", seen, effect, ADD_SAMPLES, ratio - 1, is_sure=False)
 
 
 def mixed_voxels(scan: Scan) -> Iterator[Finding]:
@@ -128,14 +154,16 @@ def mixed_voxels(scan: Scan) -> Iterator[Finding]:
     ratio = scan.ki_ratio(plasma=_input_if(scan, pool.mean + excess))
     if abs(ratio - 1) > MIXTURE_MATTERS:
         seen = "The blood pool's voxels disagree: those that the bolus makes brightest follow another TAC than all do."
-        yield Finding("input", seen, f"If only they are blood, Ki is {ki_effect(ratio)}, or more.", ADD_SAMPLES)
+        effect = f"If only they are blood, Ki is {ki_effect(ratio)}, or more."
+        yield Finding("pool-spill-in", seen, effect, ADD_SAMPLES, ratio - 1)
 
 
 def invalid_voxels(scan: Scan) -> Iterator[Finding]:
     pool = scan.input.pool
-    if pool and pool.invalid > FEW * len(pool.voxels):
-        seen = f"{pool.invalid:,} of the blood pool's {len(pool.voxels):,} voxels are NaN or far below zero."
-        yield Finding("input", seen, "The input, and so Ki, rests on the others.", "Check --blood-mask.")
+    if pool and pool.invalid > FEW * pool.drawn.shape[1]:
+        seen = f"{pool.invalid:,} of the blood pool's {pool.drawn.shape[1]:,} voxels are NaN or far below zero."
+        effect = "The input, and so Ki, rests on the others."
+        yield Finding("pool-voxels", seen, effect, Message("Check {blood_mask}."), UNKNOWN, is_sure=False)
 
 
 def unused_samples(scan: Scan) -> Iterator[Finding]:
@@ -143,7 +171,7 @@ def unused_samples(scan: Scan) -> Iterator[Finding]:
     if (blood := scan.unused_blood) is None:
         return
     samples, plasma = blood.samples, scan.input.plasma
-    remedy = "Give them with --blood too, and the pool will give only the peak."
+    remedy = Message("Give them with {blood} too, and the pool will give only the peak.")
     late = (samples.time > TRANSIT) & (samples.time < plasma.time[-1]) & (samples.activity > 0)
     share = np.median(plasma(samples.time[late]) / samples.activity[late]) if late.any() else 1
     fraction = min((one.values[-1] for one in blood.recordings if one.kind == "parent fraction"), default=1)
@@ -151,10 +179,12 @@ def unused_samples(scan: Scan) -> Iterator[Finding]:
         seen = (
             f"The blood pool holds {share:.2f} times the activity of the samples in {blood.source}, which are not used."
         )
-        yield Finding("input", seen, f"If they are right, Ki is about {ki_effect(1 / max(share, 0.01))}.", remedy)
+        ratio = 1 / max(share, 0.01)
+        yield Finding("pool-samples", seen, f"If they are right, Ki is about {ki_effect(ratio)}.", remedy, ratio - 1)
     elif fraction < 1 - 2 * KI_MATTERS:
         seen = f"The parent fraction falls to {fraction:.2f} in {blood.source}, whose samples are not used."
-        yield Finding("input", seen, "The blood pool holds the metabolites too, so Ki is too low.", remedy)
+        effect = "The blood pool holds the metabolites too, so Ki is too low."
+        yield Finding("pool-samples", seen, effect, remedy, (fraction - 1) / 2)  # over the scan, half of that fall
 
 
 def stray_from_pool(scan: Scan) -> Iterator[Finding]:
@@ -188,8 +218,9 @@ def stray_from_pool(scan: Scan) -> Iterator[Finding]:
     effect = scan.ki_ratio(plasma=InputFunction(given.plasma.time, given.plasma.activity / np.exp(correction)))
     if abs(effect - 1) > KI_MATTERS:
         seen = f"The sample at {time[stray]:.3g} min is far from its neighbours, and the blood pool does not follow it."
-        remedy = "Correct it in the table for --blood, or write n/a."
-        yield Finding("input", seen, f"If it is faulty, Ki is {ki_effect(effect)}.", remedy, (time[stray],))
+        remedy = Message("Correct it in the table for {blood}, or write n/a.")
+        size = f"If it is faulty, Ki is {ki_effect(effect)}."
+        yield Finding("stray-sample", seen, size, remedy, effect - 1, minutes=(time[stray],))
 
 
 def _input_if(scan: Scan, means: np.ndarray) -> InputFunction:

@@ -1,12 +1,11 @@
 """Fit: from a scan and the estimator's options to maps and regional values."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
+from tvpatlak.messages import Message, Text
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
 from tvpatlak.scan.estimators.foci import Focus, find_foci
 from tvpatlak.scan.estimators.maps import Kept, Regularised, filtered, joint_patlak, tv_patlak
@@ -14,17 +13,16 @@ from tvpatlak.scan.estimators.smoother import Spatial
 from tvpatlak.scan.fit.metabolism import lumped_constant_for
 from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import FitOptions, Settings
-from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.unfiltering import filter_of
 from tvpatlak.scan.prepare.voxels import sample_of
+from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.tv.grid import Grid, bounding_box
 
 BOOTSTRAP_VOXELS = 100
 LEAST_BLUR = 1.1  # an image's resolution, over the width of its post-filter
 LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half of this
-HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 
 
 def estimate(
@@ -33,19 +31,24 @@ def estimate(
     """A command runs a user's method in a process of its own."""
     if options.method == "joint" and len(scan.curves) == 2:
         notes.tell("The map is plain Patlak's, since two frames leave no residual from which to measure the noise.")
-        options = replace(options, method="patlak", refit=False)
+        options = options.unsmoothed()
+    if options.method != "patlak" and not options.is_own_method and sorted(scan.mask.shape)[1] == 1 < scan.mask.size:
+        seen = f"{scan.path.name} is a single row of voxels, which is how some programs store one region in each."
+        notes.put_right("single-row", seen, "Neighbours then have nothing in common, so the map is plain Patlak's.")
+        options = options.unsmoothed()
+    if scan.input.relative:
+        notes.tell("This is relative Patlak. Slopes are Ki times an unknown factor: compare voxels, and not scans.")
     _check_options(scan, options)
-    _check_layout(scan, options, notes)
     _mention_filter(scan, options, notes)
     _report_loss(scan, options.kloss, notes)
     loss = scan.loss
     line = _line(scan, options.weights, loss.rate)
     own = line if scan.inside.all() else line.subset(scan.inside)
     fields, table = _unsmoothed(scan, own, notes)
-    _check_mean(table, scan.input, bool(options.kloss), notes)
     lumped_constant = lumped_constant_for(scan, options, notes)
     if options.glucose and lumped_constant:
         table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, lumped_constant, options.density)
+    table = _with_coverage(table, scan)
 
     composite = options.composite == "yes"
     if options.composite == "auto":
@@ -90,26 +93,18 @@ def estimate(
 def _check_options(scan: Scan, options: FitOptions) -> None:
     if options.bootstrap and np.count_nonzero(scan.mask) < BOOTSTRAP_VOXELS:
         raise InputError(
-            f"The mask for {scan.path} has fewer than {BOOTSTRAP_VOXELS} voxels, too few to show the texture of the "
-            "noise. Leave out --bootstrap, and use the map of standard errors."
+            f"The mask for {scan.path} has fewer than {BOOTSTRAP_VOXELS} voxels, too few to show the texture "
+            "of the noise.",
+            Message("Leave out {bootstrap}, and use the map of standard errors."),
         )
-
-
-def _check_layout(scan: Scan, options: FitOptions, notes: Notes) -> None:
-    if options.method != "patlak" and sorted(scan.mask.shape)[1] == 1 < max(scan.mask.shape):
-        seen = f"{scan.path.name} is a single row of voxels, which is how some programs store one region in each."
-        effect = "If so, neighbours have nothing in common, and smoothing has mixed their Ki."
-        notes.warn("fit", seen, effect, "Give --method patlak.")
 
 
 def _mention_filter(scan: Scan, options: Settings, notes: Notes) -> None:
     stated = filter_of(scan.timing.records)
     if options.method == "joint" and not options.unfilter and stated and stated.is_gaussian and not stated.is_none:
-        remedy = "--unfilter auto" if stated.widths else "Its width, given to --unfilter,"
-        notes.tell(
-            f"The files state the post-filter '{stated.words}', which costs the joint estimate much of its gain. "
-            f"{remedy} would undo it first."
-        )
+        remedy = Message("{unfilter}", unfilter="auto") if stated.widths else Message("Its width, given to {unfilter},")
+        seen = f"The files state the post-filter '{stated.words}', which costs the joint estimate much of its gain."
+        notes.tell(Message("{} {} would undo it first.", seen, remedy))
 
 
 def _remaining_blur(scan: Scan, psf_fwhm: float, notes: Notes) -> float:
@@ -121,11 +116,12 @@ def _remaining_blur(scan: Scan, psf_fwhm: float, notes: Notes) -> float:
         return psf_fwhm
     undone = float(np.sqrt(np.average(np.square(scan.undone.widths), weights=(2, 1))))
     if psf_fwhm < LEAST_BLUR * undone:
+        both = round(float(np.hypot(psf_fwhm, undone)), 1)
         raise InputError(
-            f"--psf-fwhm is {psf_fwhm:g} mm, but the post-filter of {scan.path} alone is {undone:.1f} mm wide. "
-            f"Give the "
-            f"resolution of the stored image: if {psf_fwhm:g} mm is the scanner's own, that is --psf-fwhm "
-            f"{np.hypot(psf_fwhm, undone):.1f}."
+            Message("{psf_fwhm} is {:g} mm,", psf_fwhm),
+            f"but the post-filter of {scan.path} alone is {undone:.1f} mm wide.",
+            "Give the resolution of the stored image:",
+            Message("if {:g} mm is the scanner's own, that is {psf_fwhm}.", psf_fwhm, psf_fwhm=both),
         )
     remaining = float(np.sqrt(psf_fwhm**2 - undone**2))
     notes.tell(
@@ -138,7 +134,8 @@ def _report_loss(scan: Scan, kloss: float | str, notes: Notes) -> None:
     loss = scan.loss
     if not loss.rate:
         if kloss:
-            notes.warn("curve", loss.reason, "Ki is that of plain Patlak.", "Give a rate for --kloss, or leave it out.")
+            remedy = Message("Give a rate for {kloss}, or leave it out.")
+            notes.find("loss", loss.reason, "Ki is that of plain Patlak.", remedy, HARMLESS)
         return
     plain = scan.slope(scan.steady_mean)
     gain = scan.slope(scan.steady_mean, loss=loss.rate) / plain - 1 if plain > 0 else np.inf
@@ -149,7 +146,8 @@ def _report_loss(scan: Scan, kloss: float | str, notes: Notes) -> None:
         effect = (
             "Mixed tissues, and an input that is too high late, pass for loss; then Ki is too high by up to as much."
         )
-        notes.warn("curve", seen, effect, "Check the late input, and report Ki without --kloss too.")
+        remedy = Message("Check the late input, and report Ki without {kloss} too.")
+        notes.find("loss", seen, effect, remedy, gain, is_sure=False)
 
 
 def _line(scan: Scan, weights: str, loss: float) -> PatlakFit:
@@ -207,10 +205,14 @@ def _smooth(
         smoothed = tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
     if options.alpha == "lcurve" and smoothed.alpha == np.inf:
         seen = "The L-curve has no corner between a flat map and an untouched one."
-        notes.warn("fit", seen, "The map is not smoothed.", "Give --alpha auto, or a number.")
+        notes.find(
+            "strength", seen, "The map is not smoothed.", Message("Give {alpha}, or a number.", alpha="auto"), HARMLESS
+        )
     if not smoothed.converged:
         seen = "The solver stopped before it reached its tolerance."
-        notes.warn("fit", seen, "The map of Ki is approximate.", "Try another --alpha.")
+        notes.find(
+            "strength", seen, "The map of Ki is approximate.", Message("Try another {alpha}."), UNKNOWN, is_sure=False
+        )
     return smoothed
 
 
@@ -227,7 +229,7 @@ def _regional_table(scan: Scan, line: PatlakFit) -> pd.DataFrame:
     if atlas:
         values, member, counts = np.unique(atlas.labels[mask], return_inverse=True, return_counts=True)
         if not values.any():
-            raise InputError("No label of --labels lies inside the mask. Check that both belong to this scan.")
+            raise InputError(Message("No label of {labels} lies inside the mask. Check that both belong to this scan."))
         means = np.array([np.bincount(member, frame) / counts for frame in voxels])[:, values != 0]
         rows = pd.DataFrame({"index": values, "name": map(atlas.name, values), "voxels": counts})[values != 0]
         table, curves = pd.concat([table, rows], ignore_index=True), np.hstack([curves, means])
@@ -236,18 +238,18 @@ def _regional_table(scan: Scan, line: PatlakFit) -> pd.DataFrame:
     return table.assign(**{"Ki": regional.ki, "Ki-se": error, "V": regional.intercept})
 
 
-def _check_mean(table: pd.DataFrame, given: Input, with_loss: bool, notes: Notes) -> None:
-    ki, error, volume = table.loc[0, ["Ki", "Ki-se", "V"]]
-    if not given.relative and (abs(ki) > HIGHEST_KI or abs(volume) + 60 * abs(ki) < LOWEST_VOLUME):
-        seen = f"A mean Ki of {ki:.3g}/min is impossible for tissue."
-        remedy = "Check --units, --blood-units and --kloss." if with_loss else "Check --units and --blood-units."
-        notes.warn("curve", seen, "If the units of the image or the blood are wrong, so is every Ki.", remedy)
-    elif ki < -2 * np.nan_to_num(error) - 1e-6:
-        effect = "A trapped tracer cannot do that, so no Ki can be trusted."
-        remedy = "Check the decay correction (--image-decay), and that the tracer is trapped (--kloss)."
-        if given.is_pool_alone:
-            remedy = f"Check first that the blood pool takes in no tissue (--blood-mask). {remedy}"
-        notes.warn("curve", f"The mean Ki is negative ({ki:.3g}/min).", effect, remedy)
+def _with_coverage(table: pd.DataFrame, scan: Scan) -> pd.DataFrame:
+    """With the share of each label's volume that was fitted, and with a row for any of which nothing was."""
+    if not scan.atlas:
+        return table.assign(coverage=1.0)
+    atlas, whole = scan.atlas, table.iloc[:1].assign(coverage=1.0)
+    labels = pd.Index(sorted(atlas.in_view), dtype="Int64", name="index")
+    rows = table.iloc[1:].set_index("index").reindex(labels)
+    rows["name"] = list(map(atlas.name, labels))
+    rows["voxels"] = rows.voxels.fillna(0).astype(int)
+    on_the_grid = pd.Series(atlas.labels[atlas.labels != 0]).value_counts().reindex(labels, fill_value=1)
+    rows["coverage"] = rows.voxels / on_the_grid * pd.Series(atlas.in_view)
+    return pd.concat([whole, rows.reset_index()], ignore_index=True).astype({"coverage": float})
 
 
 def _check_flattening(foci: list[Focus], voxel_volume: float, options: FitOptions, notes: Notes) -> None:
@@ -261,7 +263,7 @@ def _check_flattening(foci: list[Focus], voxel_volume: float, options: FitOption
     )
     lost = np.average([focus.dimmed for focus in broad], weights=sizes)
     effect = f"There Ki is {lost:.0%} below plain Patlak's on average, while single noisy voxels may still stand out."
-    notes.warn("flattened", seen, effect, _remedy(options))
+    notes.find("flattened", seen, effect, _remedy(options), HARMLESS)
 
 
 def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
@@ -272,10 +274,14 @@ def _check_foci(foci: list[Focus], options: FitOptions, notes: Notes) -> None:
     count = "a hot focus" if len(dimmed) == 1 else f"{len(dimmed)} hot foci"
     seen = f"Smoothing dimmed {count} by more than noise explains."
     effect = f"At voxel {voxel}, Ki is {dimmed[0].dimmed:.0%} below plain Patlak's."
-    notes.warn("foci", seen, effect, _remedy(options))
+    notes.find("dimmed-focus", seen, effect, _remedy(options), HARMLESS)
 
 
-def _remedy(options: FitOptions) -> str:
+def _remedy(options: FitOptions) -> Text:
     if options.method != "joint":
-        return "Give --method joint."
-    return "Take its Ki from the unregularised map, or from the regional table." if options.refit else "Give --refit."
+        return Message("Give {method}.", method="joint")
+    return (
+        "Take its Ki from the unregularised map, or from the regional table."
+        if options.refit
+        else Message("Give {refit}.", refit=True)
+    )

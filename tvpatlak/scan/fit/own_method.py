@@ -12,6 +12,7 @@ from tvpatlak.scan.fit.result import Holdout, OwnMethod
 from tvpatlak.scan.fit.settings import OURS, Settings
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.voxels import Series
+from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.simulation.own_code.places import Place
 from tvpatlak.simulation.own_code.pool import Pool
@@ -54,10 +55,11 @@ def run_own_method(
                 holdout = replace(holdout, own={name: of_part})
             except InputError as error:
                 seen = f"The held-out scores lack your method. {str(error).removesuffix(' Correct it.')}"
-                notes.warn("fit", seen, "Ki is not affected.", "Let it take fewer frames and a smaller image.")
+                remedy = "Let it take fewer frames and a smaller image."
+                notes.find("own-method", seen, "Ki is not affected.", remedy, HARMLESS)
     for hidden in method.function.hidden if isinstance(method.function, Place) else ():
         seen = f"Your method gets an installed library in place of {hidden}, which has the same name."
-        notes.warn("fit", seen, "Ki may not be what you meant.", "Rename that file.")
+        notes.find("own-method", seen, "Ki may not be what you meant.", "Rename that file.", UNKNOWN, is_sure=False)
     printed = pool.printed[method.name].decode(errors="replace")
     return ki, holdout, OwnMethod(method.name, hashlib.sha256(method.source.encode()).hexdigest(), printed)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -12,6 +13,7 @@ from tvpatlak import patlak
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.lazy import cached_property
+from tvpatlak.messages import Message
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak
 from tvpatlak.scan.estimators.foci import Focus
@@ -127,7 +129,10 @@ class FittedScan(Estimate):
         foci: bright places that smoothing dimmed by more than noise explains.
         steps: composite or joint, if that ran before TV and changed the map.
         own_method: the user's function, if that made the map.
-        notes: assumptions and warnings.
+        notes: findings, assumptions and remarks.
+        played_a_part: those of the `settings` that had an effect, with any path cut down to its name.
+        top: the folder from which the record's paths count. None if the scan is no file.
+        knows_its_sides: the image states its orientation, beyond doubt.
         sources, identity: the SHA-256 of each input file by its path, and those that tell this scan from others.
         frame_numbers: each frame's number in the file, counted from 1.
         recordings, pool, slices: series of samples, any blood pool and the sums of slices, for the quality report.
@@ -147,6 +152,9 @@ class FittedScan(Estimate):
     plasma: InputFunction
     notes: Notes
     settings: dict[str, Any]
+    played_a_part: dict[str, Any]
+    top: Path | None
+    knows_its_sides: bool
     name: str
     sources: dict[str, str]
     identity: Sequence[str]
@@ -182,6 +190,11 @@ class FittedScan(Estimate):
     def quantity(self) -> str:
         return "relative Ki" if self.settings["relative"] else "Ki"
 
+    @property
+    def turn(self) -> np.ndarray:
+        """From the file's axes to those of a picture. An image whose sides are not known is drawn as it is stored."""
+        return nib.orientations.io_orientation(self.affine if self.knows_its_sides else np.eye(4))
+
     @cached_property
     def scores(self) -> dict[str, float]:
         """Each method's error on frames that it was not given, as a share of plain Patlak's."""
@@ -189,25 +202,41 @@ class FittedScan(Estimate):
 
     @property
     def better_method(self) -> str:
-        """A sentence, if the held-out scores show that another method is clearly better than the one used.
+        return str(self.better_by(self.scores) or "")
 
-        Else empty.
-        """
+    def better_by(self, scores: Mapping[str, float]) -> Message | None:
+        """A sentence, if these held-out scores show that another method is clearly better than the one used."""
+        if not (used := self._scored_as(scores)):
+            return None
+        best = min(scores, key=scores.__getitem__)
+        own, other = (self._above_the_floor(scores[name]) for name in (used, best))
+        if other >= CLEARLY_LESS * own or scores[used] - scores[best] < LEAST_LEAD:
+            return None
+        figures = (
+            f"it scored {scores[best]:.3f} against {scores[used]:.3f}, where a perfect method would score about "
+            f"{self.holdout.floor:.3f}"
+        )
+        return Message(
+            "On frames that it was not given, {method} did clearly better than {}: {}.", used, figures, method=best
+        )
+
+    def voxel_noise(self, scores: Mapping[str, float]) -> float:
+        """A rough figure for the error of one voxel of the map, as a share of the mean Ki. 0 if nothing shows it."""
+        if "standard_error" not in self.fields or not self.regions.Ki[0]:
+            return 0.0
+        plain = float(np.median(self.fields["standard_error"]) / abs(self.regions.Ki[0]))
+        if used := self._scored_as(scores):
+            return plain * self._above_the_floor(scores[used]) / self._above_the_floor(1.0)
+        return plain if self.method == "patlak" else 0.0
+
+    def _scored_as(self, scores: Mapping[str, float]) -> str:
+        """The name of the score that stands for this map. Empty if none does."""
         used = next(iter(self.holdout.own), "") if self.own_method else self.method
-        is_as_scored = self.settings["alpha"] == "auto" and not (
-            self.settings["psf_fwhm"] or self.settings["guide"] or self.composite
-        )
-        if not is_as_scored or used not in self.scores:
-            return ""
-        best = min(self.scores, key=self.scores.__getitem__)
-        own, other = (np.sqrt(max(self.scores[name] ** 2 - self.holdout.floor**2, 0)) for name in (used, best))
-        if other >= CLEARLY_LESS * own or self.scores[used] - self.scores[best] < LEAST_LEAD:
-            return ""
-        return (
-            f"On frames that it was not given, --method {best} did clearly better than {used}: it scored "
-            f"{self.scores[best]:.3f} against {self.scores[used]:.3f}, where a perfect method would score about "
-            f"{self.holdout.floor:.3f}."
-        )
+        has_other_options = self.settings["psf_fwhm"] or self.settings["guide"] or self.composite
+        return used if used in scores and self.settings["alpha"] == "auto" and not has_other_options else ""
+
+    def _above_the_floor(self, score: float) -> float:
+        return float(np.sqrt(max(score**2 - self.holdout.floor**2, 0)))
 
     def map(self, name: str, fill: float = 0.0) -> np.ndarray | None:
         values = self.fields.get(name)

@@ -4,19 +4,21 @@ import ast
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from tvpatlak.constants import LUMPED_CONSTANT, MAX_LOSS, METHODS, TISSUE_DENSITY
 from tvpatlak.errors import InputError, Range, suggest
+from tvpatlak.messages import Message, Text, named
 from tvpatlak.scan.read.layout import normal
-from tvpatlak.scan.read.options import BEYOND, FIT, OUTPUTS, SWITCH, Options, ReadOptions, choice, flag, option
+from tvpatlak.scan.read.options import BEYOND, FIT, OUTPUTS, SWITCH, Options, ReadOptions, choice, option
 from tvpatlak.simulation.own_code.places import in_file, names_a_function, place_of
 from tvpatlak.text import user_path
 
 FEWEST_DRAWS = 5
 OURS = (*METHODS, "joint")
+OF_A_METHOD = ("method_settings", "alpha", "fwhm", "psf_fwhm", "guide", "register", "composite", "refit", "bootstrap")
 
 
 def _checked_method(given: Any) -> Any:
@@ -24,10 +26,12 @@ def _checked_method(given: Any) -> Any:
     if callable(given) or (isinstance(given, str) and given in OURS):
         return given
     if not names_a_function(given):
-        raise InputError(f"--method is '{given}'. {suggest(str(given), OURS)} Or give your own, as file.py:function.")
+        raise InputError(
+            named("method"), f"is '{given}'. {suggest(str(given), OURS)} Or give your own, as file.py:function."
+        )
     place_of(given)
-    named = in_file(given)
-    return f"{normal(user_path(named[0]))}:{named[1]}" if named else given
+    place = in_file(given)
+    return f"{normal(user_path(place[0]))}:{place[1]}" if place else given
 
 
 def _checked_keywords(given: Any) -> dict[str, Any]:
@@ -38,7 +42,9 @@ def _checked_keywords(given: Any) -> dict[str, Any]:
     for item in re.split(r",\s*(?=[A-Za-z_]\w*\s*=)", str(given)):
         name, equals, text = (part.strip() for part in item.partition("="))
         if not (name.isidentifier() and equals and text) or name in found:
-            raise InputError(f"--method-settings is '{given}'. Name each setting once, as in h=0.003,patch_size=3.")
+            raise InputError(
+                named("method_settings"), f"is '{given}'. Name each setting once, as in h=0.003,patch_size=3."
+            )
         try:
             found[name] = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
         except (ValueError, SyntaxError):
@@ -94,14 +100,14 @@ class FitOptions(Options):
         return getattr(function, "__name__", type(function).__name__) if callable(function) else function.split(":")[-1]
 
     @property
-    def needs_three(self) -> str:
-        """Why two fitted frames will not do, and the remedy; empty if they will."""
+    def needs_three(self) -> Text:
+        """Why two fitted frames will not do; empty if they will."""
         if self.method == "joint" and (self.psf_fwhm or self.alpha != "auto"):
-            return "but the joint estimate needs three, to use --psf-fwhm or --alpha. Give an earlier --t-star."
+            return Message("but the joint estimate needs three, to use {psf_fwhm} or {alpha}.")
         if self.method == "tv" and self.alpha == "auto":
-            return "which leave no residual to measure the noise by. Give a number for --alpha, or an earlier --t-star."
+            return Message("which leave no residual to measure the noise by, unless {alpha} is a number.")
         if self.bootstrap or self.composite == "yes":
-            return "but --bootstrap and --composite need three. Give an earlier --t-star."
+            return Message("but {bootstrap} and {composite} need three.")
         return ""
 
 
@@ -121,9 +127,9 @@ class Settings(FitOptions, ReadOptions):
         self._check_estimator()
 
     @property
-    def needs_three(self) -> str:
+    def needs_three(self) -> Text:
         if self.method == "joint" and self.guide is not None:
-            return "but the joint estimate needs three, to use --guide. Give an earlier --t-star."
+            return Message("but the joint estimate needs three, to use {guide}.")
         return super().needs_three
 
     @classmethod
@@ -144,6 +150,14 @@ class Settings(FitOptions, ReadOptions):
             options = {**options, "method": "tv"}  # whoever sets those two means TV-Patlak
         return cls(**options)  # type: ignore[arg-type]
 
+    @property
+    def files(self) -> list[Path]:
+        return [value for value in [*self.blood_files, *vars(self).values()] if isinstance(value, Path)]
+
+    def unsmoothed(self) -> "Settings":
+        """The same, with plain Patlak as the method."""
+        return replace(self, method="patlak", **{name: getattr(Settings, name) for name in OF_A_METHOD})
+
     def record(self) -> dict[str, object]:
         """As JSON values."""
 
@@ -154,7 +168,8 @@ class Settings(FitOptions, ReadOptions):
                 return str(normal(value))
             return value if value is None or isinstance(value, str | float | int) else "array"
 
-        record = {name: plain(value) for name, value in vars(self).items()} | {"drop_frames": list(self.drop_frames)}
+        record = {name: plain(value) for name, value in vars(self).items()}
+        record |= {"drop_frames": list(self.drop_frames), "accept": list(self.accept)}
         if callable(self.method):
             record["method"] = f"{getattr(self.method, '__module__', '')}:{self.method_name}"
         if self.method_settings is not None:
@@ -163,15 +178,20 @@ class Settings(FitOptions, ReadOptions):
 
     def _check_input(self) -> None:
         if self.relative and self.glucose:
-            raise InputError("Relative Patlak has no absolute scale, so it gives no CMRGlc. Leave out --glucose.")
+            raise InputError(
+                "Relative Patlak has no absolute scale, so it gives no CMRGlc.", Message("Leave out {glucose}.")
+            )
         if self.relative and self.kloss:
             raise InputError(
-                "A loss of tracer depends on the early input, which relative Patlak lacks. Leave out --kloss."
+                "A loss of tracer depends on the early input, which relative Patlak lacks.",
+                Message("Leave out {kloss}."),
             )
 
     def _check_estimator(self) -> None:
         if self.method == "joint" and self.alpha == "lcurve":
-            raise InputError("The L-curve is for the paper's penalty. With --method joint, leave out --alpha.")
+            raise InputError(
+                "The L-curve is for the paper's penalty.", Message("With {method}, leave out {alpha}.", method="joint")
+            )
         owners = {  # whether each is used, and the methods that have it
             "psf_fwhm": (self.psf_fwhm > 0, ("tv", "joint")),
             "guide": (self.guide is not None, ("tv", "joint")),
@@ -182,20 +202,23 @@ class Settings(FitOptions, ReadOptions):
         for name, (is_used, methods) in owners.items():
             if is_used and self.method not in methods:
                 owner = " or ".join(methods)
-                raise InputError(
-                    f"{flag(name)} belongs to --method {owner}, not {self.method_name}. Leave out one of them."
-                )
+                belongs = Message("{} belongs to {method} {}, not {}.", named(name), owner, self.method_name)
+                raise InputError(belongs, "Leave out one of them.")
             if is_used and self.alpha == "lcurve" and name != "bootstrap":
-                raise InputError(
-                    f"The L-curve is for the paper's penalty. With {flag(name)}, give --alpha auto or a number."
-                )
+                remedy = Message("With {}, give {alpha} or a number.", named(name), alpha="auto")
+                raise InputError("The L-curve is for the paper's penalty.", remedy)
         if self.method_settings and not self.is_own_method:
-            raise InputError(f"--method-settings is for a method of your own, not for {self.method}. Leave it out.")
+            raise InputError(
+                named("method_settings"), f"is for a method of your own, not for {self.method}. Leave it out."
+            )
         if self.register and self.guide is None:
-            raise InputError("--register aligns a guide, and none is given. Give the MR image with --guide.")
+            raise InputError(
+                Message("{register} aligns a guide, and none is given. Give the MR image with {guide}.", register=True)
+            )
         if 0 < self.bootstrap < FEWEST_DRAWS:
             raise InputError(
-                f"--bootstrap is {self.bootstrap}, too few draws for a spread. Give {FEWEST_DRAWS} or more, such as 20."
+                named("bootstrap"),
+                f"is {self.bootstrap}, too few draws for a spread. Give {FEWEST_DRAWS} or more, such as 20.",
             )
 
 

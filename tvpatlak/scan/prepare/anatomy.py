@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
 from tvpatlak.errors import InputError
+from tvpatlak.messages import Message, named
 from tvpatlak.scan.estimators.smoother import Guide
 from tvpatlak.scan.motion.registration import Volume, misfit, register
 from tvpatlak.scan.motion.tracking import coarse
@@ -17,12 +18,16 @@ from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.scan import Atlas
 from tvpatlak.scan.prepare.voxels import Series
 from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.grids import PetGrid, holds_labels, read_label_names, table_beside
-from tvpatlak.scan.read.image import Image, as_image, is_placed
+from tvpatlak.scan.read.findings import UNKNOWN
+from tvpatlak.scan.read.grids import PetGrid, holds_labels
+from tvpatlak.scan.read.image import Image, as_image
+from tvpatlak.scan.read.label_names import counted_from_one, read_label_names, table_beside
+from tvpatlak.scan.read.masks import check_labels, read_labels
 from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import ImageLike, ReadOptions, flag
+from tvpatlak.scan.read.options import ImageLike, ReadOptions
 
 NATIVE = ("pet", "petref", "native", "orig", "scanner")  # names for the space of the scan itself
+OF_THE_SUBJECT = ("t1w", "anat", "mr", "ct", "individual")  # to which a scan may be registered without being renamed
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes
     if options.register:
         grid = _registered(grid, options, Volume(*coarse(late_mean(), series.image.affine)))
     _check_spaces(grid, options, notes)
-    pool = None if options.blood_mask is None else Pool.of(grid.pool(options.blood_mask))
+    pool = None if options.blood_mask is None else Pool.of(grid.pool(options.blood_mask), series.image.spacing)
     atlas = _atlas(options, grid, notes)
     mask = _mask(options, grid, atlas, notes)
     guide = None if options.guide is None else Guide(*grid.guide(options.guide, mask))
@@ -65,13 +70,16 @@ def _check_spaces(grid: PetGrid, options: ReadOptions, notes: Notes) -> None:
             f"{path.name} is in the space '{space}', and the image is in {f'the space {own!r}' if own else 'its own'}."
         )
         effect = "Unless the two are registered, it marks the wrong voxels."
-        notes.warn("mask", seen, effect, f"Give {flag(name)} a file in the image's space.")
+        remedy = Message("Give {} a file in the image's space.", named(name))
+        is_sure = any(one.lower() not in (*NATIVE, *OF_THE_SUBJECT) for one in (space, own or "native"))
+        notes.find("space", seen, effect, remedy, UNKNOWN, is_sure)
 
 
 def _registered(grid: PetGrid, options: ReadOptions, uptake: Volume) -> PetGrid:
     def placed(given: ImageLike, name: str) -> Image:
         image = as_image(given, name)
-        return image if is_placed(given) else replace(image, nifti=nib.Nifti1Image(image.volume(), grid.pet.affine))
+        affine, volume = grid.affine_of(image, name), reduce(np.fmax, image.volumes())
+        return Image(image.path, nib.Nifti1Image(volume, affine), on_disk=False)
 
     assert options.guide is not None
     guide = placed(options.guide, "guide")
@@ -79,8 +87,9 @@ def _registered(grid: PetGrid, options: ReadOptions, uptake: Volume) -> PetGrid:
     found = register(Volume(data, guide.affine), holds_labels(data), uptake)
     if found is None:
         raise InputError(
-            f"{guide.path} cannot be registered to {grid.pet.path}: they do not both show a head, or they are too "
-            "far apart. Register it with another tool, and leave out --register."
+            f"{guide.path} cannot be registered to {grid.pet.path}: they do not both show a head, or they are "
+            "too far apart.",
+            Message("Register it with another tool, and leave out {register}.", register=True),
         )
     grid.notes.assume(f"The guide is registered to the PET: it moves by {found.distance:.1f} ± {found.error:.1f} mm.")
     followers = {"guide"}
@@ -88,7 +97,7 @@ def _registered(grid: PetGrid, options: ReadOptions, uptake: Volume) -> PetGrid:
         given = getattr(options, name)
         if given is not None and _follows(placed(given, name), guide, grid.pet, found.motion, uptake):
             followers.add(name)
-            grid.notes.assume(f"--{name.replace('_', '-')} lies in the guide's space, and moves with it.")
+            grid.notes.assume(Message("{} lies in the guide's space, and moves with it.", named(name)))
     return replace(grid, motion=found.motion, followers=followers)
 
 
@@ -114,7 +123,15 @@ def _atlas(options: ReadOptions, grid: PetGrid, notes: Notes) -> Atlas | None:
     names = label_names(options)
     if not isinstance(names, Path | Mapping):
         raise InputError("label_names must be the path of a table, or a dictionary from label to name.")
-    return Atlas(grid.labels(options.labels), read_label_names(names, notes) if isinstance(names, Path) else names)
+    image = as_image(options.labels, "labels")
+    labels = read_labels(image)
+    placed = grid.place(labels, image, "labels")
+    in_view = grid.share_in_view(labels, image) if labels.any() else {}
+    source = names.name if isinstance(names, Path) else "label_names"
+    listed = read_label_names(names, notes) if isinstance(names, Path) else names
+    listed = counted_from_one(listed, in_view.keys(), source, notes)
+    check_labels(labels, listed.keys(), image.path.name, notes)
+    return Atlas(placed, listed, in_view)
 
 
 def _mask(options: ReadOptions, grid: PetGrid, atlas: Atlas | None, notes: Notes) -> np.ndarray:

@@ -7,9 +7,11 @@ import numpy as np
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message
 from tvpatlak.scan.prepare.gaps import Closed, close_gaps, missed_samples, rise_of_infusion
 from tvpatlak.scan.prepare.pool import PoolCurves, through_frames, with_samples
 from tvpatlak.scan.read.blood import Blood, Corrections, plasma_ratio, read_population
+from tvpatlak.scan.read.findings import UNKNOWN
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.read.reading import Reading
@@ -30,6 +32,7 @@ class Input(Blood):
         gaps: the first and last minute of each that was closed in it.
         relative: it lacks its early part, and starts with the first fitted frame.
         corrections: those of a pool alone.
+        is_population: the samples only scale a population curve.
     """
 
     plasma: InputFunction
@@ -38,6 +41,7 @@ class Input(Blood):
     relative: bool
     pool: PoolCurves | None
     corrections: Corrections | None = None
+    is_population: bool = False
 
     @property
     def is_pool_alone(self) -> bool:
@@ -51,19 +55,19 @@ def from_pool(pool: PoolCurves, reading: Reading, source: str, options: ReadOpti
         both = Blood(closed.curve, f"{source} and {blood.source}")
         joined = complete(both, frames, replace(options, delay=0), notes, closed)
         return replace(joined, samples=blood.samples, recordings=blood.recordings, delay=options.delay / 60, pool=pool)
-    factors = _to_parent_plasma(pool.frames.middle, reading.corrections, options.plasma_ratio, notes)
+    factors = _to_parent_plasma(pool.frames.middle, reading.corrections, options, notes)
     closed = through_frames(pool.frames, pool.mean * factors)
     given = complete(Blood(closed.curve, source), frames, options, notes, closed)
     return replace(given, pool=pool, corrections=reading.corrections)
 
 
-def _to_parent_plasma(time: np.ndarray, listed: Corrections | None, ratio: float | None, notes: Notes) -> np.ndarray:
-    """The factor from a pool's whole blood, at each time. A given `ratio` goes before listed ones."""
-    if listed and len(listed.ratio) and ratio is None:
+def _to_parent_plasma(time: np.ndarray, listed: Corrections | None, options: ReadOptions, notes: Notes) -> np.ndarray:
+    """The factor from a pool's whole blood, at each time. A given ratio goes before listed ones."""
+    if listed and len(listed.ratio) and options.plasma_ratio is None:
         notes.assume(f"The blood pool became plasma by {len(listed.ratio)} listed ratios, which are linear in between.")
         factors = np.interp(time, listed.ratio.index, listed.ratio)
     else:
-        factors = np.full(len(time), plasma_ratio(ratio, bool(listed and len(listed.ratio)), notes))
+        factors = np.full(len(time), plasma_ratio(options, bool(listed and len(listed.ratio)), notes))
     if listed and len(listed.fraction):
         notes.assume("The input is the mean of the blood pool times the parent fraction; partial volume remains.")
         return factors * np.interp(time, listed.fraction.index, listed.fraction)
@@ -93,7 +97,15 @@ def complete(
         spans = ", ".join(f"{start:.3g} to {end:.3g}" for start, end in gaps)
         notes.assume(f"Gaps in the input, from {spans} min, are closed by lines through log activity against log time.")
     plasma = _to_end(Closed(curve, gaps), used.source, frames, delay, notes)
-    return Input(**vars(measured), plasma=plasma, gaps=gaps, delay=delay, relative=options.relative, pool=None)
+    return Input(
+        **vars(measured),
+        plasma=plasma,
+        gaps=gaps,
+        delay=delay,
+        relative=options.relative,
+        pool=None,
+        is_population=options.population is not None,
+    )
 
 
 def _scaled(population: InputFunction, measured: Blood, notes: Notes) -> InputFunction:
@@ -110,7 +122,14 @@ def _scaled(population: InputFunction, measured: Blood, notes: Notes) -> InputFu
     misfit = np.std(values - scale * shape) / np.mean(scale * shape)
     if misfit > POPULATION_MISFIT:
         seen = f"The late samples differ from the scaled population curve by {misfit:.0%}."
-        notes.warn("input", seen, "Ki is uncertain by about as much.", "Check them, or give --relative.")
+        error = misfit / np.sqrt(len(values) - 1)
+        notes.find(
+            "population",
+            seen,
+            f"Ki is uncertain by about {error:.0%}.",
+            Message("Check them, or give {relative}.", relative=True),
+            error,
+        )
     return InputFunction(population.time, scale * population.activity)
 
 
@@ -119,8 +138,9 @@ def since(plasma: InputFunction, frames: Frames, source: str) -> InputFunction:
     start = frames.start[0]
     if plasma.time[0] > frames.middle[0] + ROUNDING:
         raise InputError(
-            f"The input from {source} starts at {plasma.time[0]:.4g} min, after the first fitted frame at {start:.4g} "
-            "min. Give a later --t-star."
+            f"The input from {source} starts at {plasma.time[0]:.4g} min, after the first fitted frame at "
+            f"{start:.4g} min.",
+            Message("Give a later {t_star}."),
         )
     later = plasma.time > start
     (t0, t1), (c0, c1) = plasma.time[:2], plasma.activity[:2]
@@ -136,7 +156,9 @@ def _from_injection(samples: InputFunction, source: str, delay: float, notes: No
     at_injection = samples(np.array([-shift]))[0]
     later = time > 0
     if not later.any():
-        raise InputError(f"{source} has no sample after the injection. Check its times, and --injection-start.")
+        raise InputError(
+            f"{source} has no sample after the injection.", Message("Check its times, and {injection_start}.")
+        )
     # Zeros are true of any curve before the bolus arrives, and do not show that the peak was sampled.
     arrival, peak = int(np.argmax((activity > RISEN * activity.max()) & (time > -0.1))), int(activity.argmax())
     before = max(time[arrival - 1], 0) if arrival else 0
@@ -155,14 +177,17 @@ def _from_injection(samples: InputFunction, source: str, delay: float, notes: No
         hole = f"has no sample from {time[peak]:.3g} to {time[peak + 1]:.4g} min"
     if hole and time[peak] >= 0:  # a peak before the injection is the greater fault, and the checks name it
         raise InputError(
-            f"The input from {source} {hole}, so its early part is missing and Ki would be wrong. Add early samples, "
-            "take the peak from the image with --blood-mask beside --blood, scale a population curve with "
-            "--population, or ask for relative Patlak with --relative."
+            f"The input from {source} {hole}, so its early part is missing and Ki would be wrong.",
+            Message(
+                "Add early samples, take the peak from the image with {blood_mask} beside {blood}, scale a "
+                "population curve with {population}, or ask for relative Patlak with {relative}.",
+                relative=True,
+            ),
         )
     if falling and time[peak] >= 0 and time[arrival] - before > 0.5:
         seen = f"The input starts at {60 * time[arrival]:.0f} s, at its highest."
-        remedy = "Add earlier samples, or scale a curve with --population."
-        notes.warn("input", seen, "If the peak was missed, Ki is too high.", remedy)
+        remedy = Message("Add earlier samples, or scale a curve with {population}.")
+        notes.find("missed-peak", seen, "If the peak was missed, Ki is too high.", remedy, UNKNOWN, is_sure=False)
     return InputFunction(np.append(0, time[later]) - shift, np.append(at_injection, activity[later]))
 
 
@@ -173,9 +198,9 @@ def _to_end(closed: Closed, source: str, frames: Frames, delay: float, notes: No
         return closed.curve
     if span > limit + max(-delay, 0) + ROUNDING:
         raise InputError(
-            f"The input from {source} ends at {time[-1]:.4g} min but the scan at {frames.end[-1]:.4g} min, and it is "
-            f"extended by {limit:.3g} min at most. Check its time unit, add late samples, or drop late frames with "
-            "--t-end."
+            f"The input from {source} ends at {time[-1]:.4g} min but the scan at {frames.end[-1]:.4g} min, and "
+            f"it is extended by {limit:.3g} min at most.",
+            Message("Check its time unit, add late samples, or drop late frames with {t_end}."),
         )
     usable = np.flatnonzero(activity > 0)
     # The samples must span at least as long as the extension, or their noise would set its slope.

@@ -7,6 +7,7 @@ import numpy as np
 from tvpatlak import progress
 from tvpatlak.errors import InputError
 from tvpatlak.lazy import cached_property
+from tvpatlak.messages import Message, Text
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.scan.estimators.loss import Loss, estimate_loss
 from tvpatlak.scan.estimators.post_filter import Inverse, cut_off
@@ -16,9 +17,11 @@ from tvpatlak.scan.motion.registration import Volume
 from tvpatlak.scan.motion.tracking import Motion, Thumbnails, Used, estimate_motion
 from tvpatlak.scan.prepare import inputs, slice_times, unfiltering, voxels, window
 from tvpatlak.scan.prepare.anatomy import read_anatomy
+from tvpatlak.scan.prepare.emptied import Emptied, emptied
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.pool import pool_curves
 from tvpatlak.scan.prepare.scan import Scan
+from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.voxels import Series, sample_of
 from tvpatlak.scan.read.notes import Notes
@@ -44,7 +47,7 @@ class Needs:
 
     kloss: float | str
     margin: float
-    three_frames: str
+    three_frames: Text
     early_frames: bool
 
 
@@ -86,14 +89,19 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
 
     thumbnails = Thumbnails(image.shape, image.affine, frames)
     needs_thumbnails = options.motion != "off" or anatomy.guide or anatomy.atlas
-    sweep = _sweep(series, wanted, reading, options, needs, thumbnails if needs_thumbnails else None)
+    stored = Stored(len(frames))
+    sweep = _sweep(series, wanted, reading, options, needs, thumbnails if needs_thumbnails else None, stored=stored)
+    if lacking := emptied(sweep.curves.voxels, sweep.domain):
+        wanted = _without(lacking, wanted, timing.numbers[late], notes)
+        del sweep
+        sweep = _sweep(series, wanted, reading, options, needs)
     fitted, plasma, loss = _line(sweep, options, needs)
     used = Used.of(frames, fitted, needs.early_frames or anatomy.pool is not None)
     motion, no_motion = _motion(thumbnails, used, options.motion, notes)
     will_align = options.motion == "correct"
     moved_by = motion.harm(used) if motion and options.motion == "auto" else 0
     if moved_by and not is_larger_than_a_head(anatomy.mask, image.spacing):  # shoulders do not move with the head
-        notes.tell(f"The head moved by {moved_by:.1f} mm between frames, so they are aligned.")
+        notes.put_right("head-motion", f"The head moved by {moved_by:.1f} mm between frames,", "so they are aligned.")
         will_align = True
     undone = _filter_to_undo(sweep, fitted, plasma, options.unfilter, notes) if options.unfilter else None
     if undone:
@@ -117,8 +125,8 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         notes.assume("Frames are aligned rigidly. Motion within a frame, and against the attenuation map, remains.")
         if lost := np.count_nonzero(wanted.mask & ~sweep.wanted.domain):
             notes.assume(f"{lost:,} voxels leave the field of view in a fitted frame, and get no Ki.")
-    notes.include(sweep.notes.assumptions, sweep.notes.findings)
-    notes.used |= sweep.notes.used
+    notes.include(sweep.notes)
+    is_starved = sweep.curves.survey.starved(sweep.curves.mean, frames, fitted)
 
     return Scan(
         path=image.path,
@@ -134,17 +142,19 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         domain=sweep.domain,
         curves=sweep.curves.voxels[fitted.start - late.start :],
         early=_early_sums(sweep, fitted),
-        early_mask=early_mask & sweep.domain,
+        early_mask=wanted.early_mask & sweep.domain,
         early_is_used=needs.early_frames,
         mean=sweep.curves.mean,
-        steady_mean=sweep.steady_mean,
+        steady_mean=np.where(is_starved, np.nan, sweep.steady_mean),
         survey=sweep.curves.survey,
+        stored=stored,
         input=plasma,
         unused_blood=reading.unused,
         atlas=anatomy.atlas,
         guide=anatomy.guide,
         motion=motion,
-        failed_correction=no_motion if options.motion == "correct" else "",
+        motion_mode=options.motion,
+        no_motion=no_motion,
         has_one_grid=all(map(image.shares_grid, image.parts)),
         uptake=Volume(thumbnails.mean(fitted), thumbnails.affine) if thumbnails.images else None,
         registration=anatomy.registration,
@@ -161,17 +171,37 @@ def _sweep(
     needs: Needs,
     thumbnails: Thumbnails | None = None,
     survey: Survey | None = None,
+    stored: Stored | None = None,
 ) -> _Sweep:
     """With a pool, the input is made here. Otherwise the reading's samples are the input already."""
     notes, plasma = Notes(), reading.samples
-    curves = voxels.read_curves(series, wanted, thumbnails, survey)
+    curves = voxels.read_curves(series, wanted, thumbnails, survey, stored)
     if wanted.pool:
         source = f"the blood pool in {series.image.path}"
-        pool = pool_curves(wanted.pool, curves.pool, series.timing, source, notes)
+        pool = pool_curves(wanted.pool, curves.pool, series.timing, reading.samples is None, source, notes)
         plasma = inputs.from_pool(pool, reading, source, options, notes)
     assert isinstance(plasma, Input)
     curves, domain = voxels.valid_voxels(curves, series, wanted)
     return _Sweep(series, wanted, curves, domain, plasma, 0 if needs.kloss == "auto" else NEGLIGIBLE_STEP, notes)
+
+
+def _without(lacking: Emptied, wanted: voxels.Wanted, numbers: np.ndarray, notes: Notes) -> voxels.Wanted:
+    """`numbers` are those of the late frames."""
+    places = np.argwhere(lacking.voxels)
+    spans = [np.unique(along) for along in places.T]
+    axis = min((2, 0, 1), key=lambda axis: len(spans[axis]))
+    slices = ", ".join(map(str, spans[axis][:6])) + " and more" * (len(spans[axis]) > 6)
+    listed = ",".join(map(str, numbers[lacking.frames]))
+    seen = (
+        f"{len(places):,} voxels in the {'slice' if len(spans[axis]) == 1 else 'slices'} at {'xyz'[axis]} = {slices} "
+        f"are empty or faded in {'frame' if len(lacking.frames) == 1 else 'frames'} {listed}."
+    )
+    done: Text = "They are left out of the mask, and get no Ki."
+    if len(numbers) - len(lacking.frames) >= max(3, len(lacking.frames)):
+        done = Message("{} To map them from the other frames, give {drop_frames}.", done, drop_frames=listed)
+    notes.put_right("empty-slice", seen, done)
+    kept = ~lacking.voxels
+    return replace(wanted, domain=wanted.domain & kept, mask=wanted.mask & kept, early_mask=wanted.early_mask & kept)
 
 
 def _line(sweep: _Sweep, options: ReadOptions, needs: Needs) -> tuple[slice, Input, Loss]:
@@ -181,8 +211,8 @@ def _line(sweep: _Sweep, options: ReadOptions, needs: Needs) -> tuple[slice, Inp
         if options.t_star in (None, "auto"):
             late = window.covered(frames, late, given.plasma)
             if late.stop - late.start == 2 and needs.three_frames:
-                reason = needs.three_frames.replace("an earlier --t-star", "earlier samples")
-                raise InputError(f"The input from {given.source} reaches only two frames, {reason}")
+                seen = f"The input from {given.source} reaches only two frames,"
+                raise InputError(seen, needs.three_frames, "Give earlier samples.")
         given = replace(given, plasma=inputs.since(given.plasma, frames[late], given.source))
     window.check_input(given.plasma, frames[late], given.source)
 

@@ -10,12 +10,13 @@ import numpy as np
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.lazy import cached_property
-from tvpatlak.patlak import Design, fit_patlak, measured_weights
+from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
 from tvpatlak.scan.estimators.loss import Loss
 from tvpatlak.scan.estimators.smoother import Guide
 from tvpatlak.scan.motion.registration import Volume
 from tvpatlak.scan.motion.tracking import Motion
 from tvpatlak.scan.prepare.inputs import Input
+from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.unfiltering import Undone
 from tvpatlak.scan.prepare.voxels import Series
@@ -25,8 +26,11 @@ from tvpatlak.scan.read.timing import Timing
 
 @dataclass(frozen=True)
 class Atlas:
+    """`in_view` has every label of its file, with the share of it that lies in the PET's field of view."""
+
     labels: np.ndarray
     names: Mapping[int, str]
+    in_view: Mapping[int, float]
 
     def name(self, label: int) -> str:
         return str(self.names.get(label, f"label {label}"))
@@ -40,11 +44,13 @@ class Scan:
         curves: the fitted frames of the `domain`, which is the `mask` and any margin that blurs into it.
         early: sums of earlier frames, in the `early_mask`. That is the domain if `early_is_used`, and else a sample.
         mean: the mask's mean in every frame.
-        steady_mean: the same, over voxels that no frame lacks. Only it can show a step or a bend.
+        steady_mean: the same, over voxels that no frame lacks. Only it can show a step or a bend. It is NaN in a
+            frame that has too few counts to be trusted.
         invalid_voxels: how many have left the mask, as NaN or far below zero.
         margin_voxels: how many the margin had, before any such left it.
         unused_blood: the scan's own samples, if a pool replaces them.
-        failed_correction: why motion was not corrected, if that was asked for.
+        motion_mode: what was to be done about motion, as the option says it.
+        no_motion: why it was not estimated, if it was not.
         has_one_grid: all of its parts had.
         uptake: a coarse mean of the fitted frames, if the image is large enough.
         registration: the motion that took the guide to the PET, if it was registered.
@@ -70,12 +76,14 @@ class Scan:
     mean: np.ndarray
     steady_mean: np.ndarray
     survey: Survey
+    stored: Stored
     input: Input
     unused_blood: Blood | None
     atlas: Atlas | None
     guide: Guide | None
     motion: Motion | None
-    failed_correction: str
+    motion_mode: str
+    no_motion: str
     has_one_grid: bool
     uptake: Volume | None
     registration: np.ndarray | None
@@ -99,12 +107,15 @@ class Scan:
         """Which voxels of the domain are in the mask."""
         return self.mask[self.domain]
 
-    def slope(self, curve: np.ndarray, plasma: InputFunction | None = None, loss: float = 0.0) -> float:
-        """Unsmoothed Ki for a curve over all frames."""
+    def line(self, curve: np.ndarray, plasma: InputFunction | None = None, loss: float = 0.0) -> PatlakFit:
+        """The Patlak line of a curve over all frames."""
         frames = self.frames[self.fitted]
         weights = measured_weights(self.mean[self.fitted, None], frames)
         design = Design.of(plasma or self.input.plasma, frames, loss)
-        return float(fit_patlak(curve[self.fitted, None], design, weights).ki[0])
+        return fit_patlak(curve[self.fitted, None], design, weights)
+
+    def slope(self, curve: np.ndarray, plasma: InputFunction | None = None, loss: float = 0.0) -> float:
+        return float(self.line(curve, plasma, loss).ki[0])
 
     def ki_ratio(self, curve: np.ndarray | None = None, plasma: InputFunction | None = None) -> float:
         """The mean Ki as the scan stands, over what it would be with another mean TAC or another input."""

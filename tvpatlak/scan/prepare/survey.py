@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tvpatlak.frames import Frames
 from tvpatlak.scan.prepare.slice_times import at_frame_times
 from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 BLOCK = 4  # voxels along each side
 LEAST_BLOCKS, MOST_BLOCKS = 4, 3000  # to measure noise by
+STARVED = 0.45  # the relative noise of a block. In simulated scans, OSEM lost over 5% from about 0.55 on
+EARLY_LEVEL = 0.5  # of the fitted frames' activity
 SIGMA_PER_MEDIAN = 1.4826  # of absolute values, for Gaussian noise
 
 
@@ -28,7 +31,6 @@ class Survey:
     """The mask cut into slices along each axis and into small blocks.
 
     Attributes:
-        peaks: the highest stored value of each frame.
         to_frame_times: the factor by which the mask's mean changes if all slices are moved to their frame's time.
         growth: of each frame but the first, over the one before.
         noise: of a part's sum in each frame, per square root of its count of voxels. It is measured between blocks, so
@@ -37,7 +39,6 @@ class Survey:
 
     slices: list[Parts]
     blocks: Parts
-    peaks: np.ndarray
     to_frame_times: np.ndarray
     growth: np.ndarray
     noise: np.ndarray
@@ -46,6 +47,16 @@ class Survey:
         """The standard error of the mask's mean in each frame, as a share of it; 0 where it cannot be measured."""
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.noise / np.sqrt(self.blocks.sizes.sum()) / np.abs(mean), posinf=0)
+
+    def starved(self, mean: np.ndarray, frames: Frames, fitted: slice) -> np.ndarray:
+        """Which of the early frames are too short to have counts enough, to judge by the noise of the fitted ones.
+
+        OSEM turns such a frame into a few spikes, and loses much of its activity. Its mean then shows no kinetics.
+        """
+        of_a_block = self.noise_of(mean) * np.sqrt(self.blocks.sizes.sum() / BLOCK**3)
+        per_minute = np.median((of_a_block**2 * frames.exposure)[fitted])
+        expected = np.sqrt(per_minute / (EARLY_LEVEL * frames.exposure))
+        return (expected > STARVED) & (np.arange(len(frames)) < fitted.start)
 
 
 class Surveyor:
@@ -57,11 +68,8 @@ class Surveyor:
         self._buffer = np.zeros(padded, dtype=np.float32, order="F")  # as images are stored
         self._sizes = self._sums(self._mask)
         self._rows = [np.zeros((count, np.count_nonzero(sizes)), dtype=np.float32) for sizes in self._sizes]
-        self._peaks = np.zeros(count)
 
     def add(self, index: int, volume: np.ndarray, scale: float) -> None:
-        peak = np.fmax.reduce(volume, axis=None)
-        self._peaks[index] = peak if np.isfinite(peak) else volume[np.isfinite(volume)].max(initial=0)
         with np.errstate(over="ignore", invalid="ignore"):
             for rows, sums, sizes in zip(self._rows, self._sums(volume[self._box]), self._sizes, strict=True):
                 rows[index] = scale * sums[sizes > 0]
@@ -80,7 +88,7 @@ class Surveyor:
         to_frame_times = np.divide(moved, measured, out=np.ones(len(moved)), where=measured > 0)
         parts = zip(sums, self._sizes, places, strict=True)
         *slices, blocks = (Parts(rows, sizes[sizes > 0], where) for rows, sizes, where in parts)
-        return Survey(slices, blocks, self._peaks, to_frame_times, *_changes(blocks, timing.frames.middle))
+        return Survey(slices, blocks, to_frame_times, *_changes(blocks, timing.frames.middle))
 
     def _sums(self, box: np.ndarray) -> list[np.ndarray]:
         """Over the slices along x, y and z, and over the blocks."""

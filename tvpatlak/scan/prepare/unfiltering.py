@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvpatlak.messages import Message, Text
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.estimators.post_filter import widths_in_noise
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.filters import StatedFilter
+from tvpatlak.scan.read.findings import HARMLESS
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
@@ -51,6 +53,7 @@ def choose(
 ) -> Undone | None:
     """`asked` is 'auto', 'measured', or widths. None if nothing is to be undone, and then the notes say why."""
     sides = np.array([spacing[:2].mean(), spacing[2]])
+    evidence: Text
     if asked == "auto":
         widths, evidence = _as_stated(measured, filter_of(records), sides, notes)
     elif asked == "measured":
@@ -58,11 +61,11 @@ def choose(
     else:
         widths, evidence = _as_given(np.resize([float(part) for part in asked.split(",")], 2), measured, sides, notes)
     if not widths.any():
-        notes.tell(f"No post-filter is undone, because {evidence}.")
+        notes.tell(Message("No post-filter is undone, because {}.", evidence))
         return None
     within, across = (round(float(width), 2) for width in widths)
     seen = [None if np.isnan(width) else round(float(width), 2) for width in measured]
-    undone = Undone((within, across), evidence, (seen[0], seen[1]))
+    undone = Undone((within, across), str(evidence), (seen[0], seen[1]))
     notes.tell(f"A Gaussian post-filter of {undone.in_words} is undone, {evidence}.")
     return undone
 
@@ -73,9 +76,9 @@ def _as_given(given: np.ndarray, measured: np.ndarray, sides: np.ndarray, notes:
         if (measured > SLACK * np.hypot(given, NARROWEST_SEEN * sides)).any():
             return given, f"as given, although the noise shows {_in_words(measured)}"
         return given, "as given"
-    seen = f"--unfilter gives {_in_words(given)}, but the scan's noise shows only {_in_words(measured)}."
+    seen = Message("{unfilter} gives {}, but the scan's noise shows only {}.", _in_words(given), _in_words(measured))
     effect = "Undoing more would add noise and ringing, so only that much is undone."
-    notes.warn("fit", seen, effect, "Check the width of the reconstruction's filter.")
+    notes.find("post-filter", seen, effect, "Check the width of the reconstruction's filter.", HARMLESS)
     return np.where(
         is_too_wide, measured, given
     ), "the noise shows none" if not measured.any() else "as the noise shows it"
@@ -91,7 +94,7 @@ def _as_measured(measured: np.ndarray) -> tuple[np.ndarray, str]:
 
 def _as_stated(
     measured: np.ndarray, stated: StatedFilter | None, sides: np.ndarray, notes: Notes
-) -> tuple[np.ndarray, str]:
+) -> tuple[np.ndarray, Text]:
     """The same, by the files.
 
     A model of the PSF in the reconstruction makes the noise as smooth as a filter does, and undoing that would do harm.
@@ -102,23 +105,29 @@ def _as_stated(
         others = f", although the noise is as smooth as after {_in_words(shown)}" if shown.any() else ""
         return nothing, f"the files state that there is none{others}"
     if stated and not stated.is_gaussian:
-        seen = f"--unfilter auto undoes one Gaussian filter, and the files state '{stated.words}'."
-        notes.warn(
-            "fit", seen, "The frames are fitted as they are.", "If it is near a Gaussian, give --unfilter its width."
+        seen: Text = Message(
+            "{unfilter} undoes one Gaussian filter, and the files state '{}'.", stated.words, unfilter="auto"
         )
+        remedy: Text = Message("If it is near a Gaussian, give {unfilter} its width.")
+        notes.find("post-filter", seen, "The frames are fitted as they are.", remedy, HARMLESS)
         return nothing, "the stated filter is no Gaussian"
     if not (stated and stated.widths):
         if not shown.any():
             return nothing, f"the files state no width, and {reason}"
         return nothing, (
-            f"the files state no width. The noise is as smooth as after a filter of {_in_words(shown)}. If the "
-            "reconstruction did not model the PSF, --unfilter measured would undo that"
+            Message(
+                "the files state no width. The noise is as smooth as after a filter of {}. If the reconstruction "
+                "did not model the PSF, {unfilter} would undo that",
+                _in_words(shown),
+                unfilter="measured",
+            )
         )
     if np.isnan(measured).all():
         return nothing, reason
     if (np.array(stated.widths) > SLACK * np.maximum(measured, NARROWEST_SEEN * sides)).any():
         seen = f"The files state the filter '{stated.words}', but the scan's noise shows only {_in_words(shown)}."
-        notes.warn("fit", seen, "Only that much is undone.", "Check the files against the reconstruction.")
+        remedy = "Check the files against the reconstruction."
+        notes.find("post-filter", seen, "Only that much is undone.", remedy, HARMLESS)
     widths = np.minimum(stated.widths, shown)
     if not widths.any():
         return nothing, f"the noise shows no trace of the stated '{stated.words}'"

@@ -11,6 +11,7 @@ from scipy import ndimage
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.lazy import cached_property
+from tvpatlak.messages import Message
 from tvpatlak.scan.estimators.post_filter import Inverse
 from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.motion.resampling import sample_aligned
@@ -18,6 +19,7 @@ from tvpatlak.scan.motion.tracking import Motion, Thumbnails
 from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.slice_times import first_pass
+from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey, Surveyor
 from tvpatlak.scan.read.grids import in_order
 from tvpatlak.scan.read.image import Image
@@ -25,6 +27,8 @@ from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
+LARGEST_HOT_SPOT = 0.15  # of the body
+ROUGHEST_TISSUE = 0.35  # the typical difference between voxels that are two apart, as a share of their level
 SAMPLE, THINNEST = 40_000, 8  # voxels and slices of a sample of the mask
 BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the first in minutes
 
@@ -106,7 +110,8 @@ def automatic_mask(total: np.ndarray, source: Path) -> np.ndarray:
     if not sample.any():
         raise InputError(f"{source} has no positive activity in the fitted frames. Check the conversion.")
     sample = np.minimum(sample, np.percentile(sample[sample > 0], 99.5, method="lower")).astype(float)
-    mask = np.ascontiguousarray(total > MASK_THRESHOLD * sample[sample >= 0.999 * sample.mean()].mean())
+    level = sample[sample >= 0.999 * sample.mean()].mean()
+    mask = np.ascontiguousarray(total > MASK_THRESHOLD * (_level_beside_a_hot_spot(total, level) or level))
     box = bounding_box(mask)
     parts, _ = ndimage.label(mask[box])
     sizes = np.bincount(parts[mask[box]])
@@ -114,6 +119,25 @@ def automatic_mask(total: np.ndarray, source: Path) -> np.ndarray:
     del parts
     mask[box] = ndimage.binary_fill_holes(filled.squeeze()).reshape(filled.shape) if filled.size > 1 else filled
     return mask
+
+
+def _level_beside_a_hot_spot(total: np.ndarray, level: float) -> float | None:
+    """The activity of ordinary tissue, if the `level` of the active voxels is that of a bladder or an injection site.
+
+    A small animal in an empty field of view stands out just as much. But noise surrounds it, and tissue is smooth.
+    """
+    values = total.ravel(order="F")
+    step = 1 + values.size // 200_003
+    sample, beside = np.maximum(values[:-2:step], 0), values[2::step]
+    compressed = np.cbrt(sample)  # in which a hot spot cannot outweigh the body
+    if not sample.any():
+        return None
+    is_body = compressed >= 0.75 * compressed.mean()
+    typical = np.median(sample[is_body])
+    if not 0 < 2 * typical < level or np.mean(sample[is_body] > level / 2) > LARGEST_HOT_SPOT:
+        return None
+    roughness = np.median(np.abs(sample - beside)[is_body]) / typical
+    return float(typical) if roughness < ROUGHEST_TISSUE else None
 
 
 def sample_of(mask: np.ndarray) -> np.ndarray:
@@ -163,9 +187,13 @@ class Curves:
 
 
 def read_curves(
-    series: Series, wanted: Wanted, thumbnails: Thumbnails | None = None, survey: Survey | None = None
+    series: Series,
+    wanted: Wanted,
+    thumbnails: Thumbnails | None = None,
+    survey: Survey | None = None,
+    stored: Stored | None = None,
 ) -> Curves:
-    """Give the `survey` of an earlier read, if that still holds."""
+    """Give the `survey` of an earlier read, if that still holds. `thumbnails` and `stored` are filled on the way."""
     frames, late, inside = series.timing.frames, wanted.late, wanted.mask[wanted.domain]
     groups, summed = early_groups(frames[: late.start]), np.flatnonzero(wanted.early_mask[wanted.domain])
     voxels = np.empty((late.stop - late.start, len(inside)), dtype=np.float32)
@@ -185,8 +213,13 @@ def read_curves(
         fewest = min(fewest, np.count_nonzero(usable))
         if usable.any():
             mean[index] = scale * values.mean(dtype=float, where=usable)
+        in_pool = np.empty(0)
         if wanted.pool is not None:
-            blood.append(scale * volume[wanted.pool.region])
+            around = volume[wanted.pool.box][wanted.pool.region[wanted.pool.box]]
+            blood.append(scale * around)
+            in_pool = around[wanted.pool.labels != 0]
+        if stored:
+            stored.add(index, volume, values, inside, in_pool)
         with np.errstate(over="ignore", invalid="ignore"):
             if index >= late.start:
                 np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")
@@ -242,8 +275,8 @@ def valid_voxels(read: Curves, series: Series, wanted: Wanted) -> tuple[Curves, 
     if (late <= 0).any():
         number = series.timing.numbers[first + np.argmax(late <= 0)]
         raise InputError(
-            f"Frame {number} of {image.path} has no activity in the mask. Check the mask, or leave the frame out with "
-            f"--drop-frames {number}."
+            f"Frame {number} of {image.path} has no activity in the mask.",
+            Message("Check the mask, or leave the frame out with {drop_frames}.", drop_frames=str(number)),
         )
     unevenness = read.unevenness
     if lost:

@@ -7,6 +7,7 @@ import numpy as np
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message, Text
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
 
 USUAL_T_STAR, EARLIEST_T_STAR = 20.0, 10.0  # minutes
@@ -24,7 +25,7 @@ def usual_t_star(frames: Frames) -> float:
     return float(np.clip(third_last, EARLIEST_T_STAR, USUAL_T_STAR))
 
 
-def candidates(frames: Frames, t_star: float | str | None, first_pass: int, needs_three: str, source: Path) -> slice:
+def candidates(frames: Frames, t_star: float | str | None, first_pass: int, needs_three: Text, source: Path) -> slice:
     """The frames after t*, or those among which it will be chosen. `needs_three` says why two will not do, if so."""
     earliest = EARLIEST_T_STAR if isinstance(t_star, str) else t_star
     if earliest is None:
@@ -34,13 +35,17 @@ def candidates(frames: Frames, t_star: float | str | None, first_pass: int, need
     count = late.stop - late.start
     if count < 2:
         which = " (the earliest automatic one)" if t_star in (None, "auto") else ""
-        ending = f"the last starts at {frames.start[-1]:.4g} min" if len(frames) else "--t-end leaves none"
+        ending: Text = (
+            f"the last starts at {frames.start[-1]:.4g} min" if len(frames) else Message("{t_end} leaves none")
+        )
         raise InputError(
-            f"{source} has {count} frames after t* = {earliest:g} min{which}, and a line needs two; {ending}. Give an "
-            "earlier --t-star, in minutes, or check the frame times."
+            f"{source} has {count} frames after t* = {earliest:g} min{which}, and a line needs two;",
+            Message("{}.", ending),
+            Message("Give an earlier {t_star}, in minutes, or check the frame times."),
         )
     if count == 2 and needs_three:
-        raise InputError(f"{source} has two frames after t* = {earliest:g} min, {needs_three}")
+        remedy = Message("Give an earlier {t_star}.")
+        raise InputError(f"{source} has two frames after t* = {earliest:g} min,", needs_three, remedy)
     return late
 
 

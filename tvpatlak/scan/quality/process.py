@@ -9,10 +9,12 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
 from tvpatlak.errors import ReportError
+from tvpatlak.messages import flag
 from tvpatlak.report import NO_SETTINGS
 from tvpatlak.text import printable
 
@@ -62,15 +64,18 @@ def serve() -> None:
     from tvpatlak.report import page
     from tvpatlak.report.render import Document
     from tvpatlak.scan.quality.report import all_sections
+    from tvpatlak.scan.quality.verdict import verdict
 
     _warm_up()
     scan, index = _received()
     with page.captured() as shown:
         if index:
             page.say(f"[All scans of this study]({index}), once the group level has been run.")
-        all_sections(scan, scores=_received)
+        scores = cache(_received)
+        all_sections(scan, scores)
+        verdict(scan, {} if scan.notes.stops else scores(), flag)  # the page puts it first
     document = Document.of_outputs("scan", shown)
-    document.chapters[0].title = f"Quality report: {printable(scan.name)}"
+    document.chapters[0].title = f"{'Stopped' if scan.notes.stops else 'Quality report'}: {printable(scan.name)}"
     Path(PAGE).write_bytes(document.html({}).encode(errors="replace"))
     os._exit(0)  # tidying up the libraries would only keep the user waiting
 

@@ -5,32 +5,38 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvpatlak.messages import keyword
 from tvpatlak.report import page
-from tvpatlak.scan.fit.keywords import reworded
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality import sections
 from tvpatlak.scan.quality.methods_section import methods_paragraph
+from tvpatlak.scan.quality.verdict import verdict
 from tvpatlak.scan.quality.viewer import show_viewer, viewer_data
 
 
 def show_report(scan: FittedScan) -> None:
-    """In a notebook, where advice names the keywords of `tvpatlak.fit`."""
-    all_sections(replace(scan, notes=reworded(scan.notes)), lambda: scan.scores)
+    """In a notebook, where advice names the keywords of `tvpatlak.fit`. The scan may be the evidence of a stop."""
+    verdict(scan, {} if scan.notes.stops else scan.scores, keyword)
+    all_sections(replace(scan, notes=scan.notes.spelt(keyword)), lambda: scan.scores)
 
 
 def all_sections(scan: FittedScan, scores: Callable[[], Mapping[str, float]]) -> None:
     """The held-out `scores` are asked for late, so that another process can work them out meanwhile."""
+    if scan.notes.stops:
+        for section in (findings, input_function, patlak_plot, slices, motion, unsmoothed):
+            section(scan)
+        return
     sections.headline(scan)
-    for section in (warnings, input_function, patlak_plot, slices, motion, maps):
+    for section in (findings, input_function, patlak_plot, slices, motion, maps):
         section(scan)
     method_scores(scan, scores())
     for section in (strength, regions, methods_section, settings):
         section(scan)
 
 
-def warnings(scan: FittedScan) -> None:
-    page.prose("## Warnings and assumptions")
-    sections.all_doubts(scan)
+def findings(scan: FittedScan) -> None:
+    page.prose("## Findings and assumptions")
+    sections.all_findings(scan)
 
 
 def input_function(scan: FittedScan) -> None:
@@ -40,7 +46,6 @@ def input_function(scan: FittedScan) -> None:
         Ki is inversely proportional to the input, so any error here passes straight into the map. Check that the
         peak was caught, and that the tail is smooth."""
     )
-    sections.doubts(scan, "input", "decay")
     page.figure(
         sections.input_plot(scan),
         "input",
@@ -48,6 +53,7 @@ def input_function(scan: FittedScan) -> None:
         "injection.",
         "The plasma curve with its samples, and the mean activity of each frame.",
     )
+    sections.findings(scan, "input", "decay")
     if scan.pool:
         page.figure(
             sections.pool_plot(scan),
@@ -67,7 +73,6 @@ def patlak_plot(scan: FittedScan) -> None:
     )
     whole = scan.regions.iloc[0]
     residuals = (1 - sections.line_of(scan) / scan.mean_curve)[scan.fitted]
-    sections.doubts(scan, "curve")
     page.figure(
         sections.patlak_plot(scan),
         "patlak",
@@ -76,6 +81,7 @@ def patlak_plot(scan: FittedScan) -> None:
         f"frame is {np.abs(residuals).max():.1%}.",
         "Points along a straight line, and their residuals over time.",
     )
+    sections.findings(scan, "curve")
 
 
 def slices(scan: FittedScan) -> None:
@@ -84,13 +90,13 @@ def slices(scan: FittedScan) -> None:
 
         A slice's share of the activity changes slowly. One that drops out of a frame stands out as a dark blue cell."""
     )
-    sections.doubts(scan, "dropout")
     page.figure(
         sections.slices_plot(scan),
         "slices",
         "The activity in each slice of the mask and each frame after the bolus, against that slice's usual share.",
         "Three panels of slices against frames, pale where nothing changes.",
     )
+    sections.findings(scan, "dropout")
 
 
 def motion(scan: FittedScan) -> None:
@@ -100,7 +106,6 @@ def motion(scan: FittedScan) -> None:
         Each frame is matched to the mean of the fitted ones. A millimetre of drift is enough to harm Ki at edges.
         Motion within a frame, and a mismatch with the attenuation map, can be neither seen nor corrected here."""
     )
-    sections.doubts(scan, "motion")
     page.say(sections.motion_sentence(scan))
     if scan.motion:
         page.figure(
@@ -110,17 +115,35 @@ def motion(scan: FittedScan) -> None:
             "certain.",
             "Shifts, rotations and displacement against time.",
         )
+        sections.findings(scan, "motion")
+
+
+def unsmoothed(scan: FittedScan) -> None:
+    page.prose("## The image")
+    page.figure(
+        sections.maps_plot(scan),
+        "maps",
+        f"Plain Patlak, to show where a fault lies. Its values are not to be used. {_sides(scan)}",
+        "Axial, coronal and sagittal views of the unsmoothed slope.",
+    )
+    sections.findings(scan, "mask")
+
+
+def _sides(scan: FittedScan) -> str:
+    if scan.knows_its_sides:
+        return "The subject's left is on the left."
+    return "The image does not show which side is the subject's left, so it is drawn as it is stored."
 
 
 def maps(scan: FittedScan) -> None:
     page.prose("## The map")
-    sections.doubts(scan, "mask")
     page.figure(
         sections.maps_plot(scan),
         "maps",
-        "Three views, on one scale. The subject's left is on the left, and black is outside the mask.",
+        f"Three views, on one scale. Black is outside the mask. {_sides(scan)}",
         "Axial, coronal and sagittal views of Ki, before and after regularisation.",
     )
+    sections.findings(scan, "mask")
     show_viewer(viewer_data(scan))
     if "removed" in scan.fields and scan.fields["removed"].any():
         page.figure(
@@ -131,7 +154,7 @@ def maps(scan: FittedScan) -> None:
             "Anatomy here is contrast that the map has lost.",
             "Three views of the difference between the unregularised and the final map, over the noise.",
         )
-        sections.doubts(scan, "foci", "flattened")
+        sections.findings(scan, "foci", "flattened")
         sections.foci_table(scan)
     if "spread" in scan.fields:
         page.figure(
@@ -178,8 +201,7 @@ def regions(scan: FittedScan) -> None:
     sections.regions_table(
         scan,
         "Each row is fitted on the mean TAC of its voxels in the mask, so smoothing cannot bias it, nor does "
-        "deblurring "
-        "correct it. Standard errors come from the residuals, and leave out any error of the input.",
+        "deblurring correct it. Standard errors come from the residuals, and leave out any error of the input.",
     )
 
 
@@ -191,5 +213,7 @@ def methods_section(scan: FittedScan) -> None:
 def settings(scan: FittedScan) -> None:
     page.prose("## Settings")
     page.table(
-        sections.settings_table(scan), "settings", "The options of this fit. Its record has paths and checksums."
+        sections.settings_table(scan),
+        "settings",
+        "The options that played a part in this fit. Its record has all of them.",
     )

@@ -1,7 +1,6 @@
 """The plots and tables of a scan's quality report."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -16,6 +15,7 @@ from tvpatlak.report.plots import ACTIVITY, MINUTES
 from tvpatlak.scan.estimators.foci import SIGNIFICANT_T, SIGNIFICANT_Z
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality.viewer import MOST_FOCI, top_of_scale
+from tvpatlak.scan.read.findings import Finding
 from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box
 
@@ -41,26 +41,31 @@ def headline(scan: FittedScan) -> None:
     )
 
 
-def all_doubts(scan: FittedScan) -> None:
-    """Those that a plot reveals are only announced here, and stand in full beside it."""
+def all_findings(scan: FittedScan) -> None:
+    """Each in full, with a link to any plot that shows its evidence."""
     for finding in scan.notes.findings:
-        if finding.topic in SECTIONS and (scan.motion or finding.topic != "motion"):
-            page.say(f"**Warning.** {page.literal(finding.seen)} See: {SECTIONS[finding.topic]}.", kind="notice")
-        else:
-            page.say(f"**Warning.** {page.literal(finding)}", kind="notice")
+        has_plot = finding.topic in SECTIONS and (scan.motion or finding.topic != "motion")
+        _finding(scan, finding, f" See: {SECTIONS[finding.topic]}." if has_plot else "")
     if not scan.notes.findings:
-        page.say("There are no warnings.")
-    for remark in scan.notes.remarks:
+        page.say("The checks of the scan found nothing.")
+    for remark in scan.notes.told:
         page.say(page.literal(remark))
     if scan.notes.assumptions:
         page.say(f"**Assumed.** {page.literal(' '.join(scan.notes.assumptions))}")
 
 
-def doubts(scan: FittedScan, *topics: str) -> None:
+def findings(scan: FittedScan, *topics: str) -> None:
+    """They follow their plot, so that a link to it does not scroll past them."""
     for finding in scan.notes.findings:
-        if finding.topic in topics:
-            seen, effect, remedy = map(page.literal, (finding.seen, finding.effect, finding.remedy))
-            page.say(f"**Seen.** {seen} **Effect.** {effect} **Remedy.** {remedy}", kind="notice")
+        if finding.topic in topics and not finding.is_settled:
+            _finding(scan, finding)
+
+
+def _finding(scan: FittedScan, finding: Finding, link: str = "") -> None:
+    kind = "Stop, overruled" if finding in scan.notes.overruled else finding.consequence.capitalize()
+    seen, effect, remedy = map(page.literal, (finding.seen, finding.effect, finding.remedy))
+    remedy = f" **Remedy.** {remedy}" if remedy else ""
+    page.say(f"**{kind}** (`{finding.name}`). {seen} {effect}{remedy}{link}", kind="notice")
 
 
 @plots.styled()
@@ -99,11 +104,14 @@ def pool_plot(scan: FittedScan) -> Figure:
     assert scan.pool is not None
     pool = np.zeros(scan.mask.shape, dtype=bool)
     pool[tuple(scan.pool.voxels.T)] = True
-    turn, box = nib.orientations.io_orientation(scan.affine), bounding_box(scan.mask | pool, 2)
+    turn, box = scan.turn, bounding_box(scan.mask | pool, 2)
     ki, pool = (nib.orientations.apply_orientation(volume[box], turn) for volume in (scan.ki, pool))
     spacing = nib.affines.voxel_sizes(scan.affine)[np.argsort(turn[:, 0])]
     fig, axes = plots.panels(1, 3, 2.6)
-    for ax, along, title in zip(axes, (2, 1, 0), ("From above", "From behind", "From the right"), strict=True):
+    titles = (
+        ("From above", "From behind", "From the right") if scan.knows_its_sides else ("Along z", "Along y", "Along x")
+    )
+    for ax, along, title in zip(axes, (2, 1, 0), titles, strict=True):
         across, up = np.delete(spacing, along)
         brightest = ki.max(axis=along).T
         drawn = plots.show(ax, brightest, title, brightest.max() or 1e-6, aspect=up / across, origin="lower")
@@ -256,18 +264,19 @@ def strength_sentence(scan: FittedScan) -> str:
 def regions_table(scan: FittedScan, caption: str) -> None:
     unit, rate = f"{scan.quantity} (1/min)", "CMRGlc (µmol/100 g/min)"
     headings = {"name": "Region", "voxels": "Voxels", "Ki": unit, "Ki-se": "Standard error", "V": "Intercept"}
-    table = scan.regions.drop(columns="index").rename(columns=headings | {"CMRGlc": rate})
-    page.table(table, "regions", caption, {unit: ".5f", "Standard error": ".5f", "Intercept": ".3f", rate: ".1f"})
+    left_out = ["index"] if (scan.regions.coverage < 0.995).any() else ["index", "coverage"]
+    table = scan.regions.drop(columns=left_out).rename(columns=headings | {"CMRGlc": rate, "coverage": "Share fitted"})
+    formats = {unit: ".5f", "Standard error": ".5f", "Intercept": ".3f", rate: ".1f", "Share fitted": ".0%"}
+    page.table(table, "regions", caption, formats)
 
 
 def settings_table(scan: FittedScan) -> pd.DataFrame:
     def shown(value: object) -> str:
-        if isinstance(value, list):
-            return ", ".join(map(shown, value))
-        return printable(Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value)
+        return ", ".join(map(shown, value)) if isinstance(value, list) else printable(value)
 
-    rows = [(name, shown(value)) for name, value in scan.settings.items() if value]
-    return pd.DataFrame(rows, columns=["Option", "Value"])
+    return pd.DataFrame(
+        [(name, shown(value)) for name, value in scan.played_a_part.items()], columns=["Option", "Value"]
+    )
 
 
 def maps_plot(scan: FittedScan) -> Figure:
@@ -278,7 +287,7 @@ def maps_plot(scan: FittedScan) -> Figure:
 
 
 def views(scan: FittedScan, named: Mapping[str, np.ndarray], label: str, signed: bool) -> Figure:
-    turn, box = nib.orientations.io_orientation(scan.affine), bounding_box(scan.mask, 2)
+    turn, box = scan.turn, bounding_box(scan.mask, 2)
     volumes = {}
     for name, values in named.items():
         volume = np.full(scan.mask[box].shape, np.nan, dtype=np.float32)

@@ -37,7 +37,7 @@ def viewer_data(scan: FittedScan) -> dict[str, object]:
 
     Maps are in half precision, as shares of the top of their colour scale. They are never clipped to it.
     """
-    turn, box = nib.orientations.io_orientation(scan.affine), bounding_box(scan.mask, 2)
+    turn, box = scan.turn, bounding_box(scan.mask, 2)
     inside = scan.mask[box]
     step = int(np.ceil((inside.size / MOST_VOXELS) ** (1 / 3)))
     thinned = np.diag([step, step, step, 1.0])
@@ -74,6 +74,7 @@ def viewer_data(scan: FittedScan) -> dict[str, object]:
         "shape": volumes["mask"].shape,
         "spacing": nib.affines.voxel_sizes(scan.affine)[np.argsort(turn[:, 0])].tolist(),
         "step": step,
+        "hasSides": scan.knows_its_sides,
         "toVoxel": to_voxel[:3].tolist(),
         "affine": scan.affine[:3].tolist(),
         "volumes": {name: base64.b64encode(zlib.compress(v.tobytes("F"), 3)).decode() for name, v in volumes.items()},

@@ -1,11 +1,17 @@
 """The record of how an image was acquired. Each format fills it once, and nothing later sees a header."""
 
+import re
 from dataclasses import dataclass, fields, replace
 from datetime import date
 
 import numpy as np
 
-from tvpatlak.scan.read.filters import StatedFilter
+from tvpatlak.frames import F18_HALF_LIFE
+from tvpatlak.scan.read.filters import NOT_KNOWN, StatedFilter
+
+FDG = r"fdg|(fluor|deoxy|18f|f-?18).*glu[ck]os|glu[ck]os.*(18f|f-?18)"  # in its names
+NAMES_NO_TRACER = rf"{NOT_KNOWN}|solution|glu[ck]ose|\[?(18f|f-?18)\]?"  # what scanners and converters put in its place
+SAME_HALF_LIFE = 0.02
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Acquisition:
     injection: float | None = None
     scanner_injection: float | None = None  # as the scanner knew it, whatever an option says
     injection_time: float | None = None  # a time of day, which only a converter gives
-    unread_injection: str | None = None  # what stood in place of a time
+    unread_injection: str | None = None  # what stood in place of a time; it may hold a date
     is_infusion: bool | None = None
 
     # Decay
@@ -66,6 +72,24 @@ class Acquisition:
         """What the other states wins."""
         stated = {item.name: getattr(other, item.name) for item in fields(other)}
         return replace(self, **{name: value for name, value in stated.items() if value is not None})
+
+    @property
+    def is_fdg(self) -> bool:
+        """Whether the tracer is stated to be that."""
+        return bool(re.search(FDG, (self.tracer or "").lower()))
+
+    @property
+    def names_another_tracer(self) -> bool:
+        return not (self.is_fdg or re.fullmatch(NAMES_NO_TRACER, (self.tracer or "").lower()))
+
+    @property
+    def other_tracer(self) -> str:
+        """What shows that the tracer is not FDG, in words that follow 'the tracer'. Empty if nothing does."""
+        if self.names_another_tracer:
+            return f"is {self.tracer}"
+        if self.half_life and abs(self.half_life / F18_HALF_LIFE - 1) > SAME_HALF_LIFE:
+            return f"has a half-life of {self.half_life:g} min"
+        return ""
 
     @property
     def is_uncorrected(self) -> bool:

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from tvpatlak.errors import InputError, suggest
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message
 from tvpatlak.scan.read.clock import Clock, pair, read_minutes
 from tvpatlak.scan.read.decay import Decay
-from tvpatlak.scan.read.notes import Notes, ki_effect, resolve_unit
+from tvpatlak.scan.read.findings import UNKNOWN, ki_effect
+from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.read.recordings import (
     Recording,
@@ -29,6 +31,7 @@ from tvpatlak.scan.tables.table import Table
 
 BEFORE_BOLUS = 0.01  # of the peak. Below this, a ratio is noise over noise
 PLAUSIBLE_RATIO = (0.5, 2.5)  # of plasma to whole blood; a tracer that stays in plasma gives about 1.8
+USUAL_RATIO = 1.1  # for FDG in people
 MAX_ACTIVITY = 1e15
 SAME_DRAW, SAME_LATE_DRAW = 0.1, 0.05  # two samples this many minutes apart, or this share of their time
 
@@ -57,7 +60,9 @@ def read_tables(paths: Iterable[Path], options: ReadOptions) -> list[Table]:
     tables = [read_blood_table(path, options.blood_column) for path in paths]
     listed = [column.heading for table in tables for column in table.columns]
     if tables and (name := options.blood_column) and not any(is_called(heading, name) for heading in listed):
-        raise InputError(f"{tables[0].path} has no column '{name}' for --blood-column. {suggest(name, listed)}")
+        raise InputError(
+            Message("{} has no column '{}' for {blood_column}. {}", tables[0].path, name, suggest(name, listed))
+        )
     return tables
 
 
@@ -75,11 +80,8 @@ def unit_of(tables: Sequence[Table], options: ReadOptions) -> str:
 def _recordings(
     tables: Sequence[Table], decays: Sequence[Decay], options: ReadOptions, in_suv: bool, notes: Notes
 ) -> list[Recording]:
-    with_fraction = any(column.role == FRACTION and column.has_figures for table in tables for column in table.columns)
     pairs = zip(tables, decays, strict=True)
-    return [
-        one for table, decay in pairs for one in read_recordings(table, options, decay, with_fraction, in_suv, notes)
-    ]
+    return [one for table, decay in pairs for one in read_recordings(table, options, decay, in_suv, notes)]
 
 
 def read_corrections(
@@ -99,6 +101,13 @@ def read_blood(
     time, whole = pooled.index.to_numpy(), pooled[WHOLE].to_numpy()
     fraction = _parent_fraction(pooled, notes)
 
+    for series in recordings:
+        if series.vague_heading and fraction.min() < 1:
+            seen = f"In {series.name}, '{series.vague_heading}' is multiplied by the parent fraction."
+            ratio = 1 / np.average(fraction, weights=np.gradient(time)) if len(time) > 1 else np.inf
+            effect = f"If it was corrected for metabolites already, Ki is about {ki_effect(ratio)}."
+            notes.find("parent-fraction", seen, effect, "Call it 'plasma' or 'parent plasma'.", ratio - 1)
+
     def as_parent(series: Recording) -> Recording:
         if series.kind == PLASMA:
             return replace(series, values=series.values * np.interp(series.time, time, fraction))
@@ -110,7 +119,7 @@ def read_blood(
     lacking = np.isfinite(whole)
     lacking[drawn[drawn >= 0]] = False
     if lacking.any():
-        converted = whole * _to_parent_plasma(pooled, fraction, drawn >= 0, options.plasma_ratio, notes)
+        converted = whole * _to_parent_plasma(pooled, fraction, drawn >= 0, options, notes)
         measured = np.where(lacking, converted, measured)
         if options.plasma_ratio is not None or pooled[RATIO].notna().any():
             compared.append(Recording("the converted whole blood", PLASMA, time[lacking], converted[lacking]))
@@ -143,10 +152,12 @@ def read_population(given: Path | ArrayLike, time_units: str | None, notes: Note
     for column in table.columns:
         if column.role in (*CURVES, *SHARES) and column.has_figures and column not in used:
             seen = f"The population curve is '{used[1].heading}' in {given.name}, and '{column.heading}' is not used."
-            notes.warn("input", seen, "If it is needed, Ki is wrong.", "Give a table with the input alone.")
+            is_a_correction = column.role in SHARES and len({*column.cells}) > 1
+            remedy = "Give a table with the input alone."
+            notes.find("population", seen, "If it is needed, Ki is wrong.", remedy, UNKNOWN, is_a_correction)
     declared = declared_unit(table, table["time"])
     override = None if units.time(declared) else time_units
-    time = read_minutes(table["time"], declared, override, "--blood-time-units", Clock(), notes)
+    time = read_minutes(table["time"], declared, override, "blood_time_units", Clock(), notes)
     values = table.numbers(roles[0])
     count = without_padding(values)
     if "uncorrected" in table.prose.stated or UNCORRECTED in table[roles[0]].meaning.says | table.prose.says(CURVES):
@@ -154,14 +165,18 @@ def read_population(given: Path | ArrayLike, time_units: str | None, notes: Note
     return Blood(_curve(time[:count], values[:count], given), str(given))
 
 
-def plasma_ratio(given: float | None, are_listed: bool, notes: Notes) -> float:
+def plasma_ratio(options: ReadOptions, are_listed: bool, notes: Notes) -> float:
     notes.use("plasma_ratio")
     if are_listed:
-        notes.assume("--plasma-ratio is used in place of the listed ratios of plasma to whole blood.")
-    if given is None:
-        effect = "If plasma is higher, Ki is too high by as much: about 10% for FDG."
-        notes.warn("input", "Whole blood stands in for plasma.", effect, "Give --plasma-ratio.")
-    return given or 1.0
+        notes.assume(Message("{plasma_ratio} is used in place of the listed ratios of plasma to whole blood."))
+    if options.plasma_ratio is None and not options.relative:  # in which a common factor is lost in any case
+        seen = "The input is whole blood, and nothing gives the ratio of plasma to it."
+        effect = "If whole blood stands in for plasma, Ki is too high by that ratio: about 10% for FDG."
+        remedy = Message(
+            "Give {plasma_ratio}, which is usual for FDG in people, or your own.", plasma_ratio=USUAL_RATIO
+        )
+        notes.find("whole-blood", seen, effect, remedy, USUAL_RATIO - 1)
+    return options.plasma_ratio or 1.0
 
 
 def _pool(recordings: Sequence[Recording]) -> pd.DataFrame:
@@ -207,12 +222,12 @@ def _from_one(fraction: pd.Series) -> pd.Series:
 
 
 def _to_parent_plasma(
-    pooled: pd.DataFrame, fraction: np.ndarray, has_pair: np.ndarray, given: float | None, notes: Notes
+    pooled: pd.DataFrame, fraction: np.ndarray, has_pair: np.ndarray, options: ReadOptions, notes: Notes
 ) -> np.ndarray:
     """The factor from whole blood at each time: by the flag, else listed ratios, else paired samples."""
     time, whole, listed = pooled.index, pooled[WHOLE], pooled[RATIO].dropna()
-    if given is not None:
-        return plasma_ratio(given, not listed.empty, notes) * fraction
+    if options.plasma_ratio is not None:
+        return plasma_ratio(options, not listed.empty, notes) * fraction
     if not listed.empty:
         notes.assume(f"Whole blood became plasma by {len(listed)} listed ratios, which are linear in between.")
         return np.interp(time, listed.index, listed) * fraction
@@ -222,7 +237,7 @@ def _to_parent_plasma(
         if not paired.empty:
             notes.assume(f"Whole-blood samples became plasma by the ratio in {len(paired)} paired ones.")
             return np.interp(time, paired.index, paired) * factor
-    return plasma_ratio(None, False, notes) * fraction
+    return plasma_ratio(options, False, notes) * fraction
 
 
 def _check_ratio(pooled: pd.DataFrame, fraction: np.ndarray, is_used: bool, source: str, notes: Notes) -> None:
@@ -235,12 +250,16 @@ def _check_ratio(pooled: pd.DataFrame, fraction: np.ndarray, is_used: bool, sour
     if is_used and not PLAUSIBLE_RATIO[0] < low <= high < PLAUSIBLE_RATIO[1]:
         seen = f"The recordings in {source} disagree: plasma is {low:.2g} to {high:.2g} times whole blood."
         effect = "Blood cannot do that, and Ki is wrong in proportion."
-        notes.warn("input", seen, effect, "Check both headings and units, or give --plasma-ratio.")
+        notes.find(
+            "recordings", seen, effect, Message("Check both headings and units, or give {plasma_ratio}."), UNKNOWN
+        )
     falls = np.ptp(np.log(np.maximum(fraction, 1e-3))) > 0.05
     if len(ratio) > 3 and falls and np.std(np.log(ratio / np.maximum(fraction, 1e-3))) < 0.3 * np.std(np.log(ratio)):
         seen = f"In {source}, plasma over whole blood follows the parent fraction, as if plasma were corrected already."
         effect = f"If so, the parent fraction is applied twice, and Ki is about {ki_effect(1 / fraction.mean())}."
-        notes.warn("input", seen, effect, "Call the column 'parent plasma' if it is.")
+        notes.find(
+            "parent-fraction", seen, effect, "Call the column 'parent plasma' if it is.", 1 / fraction.mean() - 1
+        )
 
 
 def _curve(time: np.ndarray, values: np.ndarray, source: object) -> InputFunction:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING
+from tvpatlak.messages import Message
 from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.tables import units
 from tvpatlak.scan.tables.columns import Column
@@ -79,14 +80,14 @@ def is_time_of_day(column: Column, clock: Clock) -> bool:
 
 
 def read_minutes(
-    column: Column, declared: str, override: str | None, flag: str, clock: Clock, notes: Notes
+    column: Column, declared: str, override: str | None, option: str, clock: Clock, notes: Notes
 ) -> np.ndarray:
-    """A column in minutes, whose unit is `declared` unless a flag overrides it. Times of day count from time zero."""
+    """A column in minutes, whose unit is `declared` unless an option gives one. Times of day count from time zero."""
     if not column.has_colons:
         what = f"The {column.role} column of {column.path}"
-        return column.numbers() * resolve_unit(units.time, declared, override, what, flag, notes)
+        return column.numbers() * resolve_unit(units.time, declared, override, what, option, notes)
     of_day = is_time_of_day(column, clock)
-    notes.use("time_zero" if of_day else flag)
+    notes.use("time_zero" if of_day else option)
     first_part = 3600 if of_day else _first_part(column.heading) or _first_part(override or declared)
     seconds = np.array([column.clock(row, first_part) for row in range(len(column.cells))])
     if not of_day:
@@ -96,14 +97,14 @@ def read_minutes(
         return seconds / 60
     if clock.time_zero is None:
         raise InputError(
-            f"{column.path} has times of day under '{column.heading}', but nothing says when time zero was. Set "
-            "TimeZero in the image's sidecar, or give --time-zero HH:MM:SS."
+            f"{column.path} has times of day under '{column.heading}', but nothing says when time zero was.",
+            Message("Set TimeZero in the image's sidecar, or give {time_zero} HH:MM:SS."),
         )
     elapsed = np.array([between(clock.time_zero, moment) for moment in seconds])
     if np.nanmin(np.abs(elapsed)) > NEAR_TIME_ZERO or np.nanmin(elapsed) < -NEAR_TIME_ZERO:
         raise InputError(
-            f"{column.where(int(np.nanargmin(elapsed)))} is hours from time zero. Use the 24-hour clock, and check "
-            "TimeZero in the image's sidecar, or give --time-zero."
+            f"{column.where(int(np.nanargmin(elapsed)))} is hours from time zero.",
+            Message("Use the 24-hour clock, and check TimeZero in the image's sidecar, or give {time_zero}."),
         )
     notes.assume(f"The times of day in {column.path.name} are taken to be on the same clock as time zero.")
     return elapsed / 60
@@ -126,7 +127,7 @@ def read_frame_table(path: Path) -> Table:
 
 
 def frame_columns(
-    table: Table, override: str | None, flag: str, clock: Clock, notes: Notes
+    table: Table, override: str | None, option: str, clock: Clock, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """Starts and durations in minutes. A unit in one heading serves the others."""
     columns = [table[role] for role in ("start", "end", "duration", _EITHER) if role in table]
@@ -135,7 +136,7 @@ def frame_columns(
     values = {}
     for column in columns:
         declared = column.heading if column.heading in stated else shared
-        values[column.role] = read_minutes(column, declared, override, flag, clock, notes)
+        values[column.role] = read_minutes(column, declared, override, option, clock, notes)
     start = values["start"]
     if _EITHER in values:
         return start, _durations(start, values[_EITHER], table.path)
@@ -180,8 +181,13 @@ def check_frames(start: np.ndarray, duration: np.ndarray, source: object) -> Non
         elif np.allclose(step, (duration[1:] + duration[:-1]) / 2, atol=ROUNDING):
             remedy = "The starts look like mid-times: subtract half the durations from them"
         raise InputError(
-            f"In {source}, frame {first + 1} overlaps the next by {60 * overlap[first]:.4g} s. {remedy}, or give a "
-            "corrected table with --frames."
+            Message(
+                "In {}, frame {} overlaps the next by {:.4g} s. {}, or give a corrected table with {frames}.",
+                source,
+                first + 1,
+                60 * overlap[first],
+                remedy,
+            )
         )
 
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import Frames
+from tvpatlak.messages import Message, Text
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import Clock
+from tvpatlak.scan.read.findings import UNKNOWN
 from tvpatlak.scan.read.notes import Notes
 
 MAX_HALF_LIVES = 20
@@ -20,13 +22,15 @@ Reference = float | str  # seconds from time zero, 'injection' or 'none', as in 
 class Alternative:
     """Another reading of a scan's decay correction, under which its frames would be `factors` times as high.
 
-    It is worth a warning if it changes Ki by more than `tolerance`.
+    It is a finding if it changes Ki by more than `tolerance`. One that `is_overruled` by the decay factors is a finding
+    only if the mean TAC speaks for it.
     """
 
     seen: str
     factors: np.ndarray
-    remedy: str
+    remedy: Text
     tolerance: float = 0.01
+    is_overruled: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,8 @@ class Decay:
             elapsed = np.full(times.shape, corrected_to / 60 - self.clock.injection)
         if self.half_life is None and elapsed.any():
             raise InputError(
-                f"{source} must be decay-corrected to the injection, but the radionuclide is unknown. "
-                "Set TracerRadionuclide in the sidecar, or give --half-life."
+                f"{source} must be decay-corrected to the injection, but the radionuclide is unknown.",
+                Message("Set TracerRadionuclide in the sidecar, or give {half_life}."),
             )
         half_lives = elapsed / (self.half_life or 1)
         if np.abs(half_lives).max(initial=0) > MAX_HALF_LIVES:
@@ -63,18 +67,25 @@ class Decay:
 
 
 def image_decay(
-    stated: Acquisition, times: Frames, decay: Decay, given: Reference | None, from_file: bool, notes: Notes
+    stated: Acquisition,
+    times: Frames,
+    decay: Decay,
+    given: Reference | None,
+    from_file: bool,
+    wrong_half_life: float | None,
+    notes: Notes,
 ) -> tuple[np.ndarray, list[Alternative]]:
     """The factors that correct to the injection, and other readings that the record allows.
 
-    `times` and the factors are (frames, 1), or (frames, slices) where slices have times of their own.
+    `times` and the factors are (frames, 1), or (frames, slices) where slices have times of their own. The scanner
+    may have corrected with a `wrong_half_life`.
     """
-    is_by_bed = times.start.shape[1] > 1 and stated.decay_mode == "START" and stated.corrected_to is None
-    if given == "factors" or (given is None and is_by_bed and _each_to_its_own_start(stated, times)):
+    if given == "factors":
         if (by_factors := _by_factors(stated, times)) is None or stated.is_uncorrected:
             raise InputError(
-                f"{stated.source} does not list a decay factor that was applied to each frame; factors that are all 1 "
-                "say nothing. Leave out --image-decay, or give it the time to which the image is corrected."
+                f"{stated.source} does not list a decay factor that was applied to each frame; factors that are "
+                "all 1 say nothing.",
+                Message("Leave out {image_decay}, or give it the time to which the image is corrected."),
             )
         notes.assume("The scanner's decay factors are undone, and each frame is corrected to the injection.")
         return by_factors, []
@@ -82,9 +93,32 @@ def image_decay(
     factors = decay.of_frames(reference, times, stated.source)
     if reference == "none":
         notes.assume(f"The image was not decay-corrected. It is here, with a half-life of {times.half_life:g} min.")
+    elif wrong_half_life:
+        notes.use("image_half_life")
+        notes.assume(f"The decay correction with a half-life of {wrong_half_life:g} min is undone, and made afresh.")
+        wrong, its_times = Decay(wrong_half_life, decay.clock), Frames(times.start, times.duration, wrong_half_life)
+        to_counts = wrong.of_frames(reference, its_times, stated.source) / wrong.of_frames(
+            "none", its_times, stated.source
+        )
+        return to_counts * decay.of_frames("none", times, stated.source), []
     if given is not None:
         return factors, []
-    return factors, _alternatives(stated, times, Decay(times.half_life, decay.clock), reference, factors)
+    if reference != "none" and (by_factors := _by_factors(stated, times)) is not None:
+        is_otherwise = not np.allclose(by_factors / factors, 1, atol=1e-3)
+        if is_otherwise and _each_to_its_own_start(stated, times):
+            return by_factors, _follow_factors(stated, reference, factors / by_factors, notes)
+    return factors, _alternatives(stated, times, Decay(times.half_life, decay.clock), reference, factors, from_file)
+
+
+def _follow_factors(
+    stated: Acquisition, reference: Reference, as_stated: np.ndarray, notes: Notes
+) -> list[Alternative]:
+    """A scanner's list of what it applied outranks a reference that a converter or a person wrote down."""
+    seen = f"The decay factors in {stated.source} show each frame corrected to its own start."
+    notes.put_right("decay-factors", seen, "They are undone, and each frame is corrected to the injection.")
+    seen += " But the mean TAC follows kinetics only if those factors are out of date."
+    remedy = Message("If the image was corrected again, give {image_decay}.", image_decay=reference)
+    return [Alternative(seen, as_stated.mean(axis=1), remedy, FACTOR_TOLERANCE, is_overruled=True)]
 
 
 def scanners_injection(stated: Acquisition) -> Reference:
@@ -107,7 +141,9 @@ def _reference(stated: Acquisition, times: Frames, clock: Clock, from_file: bool
     if not from_file or (stated.is_decay_corrected and starts_at_zero) or _by_factors(stated, times) is not None:
         notes.assume(seen)
     else:
-        notes.warn("decay", seen, "If it is not, Ki is wrong, often by 20% or more.", "Give --image-decay.")
+        # Scanners correct for decay unless they are told not to. To when, in a late scan, is among the alternatives.
+        effect = "If it is not, Ki is wrong, often by 20% or more."
+        notes.find("image-decay", seen, effect, Message("Give {image_decay}."), UNKNOWN, is_sure=False)
     return reference
 
 
@@ -133,7 +169,7 @@ def _each_to_its_own_start(stated: Acquisition, times: Frames) -> bool:
 
 
 def _alternatives(
-    stated: Acquisition, times: Frames, decay: Decay, reference: Reference, used: np.ndarray
+    stated: Acquisition, times: Frames, decay: Decay, reference: Reference, used: np.ndarray, from_file: bool
 ) -> list[Alternative]:
     clock, source, found = decay.clock, stated.source, []
     first_start = times.start.min() + clock.injection
@@ -142,15 +178,15 @@ def _alternatives(
 
     by_factors = _by_factors(stated, times)
     if by_factors is not None and reference != "none":  # beside raw frames, factors are there to be applied
-        own_start = _each_to_its_own_start(stated, times)
-        shown = "each frame corrected to its own start" if own_start else "another correction"
-        seen = f"The image is said to be decay-{taken}, but the decay factors in {source} show {shown}."
-        remedy = "Give --image-decay factors to follow them, or the true reference with --image-decay."
+        seen = f"The image is said to be decay-{taken}, but the decay factors in {source} show another correction."
+        remedy = Message(
+            "Give {image_decay} to follow them, or the true reference with {image_decay}.", image_decay="factors"
+        )
         found.append(Alternative(seen, (by_factors / used).mean(axis=1), remedy, FACTOR_TOLERANCE))
 
     def could_be(other: Reference, seen: str) -> None:
         factors = decay.of_frames(other, times, source) / used
-        found.append(Alternative(seen, factors.mean(axis=1), "Give the true reference with --image-decay."))
+        found.append(Alternative(seen, factors.mean(axis=1), Message("Give the true reference with {image_decay}.")))
 
     if (by_mode := _by_mode(stated, clock)) is not None:
         could_be(by_mode, f"The image is taken as decay-{taken}, but {source} has DecayCorrection {stated.decay_mode}.")
@@ -159,6 +195,11 @@ def _alternatives(
     if stated.decay_mode == "START" and stated.corrected_to is None and by_factors is None:
         for other in dict.fromkeys(stated.start_candidates or [60 * first_start]):
             could_be(other, f"No decay factors in {source} confirm START as {by_mode:g} s. It may be {other:g} s.")
+    if from_file and stated.corrected_to is None and by_mode is None and by_factors is None and reference != "none":
+        moments = {"the injection": clock.injection, "the scan's start": first_start}
+        moment = max(moments, key=lambda name: abs(moments[name]))
+        seen = f"Nothing says to when {source} is decay-corrected. Time zero is taken, but it may be {moment}."
+        could_be(60 * moments[moment], seen)
 
     confirmed = any(np.allclose(one.factors, 1, atol=one.tolerance) for one in found)
     if not isinstance(reference, str) and not confirmed:

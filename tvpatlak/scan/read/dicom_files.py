@@ -20,6 +20,7 @@ Header = Any  # a slice's elements: `get` gives each by its keyword
 MAX_FILES = 500_000
 PHILIPS_FACTORS = {0x09: "BQML", 0x00: "GML"}  # private elements of group 7053, and what they turn counts into
 UNIT_CODES = {"bq/ml": "BQML", "{suvbw}g/ml": "GML", "g/ml{suvbw}": "GML"}
+DRAWINGS = {"RTSTRUCT": "structure set (RTSTRUCT) of contours", "SEG": "segmentation object (SEG)"}
 SYNTAXES = {(True, True): uid.ImplicitVRLittleEndian, (False, True): uid.ExplicitVRLittleEndian}
 
 
@@ -64,6 +65,13 @@ def dicom_files(path: Path) -> list[Path]:
         if len(found) > MAX_FILES:
             raise InputError(f"{path} holds over {MAX_FILES:,} DICOM files, the limit. Give the folder of one series.")
     return sorted(found)
+
+
+def drawing_in(path: Path) -> str:
+    """What it holds, if that is regions that someone drew. Else nothing."""
+    with suppress(Exception):
+        return DRAWINGS.get(pydicom.dcmread(path, force=True, specific_tags=["Modality"]).get("Modality"), "")
+    return ""
 
 
 def holds_several(path: Path) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.findings import HARMLESS
 from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.tables import units
 from tvpatlak.scan.tables.headings import meaning
@@ -43,7 +44,7 @@ class Glucose:
                 unknown += [column.heading for column in table.columns if "gluc" in column.heading.lower()]
                 continue
             if (value := self._value(table, entities, notes)) is not None:
-                notes.use("--glucose-table")
+                notes.use("glucose_table")
                 notes.assume(f"Plasma glucose is {value:.3g} mmol/L, from {path.name}.")
                 return value
             lacking.append(path.name)
@@ -57,7 +58,7 @@ class Glucose:
         else:
             return None
         remedy = "Add a row, name another table with --glucose-table, or give --glucose-column a name or 'none'."
-        notes.warn("fit", seen, "Ki is not affected, but there is no CMRGlc.", remedy)
+        notes.find("no-cmrglc", seen, "Ki is not affected, but there is no CMRGlc.", remedy, HARMLESS)
         return None
 
     def _read(self, path: Path, key: str) -> Table:
@@ -86,7 +87,7 @@ class Glucose:
         declared = layout.about_column(table.path, column.heading, "Units") or column.heading
         if "unit" in table and not units.glucose(declared):
             declared = table["unit"].cells[rows[0]]
-        factor = resolve_unit(units.glucose, declared, self.unit, f"Glucose in {table.path}", "--glucose-units", notes)
+        factor = resolve_unit(units.glucose, declared, self.unit, f"Glucose in {table.path}", "glucose_units", notes)
         value = factor * column.number(rows[0])
         if not LOWEST <= value <= HIGHEST:
             raise InputError(f"{column.where(rows[0])} would be {value:.3g} mmol/L. Check its unit.")

@@ -1,9 +1,8 @@
-"""Masks, labels and guides, brought onto the PET's grid; and the tables that name the labels."""
+"""Masks, labels and guides, brought onto the PET's grid."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import Literal
 
 import nibabel as nib
@@ -12,16 +11,15 @@ from scipy import ndimage
 
 from tvpatlak.errors import InputError
 from tvpatlak.lazy import cached_property
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.image import Image, as_image, is_placed
+from tvpatlak.messages import Message, named
+from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN
+from tvpatlak.scan.read.image import Image, as_image
+from tvpatlak.scan.read.masks import read_marks
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ImageLike
-from tvpatlak.scan.tables.table import read_table
-from tvpatlak.scan.tables.text import read_bytes, words
+from tvpatlak.tv.grid import bounding_box
 
-_ROLES = dict.fromkeys(("name", "label name", "region name", "region", "structure"), "name")
-_ROLES |= dict.fromkeys(("index", "label", "id", "value", "label id"), "index")
-GRID_TOLERANCE = 0.05  # of a voxel
+GRID_TOLERANCE, SAME_PLACE = 0.05, 0.5  # of a voxel
 LEAST_OVERLAP, GOOD_OVERLAP = 0.3, 0.8  # with the uptake, as shares of the smaller of the two
 LEAST_COVER, GOOD_COVER = 0.5, 0.95  # of the mask, by a guide
 
@@ -52,29 +50,23 @@ class PetGrid:
         return self.find_uptake()
 
     def mask(self, given: ImageLike, name: str) -> np.ndarray:
-        """Voxels above one half, in a binary image, a label image or a map of probabilities."""
-        return self._read(given, name, _above_half, on_uptake=True)
+        image = as_image(given, name)
+        return self.place(read_marks(image, self.notes).astype(bool, copy=False), image, name)
 
     def pool(self, given: ImageLike) -> np.ndarray:
         """As a mask, but each voxel keeps its label."""
-
-        def read(image: Image) -> np.ndarray:
-            return np.where(_above_half(image), np.rint(image.volume()).clip(1, 2**30), 0).astype(np.int32)
-
-        return self._read(given, "blood_mask", read, on_uptake=False)
-
-    def labels(self, given: ImageLike) -> np.ndarray:
-        return self._read(given, "labels", Image.labels, on_uptake=True)
+        image = as_image(given, "blood_mask")
+        return self.place(read_marks(image, self.notes).astype(np.int32), image, "blood_mask")
 
     def guide(self, given: ImageLike, mask: np.ndarray) -> tuple[np.ndarray, bool]:
         """A registered image, and whether it holds labels."""
         image, pet = as_image(given, "guide"), self.pet
-        affine = self._affine(given, image, "guide")
+        affine = self.affine_of(image, "guide")
         volume = image.volume()
         known = np.isfinite(volume)
         volume = np.where(known, volume, 0)
         labelled = holds_labels(volume)
-        if is_placed(given) or self.motion is not None:
+        if not image.is_array or self.motion is not None:
             known = resample(known.view(np.uint8), affine, pet.shape, pet.affine, 0)
             if not labelled:  # average over a PET voxel, whose variance is a twelfth of its side squared
                 sides = np.linalg.norm(np.linalg.solve(affine, pet.affine)[:3, :3], axis=1)
@@ -83,7 +75,8 @@ class PetGrid:
         covered = known[mask].mean()
         if covered < LEAST_COVER:
             raise InputError(
-                f"{image.path} covers only {covered:.0%} of the mask. Register it to the PET, or give --mask."
+                f"{image.path} covers only {covered:.0%} of the mask.",
+                Message("Register it to the PET, or give {mask}."),
             )
         if np.ptp(volume[mask]) == 0:
             raise InputError(
@@ -91,64 +84,131 @@ class PetGrid:
             )
         if covered < GOOD_COVER:
             seen = f"{image.path.name} covers {covered:.0%} of the mask."
-            self.notes.warn("mask", seen, "The rest is smoothed without its help.", "Give a smaller --mask.")
+            effect = "The rest is smoothed without its help."
+            self.notes.find("overlap", seen, effect, Message("Give a smaller {mask}."), HARMLESS)
         kind = "a segmentation" if labelled else "an image"
         self.notes.assume(f"The guide is taken to be {kind}, registered to the PET.")
         return volume, labelled
 
-    def _read(self, given: ImageLike, name: str, read: Callable[[Image], np.ndarray], on_uptake: bool) -> np.ndarray:
-        image, pet = as_image(given, name), self.pet
-        is_on_another_part = is_placed(given) and not image.shares_grid(pet) and any(map(image.shares_grid, pet.parts))
+    def place(self, volume: np.ndarray, image: Image, name: str) -> np.ndarray:
+        """The `volume` that was read from an image, on the PET's grid."""
+        pet, affine = self.pet, self.affine_of(image, name)
+        is_on_another_part = not image.shares_grid(pet) and any(map(image.shares_grid, pet.parts))
         if name in self.followers or is_on_another_part:
-            return _nearest(read(image), self._affine(given, image, name), pet)
-        affine, shape, turn = pet.affine, image.shape, np.column_stack([range(3), np.ones(3)])
-        if is_placed(given):  # its axes may be in another order
-            turn = nib.orientations.io_orientation(np.linalg.solve(pet.affine, image.affine))
-            affine = image.affine @ nib.orientations.inv_ornt_aff(turn, image.shape)
-            shape = tuple(np.array(image.shape)[np.argsort(turn[:, 0])])
+            return _nearest(volume, affine, pet)
+        turn, turned, shape = _turned(affine, image.shape, pet.affine)
         if shape != pet.shape:
-            sizes = [" × ".join(map(str, sides)) for sides in (shape, pet.shape)]
-            if not (is_placed(given) and image.states_position and pet.states_position):
-                raise InputError(
-                    f"{image.path} is not on the grid of {pet.path}: it has {sizes[0]} voxels against {sizes[1]}, and "
-                    "one of them does not say where its voxels lie. Resample it to the PET, by nearest neighbour."
-                )
             self.notes.assume(
-                f"{image.path.name} has {sizes[0]} voxels. It is taken to be registered to the PET, and is resampled "
-                "through the affines by nearest neighbour."
+                f"{image.path.name} has {' × '.join(map(str, shape))} voxels. It is taken to be registered to the PET, "
+                "and is resampled through the affines by nearest neighbour."
             )
-            given_volume = read(image)
-            volume = _nearest(given_volume, image.affine, pet)
-            size = np.count_nonzero(given_volume) * image.spacing.prod() / pet.spacing.prod()
-            self._check_overlap(volume != 0, size, image, name, on_uptake)
-            return volume
-        corners = list(product(*((0, n - 1) for n in pet.shape)))
-        offset = np.linalg.norm(nib.affines.apply_affine(affine - pet.affine, corners), axis=1).max()
-        if offset > GRID_TOLERANCE * pet.spacing.min():
+            placed = _nearest(volume, affine, pet)
+            size = np.count_nonzero(volume) * image.spacing.prod() / pet.spacing.prod()
+            self._check_overlap(placed != 0, size, image, name)
+            return placed
+        if (offset := _distance(turned, pet.affine, shape)) > GRID_TOLERANCE * pet.spacing.min():
             raise InputError(
                 f"{image.path} has the shape of {pet.path}, but its voxels are offset by up to {offset:.3g} mm, as "
-                "when a header is lost. Give it the PET's header, or resample it to the PET by nearest neighbour."
+                "when a header is lost.",
+                self._two_places(image),
+                "Give it the PET's header, or resample it to the PET by nearest neighbour.",
             )
-        return in_order(nib.orientations.apply_orientation(read(image), turn), "C")
+        return in_order(nib.orientations.apply_orientation(volume, turn), "C")
 
-    def _affine(self, given: ImageLike, image: Image, name: str) -> np.ndarray:
-        """An array lies on the PET's grid."""
-        if not is_placed(given) and image.shape != self.pet.shape:
-            raise InputError(f"{name} has the shape {image.shape} but the image {self.pet.shape}. Give it an affine.")
-        affine = image.affine if is_placed(given) else self.pet.affine
+    def affine_of(self, image: Image, name: str) -> np.ndarray:
+        """Where an image lies. If it or the PET states no position, the two match voxel for voxel, or not at all."""
+        pet, affine = self.pet, image.affine
+        is_beside_an_array = pet.is_array and image.states_position and image.shape != pet.shape
+        if image.states_position and pet.states_position:
+            self._check_transforms(image)
+        elif not is_beside_an_array:
+            self._check_same_grid(image)
+            affine = pet.affine
         return self.motion @ affine if self.motion is not None and name in self.followers else affine
 
-    def _check_overlap(self, marked: np.ndarray, size: float, image: Image, name: str, on_uptake: bool) -> None:
+    def share_in_view(self, labels: np.ndarray, image: Image) -> dict[int, float]:
+        """For each of the `labels` that were read from an image, the share that lies in the PET's field of view."""
+        box = bounding_box(labels != 0)
+        part, affine = labels[box], self.affine_of(image, "labels")
+        affine = affine @ nib.affines.from_matvec(np.eye(3), [side.start for side in box])
+        values, sizes = np.unique(part[part != 0], return_counts=True)
+        corners = nib.affines.apply_affine(np.linalg.solve(self.pet.affine, affine), _corners(part.shape))
+        if np.all((corners > -0.5) & (corners < np.array(self.pet.shape) - 0.5)):
+            return dict.fromkeys(values.tolist(), 1.0)
+        is_seen = resample(np.ones(self.pet.shape, np.uint8), self.pet.affine, part.shape, affine, 0) > 0
+        seen = np.bincount(np.searchsorted(values, part[is_seen & (part != 0)]), minlength=len(values))
+        return dict(zip(values.tolist(), (seen / sizes).tolist(), strict=True))
+
+    def _check_same_grid(self, image: Image) -> None:
+        pet, has_sizes = self.pet, not (image.is_array or self.pet.is_array)
+        if image.shape != pet.shape or (has_sizes and not np.allclose(image.spacing, pet.spacing, rtol=0.01)):
+            own, its = (
+                " × ".join(map(str, one.shape)) + f" voxels of {one.spacing.max():.3g} mm" * has_sizes
+                for one in (image, pet)
+            )
+            raise InputError(
+                f"{image.path} is not on the grid of {pet.path}: it has the shape {own} against {its}, and one of them "
+                "does not say where its voxels lie. Resample it to the PET, by nearest neighbour."
+            )
+        if not image.is_array and image.states_position != pet.states_position:
+            silent = "The PET" if image.states_position else "It"
+            self.notes.tell(f"{image.path.name} is laid on the PET voxel for voxel. {silent} states no orientation.")
+
+    def _check_transforms(self, image: Image) -> None:
+        """The sforms are used. That is beyond doubt only if they alone lay the image on the PET's grid."""
+        if not (seen := self._two_places(image)):
+            return
+        pet = self.pet
+        _, turned, shape = _turned(image.qform, image.shape, pet.qform)
+        fits_by_qforms = shape == pet.shape and _distance(turned, pet.qform, shape) < SAME_PLACE * pet.spacing.min()
+        if image.shares_grid(pet) and not fits_by_qforms:
+            self.notes.put_right("qform-sform", seen, "The sform is used, since it matches the PET voxel for voxel.")
+        else:
+            effect = "Programs differ in which they follow. By the wrong one, it marks other tissue, or the other side."
+            remedy = "Copy the right transform over the other, as fslorient can. The sform is used if you accept this."
+            self.notes.find("qform-sform", seen, effect, remedy, UNKNOWN)
+
+    def _two_places(self, image: Image) -> str:
+        """A sentence, if the qforms put the image elsewhere on the PET than the sforms do."""
+        pet = self.pet
+        by_qforms = pet.affine @ np.linalg.solve(pet.qform, image.qform)
+        distance = _distance(image.affine, by_qforms, image.shape)
+        if distance <= SAME_PLACE * pet.spacing.min():
+            return ""
+        whose = max((pet, image), key=lambda one: _distance(one.affine, one.qform, one.shape))
+        return (
+            f"The qform and the sform of {whose.path.name} disagree, by up to {distance:.3g} mm, on where "
+            f"{image.path.name} lies on the PET."
+        )
+
+    def _check_overlap(self, marked: np.ndarray, size: float, image: Image, name: str) -> None:
         """`size` is what the image marks in all, in voxels of the PET."""
         overlap = float(marked.any())
-        if overlap and on_uptake:
+        if overlap and name != "blood_mask":  # blood may lie anywhere
             overlap = np.count_nonzero(marked & self.uptake) / min(size, self.uptake.sum())
         seen = f"{image.path} overlaps the uptake in {self.pet.path.name} by only {overlap:.0%}."
-        remedy = f"Register it to the PET, and give that as --{name.replace('_', '-')}."
+        remedy = Message("Register it to the PET, and give that as {}.", named(name))
         if overlap < LEAST_OVERLAP:
-            raise InputError(f"{seen} {remedy}")
+            raise InputError(seen, self._two_places(image), remedy)
         if overlap < GOOD_OVERLAP:
-            self.notes.warn("mask", seen, "If it is not registered, its Ki is that of other tissue.", remedy)
+            effect = "If it is not registered, its Ki is that of other tissue."
+            self.notes.find("overlap", seen, effect, remedy, UNKNOWN, is_sure=False)
+
+
+def _corners(shape: tuple[int, ...]) -> np.ndarray:
+    return np.array(list(product(*((0, side - 1) for side in shape))))
+
+
+def _distance(one: np.ndarray, other: np.ndarray, shape: tuple[int, ...]) -> float:
+    """The furthest that two affines put a voxel apart."""
+    return float(np.linalg.norm(nib.affines.apply_affine(one - other, _corners(shape)), axis=1).max())
+
+
+def _turned(affine: np.ndarray, shape: tuple[int, ...], target: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple]:
+    """How to turn a grid so that its axes run as the `target`'s do, and its affine and shape afterwards."""
+    turn = nib.orientations.io_orientation(np.linalg.solve(target, affine))
+    turned_shape = tuple(np.array(shape)[np.argsort(turn[:, 0])].tolist())
+    return turn, affine @ nib.orientations.inv_ornt_aff(turn, shape), turned_shape
 
 
 def in_order(volume: np.ndarray, order: Literal["C", "F"], dtype: type | None = None) -> np.ndarray:
@@ -175,42 +235,3 @@ def _nearest(volume: np.ndarray, affine: np.ndarray, pet: Image) -> np.ndarray:
     if volume.dtype == bool:
         return resample(volume.view(np.uint8), affine, pet.shape, pet.affine, 0).view(bool)
     return resample(volume, affine, pet.shape, pet.affine, 0)
-
-
-def _above_half(image: Image) -> np.ndarray:
-    proxy = image.nifti.dataobj
-    is_bytes = proxy.dtype == np.uint8 and (getattr(proxy, "slope", 1), getattr(proxy, "inter", 0)) == (1, 0)  # type: ignore[attr-defined]
-    volume = image.volume(np.uint8 if is_bytes else np.float32)
-    if not is_bytes and np.nanmax(volume, initial=0) > 1.5 and np.any(np.abs(volume - np.rint(volume)) > 0.01):
-        raise InputError(f"{image.path} holds neither whole numbers nor probabilities. Threshold it to 0 and 1.")
-    mask = volume > 0.5
-    if not mask.any():
-        raise InputError(f"{image.path} is an empty mask: no voxel is above 0.5. Give one that marks some voxels.")
-    return mask
-
-
-def table_beside(image: Path) -> Path | None:
-    """The table with the image's name, as BIDS keeps `dseg.tsv` beside `dseg.nii.gz`, or the one that it inherits."""
-    candidates = [image.with_name(layout.stem(image) + ending) for ending in (".tsv", ".csv", ".xlsx")]
-    candidates += reversed(layout.applicable(image, layout.parse(image)[1], ".tsv"))
-    return next((path for path in candidates if path.exists()), None)
-
-
-def read_label_names(path: Path, notes: Notes) -> dict[int, str]:
-    wanted = "Give it the columns 'index' and 'name', or use a FreeSurfer colour table."
-    table = read_table(
-        path, lambda heading: _ROLES.get(words(heading), ""), ["index", "name"], wanted, labelled_rows=True
-    )
-    indices = table["index"]
-    names: dict[int, str] = {}
-    for row, (index, name) in enumerate(zip(indices.numbers(), table["name"].cells, strict=True)):
-        if not index.is_integer():
-            raise InputError(f"{indices.where(row)} is not a whole number. Give each row its label.")
-        if names.setdefault(int(index), name) != name:
-            raise InputError(f"{indices.where(row)} is already '{names[int(index)]}'. Keep one row per label.")
-    data = read_bytes(path)
-    is_legacy_text = b"\0" not in data and data.decode(errors="ignore").encode() != data
-    if is_legacy_text and not "".join(names.values()).isascii():
-        seen = f"{path.name} is not UTF-8, so it is read as Windows-1252."
-        notes.warn("fit", seen, "Ki is not affected.", "If names look wrong, save it as UTF-8.")
-    return {label: name for label, name in names.items() if name}

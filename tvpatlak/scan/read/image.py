@@ -46,6 +46,7 @@ class Image:
         parts: a folder's frames, or the parts of a scan. Any on another grid is resampled.
         headers: what DICOM headers say of the acquisition.
         series: which it is, of several in a DICOM folder.
+        is_array: it was given as one, and so has only a voxel size.
     """
 
     path: Path
@@ -54,6 +55,7 @@ class Image:
     parts: tuple["Image", ...] = ()
     headers: Acquisition | None = None
     series: str = ""
+    is_array: bool = False
 
     def __str__(self) -> str:
         return f"the series '{self.series}' in {self.path}" if self.series else str(self.path)
@@ -73,6 +75,8 @@ class Image:
             return self.nifti.header.copy()
         header = nib.Nifti1Image(np.zeros((1, 1, 1), np.uint8), self.nifti.affine).header
         header.set_xyzt_units("mm")
+        if not self.states_position:  # nibabel has made one up, which the outputs must not pass on
+            header["sform_code"] = header["qform_code"] = 0
         return header
 
     @property
@@ -82,10 +86,14 @@ class Image:
     @property
     def states_position(self) -> bool:
         """Whether the header says where the voxels lie. Analyze files do so only through SPM's .mat file."""
+        if self.is_array:
+            return False
         if isinstance(self.nifti, nib.Nifti1Pair):
-            return bool(self.nifti.header["sform_code"] or self.nifti.header["qform_code"]) or not self.on_disk
+            return bool(self.nifti.header["sform_code"] or self.nifti.header["qform_code"])
         if isinstance(self.nifti, nib.AnalyzeImage):
-            return self.path.with_name(f"{layout.stem(self.path)}.mat").exists()
+            return any(
+                file.suffix == ".mat" for file in layout.files_of(self.parts[0].path if self.parts else self.path)
+            )
         return True
 
     @property
@@ -93,6 +101,23 @@ class Image:
         """From voxel indices to millimetres."""
         scale = _MILLIMETRES.get(int(self.header["xyzt_units"]) % 8, 1.0)
         return np.diag([scale, scale, scale, 1]) @ self.nifti.affine
+
+    @property
+    def qform(self) -> np.ndarray:
+        """A NIfTI header may hold two transforms. `affine` is its sform, and this is the other, if it has both."""
+        header = self.header
+        if not (header["sform_code"] and header["qform_code"]):
+            return self.affine
+        scale = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+        try:
+            return np.diag([scale, scale, scale, 1]) @ header.get_qform()
+        except ValueError:  # it is no rotation, so no program can have used it
+            return self.affine
+
+    @property
+    def knows_its_sides(self) -> bool:
+        """Whether it is beyond doubt which side is the subject's left."""
+        return self.states_position and nib.aff2axcodes(self.affine) == nib.aff2axcodes(self.qform)
 
     @property
     def spacing(self) -> np.ndarray:
@@ -121,6 +146,11 @@ class Image:
         """NaN where the part did not see."""
         if self.shares_grid(part):
             return volume
+        if self.states_position != part.states_position:
+            raise InputError(
+                f"Only one of {self.path} and {part.path} says where its voxels lie, so the two cannot be joined. "
+                "Convert all parts in the same way."
+            )
         mapping = np.linalg.solve(part.affine, self.affine)
         everywhere = np.ones(part.shape, bool)
         seen = ndimage.affine_transform(everywhere, mapping, 0, self.shape, order=0, mode="grid-constant")
@@ -148,20 +178,6 @@ class Image:
             raise InputError(f"{self.path} holds {self.count} volumes where one is expected. Give a 3D image.")
         (volume,) = self.volumes(0, dtype)
         return volume
-
-    def labels(self) -> np.ndarray:
-        volume = self.volume(np.float64)
-        with np.errstate(invalid="ignore"):
-            whole = volume.astype(np.int32)
-        if np.array_equal(volume, whole):
-            return whole
-        volume = np.nan_to_num(volume, posinf=0.5, neginf=0.5)
-        labels = np.rint(volume)
-        if np.abs(volume - labels).max() > 0.01:
-            raise InputError(
-                f"{self.path} holds fractions, so it is not a label image. Resample labels by nearest neighbour."
-            )
-        return labels.astype(np.int32 if np.abs(labels).max() < 2**31 else np.int64)
 
 
 def open_image(path: Path) -> Image:
@@ -219,7 +235,7 @@ def as_image(given: ImageLike, name: str, spacing: ArrayLike | None = None) -> I
     if isinstance(image, nib.Nifti1Pair):
         image = type(image)(image.dataobj, image.affine, image.header)  # the header follows an affine that was edited
     if not (filename and isinstance(getattr(image.dataobj, "file_like", None), str)):
-        return Image(Path(name), image, on_disk=False)
+        return Image(Path(name), image, on_disk=False, is_array=not is_placed(given))
     loaded = Image(Path(filename), image)  # its voxels are still in the file, and its sidecars beside that
     _check_header(loaded)
     return loaded
@@ -307,6 +323,8 @@ def _check_header(image: Image) -> None:
 def _open_dicom(path: Path, is_whole_scan: bool) -> list[Image]:
     from tvpatlak.scan.read import dicom, dicom_files  # pydicom is slow to load
 
+    if path.is_file() and (kind := dicom_files.drawing_in(path)):
+        raise InputError(f"{path} is a DICOM {kind}, which is not read. Export the region as a NIfTI mask.")
     if path.is_file() and not dicom_files.holds_several(path):
         raise InputError(f"{path} is one DICOM file. Give the folder of its series.")
     found, images = dicom.read_series(path, is_whole_scan), []

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from tvpatlak.errors import InputError, Range, suggest
+from tvpatlak.messages import Message, named
+from tvpatlak.scan.read.findings import TOPICS
 from tvpatlak.text import user_path
 
 if TYPE_CHECKING:
@@ -44,10 +46,20 @@ def _checked_widths(given: object) -> str | None:
     parts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else str(given).split(",")
     if len(parts) not in (1, 2):
         raise InputError(
-            f"--unfilter is '{given}'. Give auto, measured, a width in mm, or two as in 6,4: in slices, and across."
+            named("unfilter"),
+            f"is '{given}'. Give auto, measured, a width in mm, or two as in 6,4: in slices, and across.",
         )
-    widths = [Range(0, 30, ("auto", "measured") * (len(parts) == 1)).parse("--unfilter", part) for part in parts]
+    widths = [Range(0, 30, ("auto", "measured") * (len(parts) == 1)).parse(named("unfilter"), part) for part in parts]
     return ",".join(width if isinstance(width, str) else f"{width:g}" for width in widths) if any(widths) else None
+
+
+def _checked_findings(given: object) -> tuple[str, ...]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = sorted({name.strip() for item in listed for name in str(item).split(",")})
+    for name in names:
+        if name not in TOPICS:
+            raise InputError(named("accept"), f"is '{name}', which names no finding. {suggest(name, sorted(TOPICS))}")
+    return tuple(names)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +90,13 @@ class ReadOptions(Options):
         Range(_EARLIEST, _LATEST, ("none", "injection", "factors")),
     )
     half_life: float | None = option(None, IMAGE, "MIN", "half-life of the radionuclide", Range(0.5, 1e6))
+    image_half_life: float | None = option(
+        None,
+        IMAGE,
+        "MIN",
+        "the half-life with which the image was decay-corrected, if that was another",
+        Range(0.5, 1e6),
+    )
 
     blood: "list[Path] | ArrayLike | None" = option(
         None, INPUT, FILE, "blood table; repeatable (default: the scan's BIDS blood files)"
@@ -115,6 +134,7 @@ class ReadOptions(Options):
         ("auto", "correct", "check", "off"),
         "head motion between frames; auto corrects a head that has moved",
     )
+    accept: tuple[str, ...] = option((), FIT, "NAME", "fit in spite of this finding; repeatable", _checked_findings)
     unfilter: str | None = option(
         None,
         BEYOND,
@@ -143,20 +163,16 @@ class ReadOptions(Options):
         return bool(image_on_disk or self.blood_files or self.blood_units)
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _checked(name: str, about: About, value: object) -> object:
     if isinstance(about.accepts, Range):
-        return about.accepts.parse(f"{flag(name)} {about.value_name}", value)
+        return about.accepts.parse(Message("{} ({})", named(name), about.value_name), value)
     if callable(about.accepts):
         return about.accepts(value)
     if about.accepts:
         if isinstance(value, bool) and "yes" in about.accepts:
             return "yes" if value else "no"
         if value not in about.accepts:
-            raise InputError(f"{flag(name)} is '{value}'. {suggest(str(value), about.accepts)}")
+            raise InputError(named(name), f"is '{value}'. {suggest(str(value), about.accepts)}")
         return value
     if about.value_name == SWITCH:
         if value not in (True, False):
@@ -173,7 +189,7 @@ def _frame_numbers(value: object) -> tuple[int, ...]:
     items = value if isinstance(value, Iterable) and not isinstance(value, str) else str(value).split(",")
     numbers: set[int] = set()
     for item in items:
-        ends = [int(Range(1, 10_000, whole=True).parse("--drop-frames", end)) for end in str(item).split("-", 1)]
+        ends = [int(Range(1, 10_000, whole=True).parse(named("drop_frames"), end)) for end in str(item).split("-", 1)]
         numbers.update(range(min(ends), max(ends) + 1))
     return tuple(sorted(numbers))
 

@@ -1,7 +1,6 @@
 """The parts of one scan, joined: on one clock, one decay reference and one grid. A scan in one piece is one part."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
@@ -11,6 +10,7 @@ import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
+from tvpatlak.messages import Message
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import between
 from tvpatlak.scan.read.image import MAX_FRAMES, Image, as_image, is_placed
@@ -20,7 +20,6 @@ from tvpatlak.scan.read.sidecar import read_sidecars
 from tvpatlak.scan.read.timing import SAME_CLOCK, Timing, read_timing
 from tvpatlak.scan.tables import units
 
-FDG = "fdg|glucos|glukos"  # in its names
 ALONE = "Fit each scan on its own."
 
 
@@ -42,7 +41,7 @@ def read_parts(images: Sequence[Image], options: ReadOptions, input_unit: str, n
     if len(images) > 1:
         if options.frames is not None:
             raise InputError(
-                "--frames is for one image, and this scan has several parts. Give each its times in a sidecar."
+                Message("{frames} is for one image, and this scan has several parts. Give each its times in a sidecar.")
             )
         if sum(image.count for image in images) > MAX_FRAMES:
             raise InputError(f"{images[0]} and the other parts hold over {MAX_FRAMES:,} frames, the limit. Sum some.")
@@ -113,9 +112,8 @@ def _check_alike(both: str, one: Acquisition, other: Acquisition, unit_cancels: 
         "PatientID": differ(one.patient_id, other.patient_id),
         "PatientName": differ(one.patient_name, other.patient_name),
     }
-    are_fdg = all(re.search(FDG, str(record.tracer).lower()) for record in (one, other))
     injections = {
-        "their tracer": differ(one.tracer, other.tracer) and not are_fdg,
+        "their tracer": differ(one.tracer, other.tracer) and not (one.is_fdg and other.is_fdg),
         "their dose": one.dose and other.dose and not math.isclose(one.dose, other.dose, rel_tol=0.02),
         "the injection's date": len({one.injection_date, other.injection_date} - {None}) > 1,
         "ScanDate": one.scan_date and other.scan_date and abs(one.scan_date - other.scan_date).days > 1,  # midnight
@@ -143,8 +141,8 @@ def _on_one_clock(images: Sequence[Image], records: Sequence[Acquisition], optio
         if len(zeros) == len(images) and stated[last] - stated[first] > SAME_CLOCK:
             raise InputError(
                 f"{images[first]} and {images[last]} follow different injections: their times put them "
-                f"{(stated[last] - stated[first]) / 60:.3g} min apart. {ALONE} If there was one only, give it with "
-                "--injection-start, from the earliest time zero."
+                f"{(stated[last] - stated[first]) / 60:.3g} min apart. {ALONE}",
+                Message("If there was one only, give it with {injection_start}, from the earliest time zero."),
             )
     found_options = []
     for number, offset in enumerate(offsets):

@@ -9,11 +9,13 @@ import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message, named
 from tvpatlak.scan.read import blood, layout
 from tvpatlak.scan.read.blood import Blood, Corrections
 from tvpatlak.scan.read.decay import Decay
+from tvpatlak.scan.read.findings import ki_effect
 from tvpatlak.scan.read.image import Image
-from tvpatlak.scan.read.notes import Notes, ki_effect
+from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.read.parts import Part, joined, read_parts
 from tvpatlak.scan.read.timing import Timing
@@ -58,17 +60,23 @@ def read_scan(images: Sequence[Image], options: ReadOptions, notes: Notes) -> Re
         return Reading(image, timing, None, blood.read_corrections(tables, _clocks(tables, parts), options, notes))
 
     if abs(options.delay) > LONG_DELAY and options.blood_decay is None:
-        seen = f"--delay moves the blood by {options.delay:g} s, but not the time to which it is decay-corrected."
+        seen = Message(
+            "{delay} moves the blood by {:g} s, but not the time to which it is decay-corrected.", options.delay
+        )
         ratio = 2 ** (options.delay / 60 / (timing.decay.half_life or np.inf))
         effect = f"If it is corrected to the zero of its own clock, Ki is {ki_effect(ratio)}."
-        notes.warn("decay", seen, effect, f"Give --blood-decay {options.delay:g} if so, and else --blood-decay 0.")
+        remedy = Message("Give {blood_decay} if so, and else {}.", named("blood_decay", 0), blood_decay=options.delay)
+        notes.find("blood-decay", seen, effect, remedy, ratio - 1)
     if has_arrays:
         given, has_unit = np.asarray(options.blood, dtype=object), bool(input_unit or options.units)
         return Reading(image, timing, blood.blood_arrays(given, options, timing.decay, has_unit, notes))
     if not tables:
         raise InputError(
-            f"{image.path} has no blood file (*_recording-*_blood.tsv) and none was given. Give samples with --blood, "
-            "or a blood pool in the image with --blood-mask. A reference region cannot serve as the input."
+            f"{image.path} has no blood file (*_recording-*_blood.tsv) and none was given.",
+            Message(
+                "Give samples with {blood}, or a blood pool in the image with {blood_mask}. A reference region "
+                "cannot serve as the input."
+            ),
         )
     in_suv = input_unit == "SUV" and options.units is None and units.is_suv(timing.records[0].unit or "")
     return Reading(image, timing, blood.read_blood(tables, _clocks(tables, parts), options, notes, in_suv))
@@ -81,7 +89,7 @@ def _check_images(images: Sequence[Image], notes: Notes) -> None:
         if image.on_disk and not image.states_units:
             notes.assume("The image's header has no unit of length, so its voxel size is taken to be in mm.")
         if image.on_disk and not image.states_position:
-            notes.assume("The image's header gives no orientation, so left and right may be swapped in pictures.")
+            notes.assume("The image's header gives no orientation, so pictures do not mark left and right.")
         if image.headers:
             zero = "start of the series" if image.headers.injection is None else "injection"
             notes.assume(f"Times, units and decay are from the DICOM headers. Time zero is the {zero}.")
@@ -112,7 +120,7 @@ def _replaced(
         tables = blood.read_tables(paths, options)
     if tables and not blood.unit_of(tables, options):
         return blood.read_corrections(tables, _clocks(tables, parts), options, notes), None
-    notes.assume(f"The samples in {names} are not used, since --blood-mask is given without --blood.")
+    notes.assume(Message("The samples in {} are not used, since {blood_mask} is given without {blood}.", names))
     with suppress(InputError):
         if tables:
             unused = replace(blood.read_blood(tables, _clocks(tables, parts), options, Notes()), source=names)

@@ -10,6 +10,7 @@ import numpy as np
 from tvpatlak.errors import InputError
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.messages import Message, Text, named
 from tvpatlak.scan.read import layout, remarks
 from tvpatlak.scan.read.clock import (
     MAX_MINUTES,
@@ -22,7 +23,8 @@ from tvpatlak.scan.read.clock import (
     time_of_day,
 )
 from tvpatlak.scan.read.decay import Decay, Reference
-from tvpatlak.scan.read.notes import Notes, ki_effect, resolve_unit
+from tvpatlak.scan.read.findings import UNKNOWN, ki_effect
+from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.read.remarks import is_called
 from tvpatlak.scan.tables import headings, units
@@ -31,33 +33,39 @@ from tvpatlak.scan.tables.headings import ACTIVITY, CURVES, INPUT, PARENT, PLASM
 from tvpatlak.scan.tables.table import Table, lacking_columns, read_table
 from tvpatlak.scan.tables.text import words
 
-WANTED = (
-    "Give it headings such as 'time (min)' and 'plasma (kBq/mL)'. Or name the column of plasma with --blood-column, "
-    "and add --plasma-ratio if it is whole blood, or --blood-units if its unit is not a plain one."
+WANTED = Message(
+    "Give it headings such as 'time (min)' and 'plasma (kBq/mL)'. Or name the column of plasma with "
+    "{blood_column}, and add {plasma_ratio} if it is whole blood, or {blood_units} if its unit is not "
+    "a plain one."
 )
 NEEDED_RUN = 3  # rows in a row without plasma. Fewer are a gap that whole blood need not fill
 DENSITY = {WHOLE: 1.06, PLASMA: 1.025, PARENT: 1.025}  # g/mL
 USUAL_RISE = (-0.1, 1.0)  # minutes after the injection at which a bolus reaches the samples
 SAME_MOMENT = 30  # seconds
+PLAIN_OFFSET = 90  # seconds. Whether a smaller one is real is left to the image's bolus
 MATTERS = 0.01  # of Ki
 
 
 @dataclass(frozen=True)
 class Recording:
-    """One series of samples before it is pooled with others, in the units of `InputFunction`."""
+    """One series of samples before it is pooled with others, in the units of `InputFunction`.
+
+    A series of plasma has a `vague_heading` if that leaves open whether it is corrected for metabolites.
+    """
 
     name: str
     kind: str
     time: np.ndarray
     values: np.ndarray
+    vague_heading: str = ""
 
 
-def read_blood_table(path: Path, named: str | None = None, wanted: str = WANTED) -> Table:
-    """A column that is `named` is taken whatever its heading. Then a time's need only have that word, or a unit."""
+def read_blood_table(path: Path, chosen: str | None = None, wanted: Text = WANTED) -> Table:
+    """A `chosen` column is taken whatever its heading. Then a time's need only have that word, or a unit."""
 
     def role_of(heading: str) -> str:
         role = headings.meaning(heading).role
-        return ACTIVITY if is_called(heading, named) and role not in (*CURVES, *SHARES) else role
+        return ACTIVITY if is_called(heading, chosen) and role not in (*CURVES, *SHARES) else role
 
     def loosely(heading: str) -> str:
         role = role_of(heading)
@@ -69,7 +77,7 @@ def read_blood_table(path: Path, named: str | None = None, wanted: str = WANTED)
     try:
         table = read_table(path, role_of, required, wanted, bare)
     except InputError:
-        if named is None:
+        if chosen is None:
             raise
         table = read_table(path, loosely, required, wanted, bare)
     if not all(any(role in table for role in either.split("|")) for either in required):  # by its row of units
@@ -77,18 +85,17 @@ def read_blood_table(path: Path, named: str | None = None, wanted: str = WANTED)
     return table
 
 
-def read_recordings(
-    table: Table, options: ReadOptions, decay: Decay, with_fraction: bool, in_suv: bool, notes: Notes
-) -> list[Recording]:
-    """A series for each column that is needed, whose kind is a role. `with_fraction` if any table has one.
+def read_recordings(table: Table, options: ReadOptions, decay: Decay, in_suv: bool, notes: Notes) -> list[Recording]:
+    """A series for each column that is needed, whose kind is a role.
 
     With `in_suv`, the image is in SUV as the tables are, and both stay so.
     """
     reader = _Reader(table, options, replace(decay, clock=_clock(table, decay.clock, notes)), in_suv, notes)
     recordings, used = [], []
-    for column, kind, needed in _sources(table, options, with_fraction, notes):
+    for column, kind, needed in _sources(table, options, notes):
         try:
-            recordings.append(reader.series(column, kind))
+            is_vague = kind == PLASMA and _is_vague(table, column, options)
+            recordings.append(replace(reader.series(column, kind), vague_heading=column.heading * is_vague))
             used += [column, *reader.time_columns(column)]
         except InputError:
             if needed:
@@ -133,20 +140,21 @@ def _named_column(table: Table, name: str | None) -> Column | None:
     fitting = in_full or fitting
     if len(fitting) > 1:
         raise InputError(
-            f"--blood-column '{name}' fits two columns of {table.path}: '{fitting[0].heading}' and "
-            f"'{fitting[1].heading}'. Give a heading in full, or rename one."
+            named("blood_column"),
+            f"'{name}' fits two columns of {table.path}: '{fitting[0].heading}' and '{fitting[1].heading}'. "
+            "Give a heading in full, or rename one.",
         )
     return fitting[0] if fitting else None
 
 
-def _sources(table: Table, options: ReadOptions, with_fraction: bool, notes: Notes) -> list[tuple[Column, str, bool]]:
+def _sources(table: Table, options: ReadOptions, notes: Notes) -> list[tuple[Column, str, bool]]:
     """The columns to read, what each holds, and whether Ki needs it."""
     name = table.path.name
     filled = [column for column in table.columns if column.has_figures]
-    if named := _named_column(table, options.blood_column):
+    if picked := _named_column(table, options.blood_column):
         notes.use("blood_column")
-        replaced = (PARENT, INPUT, PLASMA, ACTIVITY, named.role) if named.role in CURVES else (named.role,)
-        filled = [column for column in filled if column is named or column.role not in replaced]
+        replaced = (PARENT, INPUT, PLASMA, ACTIVITY, picked.role) if picked.role in CURVES else (picked.role,)
+        filled = [column for column in filled if column is picked or column.role not in replaced]
     by_role = {role: [column for column in filled if column.role == role] for role in (*CURVES, *SHARES)}
     for role in (PARENT, INPUT, PLASMA, *SHARES):
         _check_single(table, by_role[role])
@@ -154,17 +162,11 @@ def _sources(table: Table, options: ReadOptions, with_fraction: bool, notes: Not
     kinds = {role: role for role in (PARENT, PLASMA, WHOLE, *SHARES)}
     if by_role[INPUT] and not by_role[PARENT]:
         kinds[INPUT] = PARENT if by_role[PLASMA] or _is_bloodstreams(table.path) else PLASMA
-    if by_role[ACTIVITY] and (named or not any(by_role[role] for role in (PARENT, INPUT, PLASMA, WHOLE))):
+    if by_role[ACTIVITY] and (picked or not any(by_role[role] for role in (PARENT, INPUT, PLASMA, WHOLE))):
         _check_single(table, by_role[ACTIVITY])
         is_titled_whole = WHOLE in table.prose.says(CURVES) or re.search(r"whole ?blood|\bwb\b", words(table.path.stem))
-        kinds[ACTIVITY] = WHOLE if options.plasma_ratio or (is_titled_whole and not named) else PLASMA
+        kinds[ACTIVITY] = WHOLE if options.plasma_ratio or (is_titled_whole and not picked) else PLASMA
         notes.assume(f"'{by_role[ACTIVITY][0].heading}' in {name} is taken to be {kinds[ACTIVITY]}.")
-    for column in (*by_role[INPUT], *by_role[ACTIVITY], *by_role[PLASMA]):
-        is_vague = (column.role == INPUT and not named) or not column.meaning.role or PARENT in table.prose.says(CURVES)
-        if with_fraction and is_vague and kinds.get(column.role) == PLASMA:
-            seen = f"In {name}, '{column.heading}' is multiplied by the parent fraction."
-            effect = "If it was corrected for metabolites already, that is applied twice, and Ki is too high."
-            notes.warn("input", seen, effect, "Call it 'plasma' or 'parent plasma'.")
     chosen = [(column, kind) for role, kind in kinds.items() for column in by_role[role]]
     if headings.COUNTS in table and not any(column.role in CURVES for column, _ in chosen):
         counts = next(column for column in table.columns if column.role == headings.COUNTS)
@@ -184,11 +186,17 @@ def _sources(table: Table, options: ReadOptions, with_fraction: bool, notes: Not
     return [(column, kind, is_needed(column, kind)) for column, kind in chosen]
 
 
+def _is_vague(table: Table, column: Column, options: ReadOptions) -> bool:
+    is_just_an_input = column.role == INPUT and not _named_column(table, options.blood_column)
+    return is_just_an_input or not column.meaning.role or PARENT in table.prose.says(CURVES)
+
+
 def _check_single(table: Table, columns: list[Column]) -> None:
     if len(columns) > 1:
         raise InputError(
             f"{table.path} has two columns that could be the {columns[0].role}: '{columns[0].heading}' and "
-            f"'{columns[1].heading}'. Name one with --blood-column."
+            f"'{columns[1].heading}'.",
+            Message("Name one with {blood_column}."),
         )
 
 
@@ -204,7 +212,8 @@ def _clock(table: Table, clock: Clock, notes: Notes) -> Clock:
     if abs(offset := between(clock.time_zero, own_zero)) > SAME_MOMENT:
         seen = f"{table.path.name} puts the injection {offset:+.0f} s from where the image's sidecar does."
         effect = "If the two clocks differ, the input is shifted by as much, and Ki is wrong."
-        notes.warn("input", seen, effect, "Give time zero on the table's clock with --time-zero.")
+        remedy = Message("Give time zero on the table's clock with {time_zero}.")
+        notes.find("blood-times", seen, effect, remedy, UNKNOWN, is_sure=abs(offset) > PLAIN_OFFSET)
     return clock
 
 
@@ -254,7 +263,7 @@ class _Reader:
             frames = [self.table[role] for role in ("start", "end", "duration") if role in self.table]
             is_moment = len(frames) == 1 and "sample" in words(frames[0].heading)
             if len(frames) < 2 and not is_moment:  # as in 'sample start'
-                raise InputError(f"{self.table.path} has no times, or starts without ends or durations. {WANTED}")
+                raise InputError(f"{self.table.path} has no times, or starts without ends or durations.", WANTED)
             return frames
         # A clock column beside elapsed times is only a record of them, wherever it stands.
         curves = [index for index, other in enumerate(columns) if other.role in (*CURVES, *SHARES)]
@@ -274,12 +283,12 @@ class _Reader:
     def _times(self, column: Column) -> tuple[np.ndarray, np.ndarray | None]:
         """Minutes from the column's origin, and the durations if its values are means over frames."""
         first, *others = self.time_columns(column)
-        override, flag, clock = self.options.blood_time_units, "--blood-time-units", self.decay.clock
+        override, option, clock = self.options.blood_time_units, "blood_time_units", self.decay.clock
         if first.role != "time" and others:
-            return frame_columns(self.table, override, flag, clock, self.notes)
+            return frame_columns(self.table, override, option, clock, self.notes)
 
         def minutes(timing: Column) -> np.ndarray:
-            return read_minutes(timing, declared_unit(self.table, timing), override, flag, clock, self.notes)
+            return read_minutes(timing, declared_unit(self.table, timing), override, option, clock, self.notes)
 
         time = minutes(first)
         for other in others:
@@ -314,15 +323,18 @@ class _Reader:
         if column.role == INPUT and PLASMA in table and not units.sample_activity(declared):
             declared = declared_unit(table, table[PLASMA])
         what = f"The {kind} column of {table.path}"
-        factor = resolve_unit(units.sample_activity, declared, given, what, "--blood-units", self.notes)
+        factor = resolve_unit(units.sample_activity, declared, given, what, "blood_units", self.notes)
         values = factor * column.numbers()
         if (sentinel := values < -np.nanmax(values)).any() and np.nanmax(values) > 0:
             raise InputError(f"{column.where(int(sentinel.argmax()))} is far below zero. If it marks a gap, write n/a.")
         commented = table.prose.unit(of_time=False)
         if commented and given is None and units.sample_activity(commented) != units.sample_activity(declared):
             ratio = (units.sample_activity(commented) or 1) / (units.sample_activity(declared) or 1)
-            seen = f"{table.path.name} gives two units of activity: '{declared}', which is used, and '{commented}'."
-            self.notes.warn("input", seen, f"If the other is right, Ki is {ki_effect(ratio)}.", "Give --blood-units.")
+            seen = (
+                f"{table.path.name} gives two units of activity: '{declared}', which is used, and another in its text."
+            )
+            effect = f"If the other is right, Ki is {ki_effect(ratio)}."
+            self.notes.find("units", seen, effect, Message("Give {blood_units}."), ratio - 1)
         if not units.activity(given or declared):
             self.notes.assume(f"Activity per gram is made per mL with a density of {DENSITY[kind]} g/mL for {kind}.")
             values = values * DENSITY[kind]
@@ -356,7 +368,8 @@ class _Reader:
             return "none"
         if "uncorrected" in prose.stated or headings.UNCORRECTED in says:  # as of the draw, or of the counting?
             raise InputError(
-                f"'{column.heading}' in {path} may not be decay-corrected. Say whether it is with --blood-decay."
+                f"'{column.heading}' in {path} may not be decay-corrected.",
+                Message("Say whether it is with {blood_decay}."),
             )
         if self.in_suv:  # whose dose has decayed as the sample has
             return "injection"
@@ -373,7 +386,8 @@ class _Reader:
                 f"{abs(clock.injection):.3g} min {'before' if clock.injection > 0 else 'after'} the injection."
             )
             effect = f"If it is corrected to the injection, Ki is {ki_effect(ratio)}."
-            self.notes.warn("decay", seen, effect, "Give --blood-decay injection, or --blood-decay 0.")
+            remedy = Message("Give {blood_decay}, or {}.", named("blood_decay", 0), blood_decay="injection")
+            self.notes.find("blood-decay", seen, effect, remedy, ratio - 1)
         return 0.0
 
     def _check_origin(self, time: np.ndarray, values: np.ndarray) -> None:
@@ -387,4 +401,5 @@ class _Reader:
             self.notes.assume(seen)
         else:
             effect = "If they count from the injection, the input is shifted by as much, and Ki is wrong."
-            self.notes.warn("input", seen, effect, "Put 'since injection' or 'from time zero' in their heading.")
+            remedy = "Put 'since injection' or 'from time zero' in their heading."
+            self.notes.find("blood-times", seen, effect, remedy, UNKNOWN, is_sure=60 * abs(injection) > PLAIN_OFFSET)

@@ -1,58 +1,99 @@
-"""All in a blood table that was not used. It is quoted in the record, and some of it is a finding."""
+"""All in a blood table that was not used. The record says where it stands, and some of it is a finding.
+
+A title or a note may name the patient, and outputs are handed on. So no such text is ever quoted.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from tvpatlak.errors import InputError
+from tvpatlak.messages import Message
 from tvpatlak.scan.read import layout
+from tvpatlak.scan.read.findings import UNKNOWN
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.tables import headings
 from tvpatlak.scan.tables.columns import Column
-from tvpatlak.scan.tables.headings import ACTIVITY, CURVES, SPREAD, VENOUS
+from tvpatlak.scan.tables.headings import ACTIVITY, CURVES, FRACTION, SPREAD, VENOUS
 from tvpatlak.scan.tables.prose import OF_DECAY, Prose, alarms
+from tvpatlak.scan.tables.rows import LAST_ROW
 from tvpatlak.scan.tables.table import Table
 from tvpatlak.scan.tables.text import words
 
-MOST_QUOTED, LONGEST_QUOTE = 30, 150  # items, and characters of each
-BLOODSTREAMS_AIF = "radioactivity in metabolite-corrected arterial plasma samples"
+MOST_LISTED = 30
+# Text that says only 'calibrated' or 'decay corrected' is most likely harmless. These words say that something is due.
+DUE = re.compile(r"\b(un(corrected|calibrated)|dilut\w+|venous|no|not|non|never|without|pending|false|needs?|must)\b")
+OF_METABOLITES = re.compile(r"parent|metabolit|unchanged|intact|fraction|anteil|hplc|\btlc\b")
+OF_A_CORRECTION = re.compile(r"\bcorr|\bkorr|fa[ck]tor|dilut|calib|decay")
+# Descriptions that bloodstream and the examples of BIDS give. They are about metabolites and dispersion, and not decay.
+STANDARD = re.compile(r"radioactivity in (metabolite-corrected arterial plasma|uncorrected whole blood) samples")
+BY_NAME = Message("Correct the table, or, if the input's column is as it should be, name it with {blood_column}.")
 _CHANGES = {headings.PARENT, headings.UNCORRECTED, VENOUS, headings.INJECTION, headings.SCAN_START}
 
 
+@dataclass(frozen=True)
+class _Remark:
+    place: str
+    text: str
+
+
 def note_the_rest(table: Table, used: Sequence[Column], options: ReadOptions, notes: Notes) -> None:
-    """--blood-decay settles what may be about decay, and --blood-column all else."""
+    """The option `blood_decay` settles what may be about decay, and `blood_column` all else."""
     name = table.path.name
     unused = [column for column in table.columns if column not in used and column.filled.any()]
-    cells = [f"{column.heading}: {cell}" for column in unused if not column.is_numeric for cell in _entries(column)]
-    unread = [*table.prose.rest, *_unstated(table, [*table.summaries, *cells, *_in_sidecar(table, used)])]
-    _quote(f"Columns in {name} that give no samples", [column.heading for column in unused], notes)
-    _quote(f"Statements in {name}", [line for line in table.text if line not in table.prose.rest], notes)
-    _quote(f"Text in {name} that is not read", unread, notes)
+    statements = [_on_line(line, text) for line, text in table.text if text not in table.prose.rest]
+    unread = [_on_line(line, text) for line, text in table.text if text in table.prose.rest]
+    others = [*(_on_line(*row) for row in table.summaries), *_in_cells(table, unused), *_in_sidecar(table, used)]
+    unread += [remark for remark in others if not _is_idle(remark.text, table)]
+    _list(f"Columns in {name} that give no samples", [_in_words(column, table) for column in unused], notes)
+    _list(f"Statements in {name} that are followed", [remark.place for remark in statements], notes)
+    _list(f"Text in {name} that is not read", [remark.place for remark in unread], notes)
 
     is_named = any(is_called(column.heading, options.blood_column) for column in used)
-    by_name = "Correct the table, or, if the input's column is as it should be, name it with --blood-column."
-    unknown_headings = [column.heading for column in used if not column.meaning.role]
-    for text in [*unread, *unknown_headings, *_in_name(table)]:
-        found = alarms(text) - ({"venous"} if options.late_samples_only else set())
-        seen = f"'{text[:LONGEST_QUOTE]}' in {name} is not understood, and is not acted on."
-        if found & {"decay", "decayed", "uncorrected"} and options.blood_decay is None:
-            effect = "The values are taken as decay-corrected; if they are not, Ki is too high, by about 20% for FDG."
-            notes.warn("input", seen, effect, "Say which is true with --blood-decay.")
-        elif found - (OF_DECAY if options.blood_decay is not None else set()) and not is_named:
-            notes.warn("input", seen, "If the input needs a correction, Ki is wrong by as much.", by_name)
+    unknown_headings = [_Remark(_in_words(one, table), one.heading) for one in used if not one.meaning.role]
+    for remark in [*unread, *unknown_headings, *_in_name(table)]:
+        _check_words(remark, name, is_named, options, notes)
     if is_named:
         return
     for column in unused:
         if column.is_numeric and not _is_harmless(column, table):
-            seen = f"In {name}, the numeric column '{column.heading}' is not understood, and is not used."
-            notes.warn("input", seen, "If the input needs it, Ki is wrong.", by_name)
+            may_bear = _may_bear_on_the_input(column, used)
+            which = f"the column '{column.heading}'" if may_bear else _in_words(column, table)
+            seen = f"In {name}, {which} holds numbers that are not understood, and are not used."
+            notes.find("table-column", seen, "If the input needs them, Ki is wrong.", BY_NAME, UNKNOWN, may_bear)
     said = table.prose.says(CURVES).union(*(column.meaning.says for column in used))
     if VENOUS in said and not options.late_samples_only:
         effect = "Veins lag and flatten the arterial peak, so Ki may be 10% off, or more."
-        remedy = "Use them only to scale a curve, with --population. Or accept the column by name, with --blood-column."
-        notes.warn("input", f"The samples in {name} are venous.", effect, remedy)
+        remedy = Message(
+            "Use them only to scale a curve, with {population}. If they are arterialised, give {blood_column}."
+        )
+        only_scale_a_pool = options.blood_mask is not None  # by then, veins have nearly caught up
+        notes.find("venous", f"The samples in {name} are venous.", effect, remedy, UNKNOWN, not only_scale_a_pool)
+
+
+def _check_words(remark: _Remark, name: str, is_named: bool, options: ReadOptions, notes: Notes) -> None:
+    found = alarms(remark.text) - ({"venous"} if options.late_samples_only else set())
+    listed = " and ".join(f"'{word}'" for word in sorted(found))
+    seen = f"In {name}, {remark.place} says {listed}, in text that is not understood and is not acted on."
+    is_due = bool(DUE.search(words(remark.text)))
+    if found & {"decay", "decayed", "uncorrected"} and options.blood_decay is None:
+        effect = "The values are taken as decay-corrected; if they are not, Ki is too high, by about 20% for FDG."
+        notes.find("table-text", seen, effect, Message("Say which is true with {blood_decay}."), UNKNOWN, is_due)
+    elif found - (OF_DECAY if options.blood_decay is not None else set()) and not is_named:
+        effect = "If the input needs a correction, Ki is wrong by as much."
+        notes.find("table-text", seen, effect, BY_NAME, UNKNOWN, is_due)
+
+
+def _may_bear_on_the_input(column: Column, used: Sequence[Column]) -> bool:
+    """By its heading: it is about metabolites or a correction, which the columns that are used do not allow for."""
+    heading = words(column.heading)
+    if OF_METABOLITES.search(heading):
+        return not any(other.role in (FRACTION, headings.PARENT) for other in used)
+    is_corrected = any(re.search(r"\b(corrected|calibrated|dc)\b", words(other.heading)) for other in used)
+    return bool(OF_A_CORRECTION.search(heading)) and not is_corrected
 
 
 def is_called(heading: str, name: str | None) -> bool:
@@ -61,40 +102,51 @@ def is_called(heading: str, name: str | None) -> bool:
     return name is not None and headings.tokens(name) in map(headings.tokens, forms)
 
 
-def _quote(kind: str, items: Sequence[str], notes: Notes) -> None:
-    if items:
-        listed = ", ".join(f"'{item[:LONGEST_QUOTE]}'" for item in items[:MOST_QUOTED])
-        notes.assume(f"{kind}: {listed}{' and more' if len(items) > MOST_QUOTED else ''}.")
+def _list(kind: str, places: Iterable[str], notes: Notes) -> None:
+    if places := list(dict.fromkeys(places)):
+        notes.assume(f"{kind}: {', '.join(places[:MOST_LISTED])}{' and more' if len(places) > MOST_LISTED else ''}.")
 
 
-def _entries(column: Column) -> list[str]:
-    return list(dict.fromkeys(cell for cell, is_filled in zip(column.cells, column.filled, strict=True) if is_filled))
+def _on_line(line: int, text: str) -> _Remark:
+    return _Remark(f"line {line}" if line < LAST_ROW else "a sheet's name, a comment or another sheet", text)
 
 
-def _unstated(table: Table, texts: Sequence[str]) -> list[str]:
-    """Away from the title nothing is acted on, so only a statement that changes nothing can pass unquoted."""
-
-    def is_idle(text: str) -> bool:
-        prose = Prose.of([text], table.path)
-        return "corrected" in prose.stated or (bool(prose.titles) and not prose.says(CURVES) & _CHANGES)
-
-    return [text for text in texts if not is_idle(text)]
+def _in_words(column: Column, table: Table) -> str:
+    """A heading that is understood holds only our own words, and may be quoted."""
+    return f"'{column.heading}'" if column.meaning.role else f"column {table.columns.index(column) + 1}"
 
 
-def _in_sidecar(table: Table, used: Sequence[Column]) -> list[str]:
-    """Fields on decay, and the descriptions of the curves. bloodstream's are fixed, and say what its format does."""
+def _in_cells(table: Table, unused: Sequence[Column]) -> list[_Remark]:
+    """Each different note in the columns of text."""
+    return [
+        _Remark(_in_words(column, table), f"{column.heading}: {cell}")
+        for column in unused
+        if not column.is_numeric
+        for cell in dict.fromkeys(np.array(column.cells)[column.filled].tolist())
+    ]
+
+
+def _is_idle(text: str, table: Table) -> bool:
+    """Away from the title nothing is acted on, so only a statement that changes nothing can pass unlisted."""
+    prose = Prose.of([text], table.path)
+    return "corrected" in prose.stated or (bool(prose.titles) and not prose.says(CURVES) & _CHANGES)
+
+
+def _in_sidecar(table: Table, used: Sequence[Column]) -> list[_Remark]:
+    """Fields on decay, and the descriptions of the curves."""
     fields = layout.read_json(layout.sidecars(table.path))
     texts = [f"{key}: {value}" for key, value in fields.items() if "decay" in key.lower()]
     for column in used:
         description = layout.about_column(table.path, column.heading, "Description")
-        if column.role in CURVES and description and not description.lower().endswith(BLOODSTREAMS_AIF):
+        if column.role in CURVES and description and not STANDARD.search(description.lower()):
             texts.append(description)
-    return texts
+    return [_Remark("its sidecar", text) for text in texts]
 
 
-def _in_name(table: Table) -> list[str]:
+def _in_name(table: Table) -> list[_Remark]:
     """Files are often called 'corrected', so a name counts only if it denies that."""
-    return [table.path.stem] if re.search(r"\b(un|not? |non )(decay )?corr", words(table.path.stem)) else []
+    denies = re.search(r"\b(un|not? |non )(decay )?corr", words(table.path.stem))
+    return [_Remark("its name", table.path.stem)] if denies else []
 
 
 def _is_harmless(column: Column, table: Table) -> bool:

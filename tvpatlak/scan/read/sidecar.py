@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tvpatlak.errors import InputError
+from tvpatlak.messages import Message
 from tvpatlak.scan.read import layout
 from tvpatlak.scan.read.acquisition import Acquisition
 from tvpatlak.scan.read.clock import time_of_day
@@ -61,7 +62,8 @@ def read_sidecars(image: Path, source: str, options: ReadOptions) -> Acquisition
     state = fields.text("ImageDecayCorrected").lower()
     if state not in TRUTH and options.image_decay is None:
         raise InputError(
-            f"ImageDecayCorrected in {fields.source} is '{state}'. Make it true or false, or give --image-decay."
+            f"ImageDecayCorrected in {fields.source} is '{state}'.",
+            Message("Make it true or false, or give {image_decay}."),
         )
     mode = fields.text("DecayCorrection").upper() or None
     corrected_to = fields.number("ImageDecayCorrectionTime", options.image_decay is None and TRUTH[state] is not False)

@@ -8,9 +8,11 @@ import numpy as np
 from tvpatlak.errors import InputError
 from tvpatlak.frames import F18_HALF_LIFE, ROUNDING, Frames
 from tvpatlak.lazy import cached_property
-from tvpatlak.scan.read.acquisition import Acquisition
+from tvpatlak.messages import Message, named
+from tvpatlak.scan.read.acquisition import SAME_HALF_LIFE, Acquisition
 from tvpatlak.scan.read.clock import Clock, between, check_frames, frame_columns, pair, read_frame_table, time_of_day
 from tvpatlak.scan.read.decay import Alternative, Decay, Reference, image_decay, scanners_injection
+from tvpatlak.scan.read.findings import UNKNOWN
 from tvpatlak.scan.read.image import Image
 from tvpatlak.scan.read.notes import Notes, resolve_unit
 from tvpatlak.scan.read.options import ReadOptions
@@ -62,8 +64,8 @@ class Timing:
         """Without the frames that the options leave out."""
         if max(options.drop_frames, default=0) > len(self.frames):
             raise InputError(
-                f"--drop-frames names frame {max(options.drop_frames)}, but {source} holds {len(self.frames)}. "
-                "Count frames from 1."
+                named("drop_frames"),
+                f"names frame {max(options.drop_frames)}, but {source} holds {len(self.frames)}. Count frames from 1.",
             )
         used = ~np.isin(self.numbers, options.drop_frames) & (self.frames.end <= (options.t_end or np.inf) + ROUNDING)
         alternatives = [replace(one, factors=one.factors[used]) for one in self.alternatives]
@@ -81,24 +83,25 @@ def read_timing(image: Image, stated: Acquisition, options: ReadOptions, input_u
     clock = replace(clock, scan_start=start[0] if record.scan_start is None else record.scan_start / 60)
     if options.frames is None and clock.scan_start > start[0] + 1:
         raise InputError(
-            f"{record.source} has ScanStart at {record.scan_start:g} s but a first frame at {60 * start[0]:g} s. Both "
-            "must count from TimeZero: correct one, or give a table with --frames."
+            f"{record.source} has ScanStart at {record.scan_start:g} s but a first frame at {60 * start[0]:g} s.",
+            Message("Both must count from TimeZero: correct one, or give a table with {frames}."),
         )
 
     half_life = record.half_life or record.scanner_half_life or units.half_life(isotope)
+    _check_nuclide(record, options, notes)
     if half_life is None:
         notes.assume("The radionuclide is unknown, so frames are weighted as for fluorine-18.")
     start, duration = _slice_times(start, duration, record, image)
     times, decay = Frames(start - clock.injection, duration, half_life or F18_HALF_LIFE), Decay(half_life, clock)
     unit, reference = _unit(record, options, input_unit, notes)
-    scale, alternatives = image_decay(record, times, decay, reference, image.on_disk, notes)
+    scale, alternatives = image_decay(record, times, decay, reference, image.on_disk, options.image_half_life, notes)
     return Timing(times, unit * scale, 1 + np.arange(len(times)), decay, alternatives, [record])
 
 
 def _given(source: str, options: ReadOptions, on_disk: bool) -> Acquisition:
     """What the options state."""
     if options.time_zero is not None and time_of_day(options.time_zero) is None:
-        raise InputError(f"--time-zero is '{options.time_zero}'. Give a time of day, such as 09:15:00.")
+        raise InputError(named("time_zero"), f"is '{options.time_zero}'. Give a time of day, such as 09:15:00.")
     return Acquisition(
         source,
         slice_offsets=None if on_disk else np.zeros((1, 1)),
@@ -106,8 +109,32 @@ def _given(source: str, options: ReadOptions, on_disk: bool) -> Acquisition:
         time_zero=time_of_day(options.time_zero),
         injection=options.injection_start,
         half_life=options.half_life,
-        scanner_half_life=options.half_life,
     )
+
+
+def _check_nuclide(record: Acquisition, options: ReadOptions, notes: Notes) -> None:
+    """The tracer, the nuclide's name and the half-life that the scanner used must agree. FDG holds fluorine-18."""
+    stated = record.half_life or record.scanner_half_life
+    true = options.half_life or (F18_HALF_LIFE if record.is_fdg else stated)
+    is_settled = options.image_half_life or record.is_uncorrected
+    others = [stated] if is_settled else [stated, record.scanner_half_life]
+    wrong = next((one for one in others if one and true and abs(one / true - 1) > SAME_HALF_LIFE), None)
+    if not (true and wrong):
+        return
+    whose = "FDG, whose fluorine-18 has" if record.is_fdg and not options.half_life else "a nuclide that has"
+    seen = f"The scan is of {whose} a half-life of {true:g} min, but {record.source} states one of {wrong:.4g} min."
+    effect = "If decay is corrected with the wrong one, Ki is wrong, often by a third or more."
+    true, wrong = round(true, 2), round(wrong, 2)
+    remedy = Message(
+        "If the scanner used {:g} min, give {half_life} with {image_half_life}. If only the files are wrong, correct "
+        "them.",
+        wrong,
+        half_life=true,
+        image_half_life=wrong,
+    )
+    if is_settled:
+        remedy = Message("Give {half_life}, or correct the files.", half_life=true)
+    notes.find("nuclide", seen, effect, remedy, UNKNOWN)
 
 
 def _frame_times(
@@ -116,7 +143,7 @@ def _frame_times(
     """Starts from time zero and durations, in minutes; where they are from; and any isotope that came with them."""
     if isinstance(options.frames, Path):
         table = read_frame_table(options.frames)
-        start, duration = frame_columns(table, options.frame_units, "--frame-units", clock, notes)
+        start, duration = frame_columns(table, options.frame_units, "frame_units", clock, notes)
         used = np.flatnonzero((np.nan_to_num(start) != 0) | (np.nan_to_num(duration) != 0))
         count = used[-1] + 1 if used.size else 0  # rows of zeros often pad the end
         origin = clock.origin(table["start"]) or 0
@@ -131,7 +158,8 @@ def _frame_times(
         is_bare = record.source == str(image) and not image.headers
         lack = "has no JSON sidecar with frame times" if is_bare else f"lacks {' and '.join(missing)}"
         raise InputError(
-            f"{record.source} {lack}. Put FrameTimesStart and FrameDuration in a sidecar, or give --frames a table."
+            f"{record.source} {lack}.",
+            Message("Put FrameTimesStart and FrameDuration in a sidecar, or give {frames} a table."),
         )
     return record.starts / 60, record.durations / 60, record.source, ""
 
@@ -166,7 +194,8 @@ def _compare_table_clock(stated: str | None, clock: Clock, path: Path, notes: No
     if began and clock.time_zero is not None and abs(offset := between(clock.time_zero, began)) > SAME_CLOCK:
         seen = f"The frames in {path.name} count from a time of day that is {offset:+.0f} s from time zero."
         effect = "They are taken to count from time zero; if they do not, Ki is wrong."
-        notes.warn("input", seen, effect, "Give that time with --time-zero, and --injection-start from it.")
+        remedy = Message("Give that time with {time_zero}, and {injection_start} from it.")
+        notes.find("frame-times", seen, effect, remedy, UNKNOWN)
 
 
 def _check_against_image(start: np.ndarray, duration: np.ndarray, origin: object, image: Image) -> None:
@@ -192,13 +221,14 @@ def _unit(record: Acquisition, options: ReadOptions, input_unit: str, notes: Not
         return 1.0, reference
     if is_suv and reference not in (None, "none", "injection", scanners_injection(record)):
         raise InputError(
-            f"The image in {record.source} is in SUV, whose dose has decayed to the image's own reference. So its "
-            "values are as if corrected to the injection. Leave out --image-decay, or export the image in Bq/mL."
+            f"The image in {record.source} is in SUV, whose dose has decayed to the image's own reference. So "
+            "its values are as if corrected to the injection.",
+            Message("Leave out {image_decay}, or export the image in Bq/mL."),
         )
     if is_suv:
         return _dose_per_gram(record, reference is not None, notes), reference
     what = f"The image in {record.source}"
-    return resolve_unit(units.activity, declared, options.units, what, "--units", notes), reference
+    return resolve_unit(units.activity, declared, options.units, what, "units", notes), reference
 
 
 def _dose_per_gram(record: Acquisition, has_reference: bool, notes: Notes) -> float:
@@ -208,7 +238,7 @@ def _dose_per_gram(record: Acquisition, has_reference: bool, notes: Notes) -> fl
         "the dose (RadionuclideTotalDose, in Bq; in Enhanced PET, in MBq)": DOSES[0] < dose < DOSES[1],
         "the weight (PatientWeight, in kg)": WEIGHTS[0] < grams < WEIGHTS[1],
         "the kind of SUV (SUVType)": record.suv_kind,
-        "a decay correction (--image-decay)": has_reference,
+        "a stated decay correction": has_reference,
     }
     if missing := [name for name, is_met in needs.items() if not is_met]:
         raise InputError(

@@ -10,7 +10,7 @@ from tvpatlak.scan.tables import units
 from tvpatlak.scan.tables.headings import CURVES, TIME, Heading, meaning
 from tvpatlak.scan.tables.text import words
 
-# Any other text is quoted in the record. It is a warning if it has one of these words.
+# Any other text is a finding if it has one of these words.
 OF_DECAY = {"decay", "decayed", "corrected", "correction", "uncorrected"}
 ALARMS = OF_DECAY | {"calibration", "calibrated", "uncalibrated", "dilution", "diluted", "factor", "venous"}
 
@@ -44,7 +44,9 @@ class Prose:
             if found := _statement(line):
                 key, value = found
                 if stated.setdefault(key, value).lower() != value.lower():
-                    raise InputError(f"{path} states both '{stated[key]}' and '{line}'. Remove one.")
+                    raise InputError(
+                        f"{path} has two statements of its {key.replace('_', ' ')} that differ. Remove one."
+                    )
             elif parts := _as_headings(line):
                 titles |= parts
             else:

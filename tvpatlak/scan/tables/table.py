@@ -9,11 +9,12 @@ import numpy as np
 
 from tvpatlak.errors import InputError
 from tvpatlak.lazy import cached_property
+from tvpatlak.messages import Text
 from tvpatlak.scan.tables import formats
 from tvpatlak.scan.tables.columns import MISSING, Column, decimal_mark
 from tvpatlak.scan.tables.headings import meaning
 from tvpatlak.scan.tables.prose import Prose, alarms
-from tvpatlak.scan.tables.rows import SHEET, SPACES, UNSTORED, Row, is_comment, is_value, readings
+from tvpatlak.scan.tables.rows import LAST_ROW, SHEET, SPACES, UNSTORED, Row, is_comment, is_value, readings
 from tvpatlak.scan.tables.text import words
 
 HEADER_WITHIN = 100  # rows
@@ -26,13 +27,14 @@ RoleOf = Callable[[str], str]
 class Table:
     """Every column, with the role of its heading or '' for none, and every line of `text` around them.
 
-    `summaries` are the labels of rows such as totals, which are left out.
+    `summaries` are the labels of rows such as totals, which are left out. Each text comes with the number of its line,
+    which is `LAST_ROW` for what stands elsewhere in a workbook.
     """
 
     path: Path
     columns: list[Column]
-    text: list[str]
-    summaries: list[str]
+    text: list[tuple[int, str]]
+    summaries: list[tuple[int, str]]
 
     def __contains__(self, role: str) -> bool:
         return any(column.role == role for column in self.columns)
@@ -48,7 +50,7 @@ class Table:
 
     @cached_property
     def prose(self) -> Prose:
-        return Prose.of(self.text, self.path)
+        return Prose.of([text for _, text in self.text], self.path)
 
     def numbers(self, role: str) -> np.ndarray:
         return self[role].numbers()
@@ -71,7 +73,7 @@ def read_table(
     path: Path,
     role_of: RoleOf,
     required: Sequence[str],
-    wanted: str,
+    wanted: Text,
     bare: Mapping[int, list[str]] | None = None,
     labelled_rows: bool = False,
 ) -> Table:
@@ -110,14 +112,14 @@ def read_table(
     if len(filled) > 1:
         raise InputError(f"{path} has several sheets that could be the table. Save the right one as its own file.")
     table = _build(path, (filled or found)[0], role_of, labelled_rows)
-    return replace(table, text=[*table.text, *asides])
+    return replace(table, text=[*table.text, *((LAST_ROW, aside) for aside in asides)])
 
 
-def lacking_columns(path: Path, header: Sequence[str], role_of: RoleOf, wanted: str) -> InputError:
+def lacking_columns(path: Path, header: Sequence[str], role_of: RoleOf, wanted: Text) -> InputError:
     unknown = [heading for heading in header if heading and not role_of(heading)]
     listed = ", ".join(f"'{heading[:80]}'" for heading in (unknown or header)[:8])
     seen = f"These headings are not understood: {listed}." if unknown else f"It has {listed or 'no rows of values'}."
-    return InputError(f"{path} does not have the columns needed. {seen} {wanted}")
+    return InputError(f"{path} does not have the columns needed. {seen}", wanted)
 
 
 def _likely_header(rows: list[Row]) -> list[str]:
@@ -200,7 +202,7 @@ def _build(path: Path, layout: _Layout, role_of: RoleOf, labelled_rows: bool) ->
         samples = [line for line, cells in body if not _summary_label(cells)]
         if any(_is_timed(cells, roles) for line, cells in body if line in samples[:3]):
             summed = [row for row in body if _is_summary(row, roles, samples[-1])]
-            summaries = [_summary_label(cells) for _, cells in summed]
+            summaries = [(line, _summary_label(cells)) for line, cells in summed]
             body = [row for row in body if row not in summed]
         while body and _is_footnote(body[-1][1]):
             around.append(body.pop())
@@ -213,8 +215,8 @@ def _build(path: Path, layout: _Layout, role_of: RoleOf, labelled_rows: bool) ->
     cells_of = [[row[index] if index < len(row) else "" for _, row in body] for index in range(len(header))]
     decimal = decimal_mark([cells for cells, role in zip(cells_of, roles, strict=True) if role], layout.separator)
     columns = [Column(path, *parts, lines, decimal) for parts in zip(header, roles, cells_of, strict=True)]
-    text = [" ".join(" ".join(cells).lstrip("# ").split()) for _, cells in sorted(around)]
-    return Table(path, columns, [line for line in text if line], summaries)
+    text = [(line, " ".join(" ".join(cells).lstrip("# ").split())) for line, cells in sorted(around)]
+    return Table(path, columns, [(line, said) for line, said in text if said], summaries)
 
 
 def _summary_label(cells: list[str]) -> str:
