@@ -63,34 +63,39 @@ page.figure(
 # a power of time, whose exponent has a standard deviation of 0.05. Each gets three inputs: the IDIF of a blood pool
 # alone, that IDIF with four samples, and a population curve. That curve is the average of all subjects, scaled to each
 # one's late samples.
+#
+# An IDIF that stands alone has nothing to correct it, so the fit looks at the image of the bolus. If the vessel is at
+# least 15 mm wide at half of the peak, the fit uses only its core, which the blur has not reached. If it is narrower, the
+# fit stops and asks for samples. Here we overrule that stop, to measure what it prevents.
 
 # %%
 tasks = [(vessel, one) for vessel in pools.VESSELS for one in seeds]
 found = study.map(pools.errors, tasks, "Fitting pools", prefer="processes")  # threads would queue for Python
-scans = pd.DataFrame([row for rows in found for row in rows], columns=["Vessel", "Input", "error", "warned"])
+scans = pd.DataFrame([row for rows in found for row in rows], columns=["Vessel", "Input", "error", "outcome"])
 scans["Input"] = scans.Input.str.replace("Pool", "IDIF")
-summary = scans.groupby(["Vessel", "Input"], sort=False).agg(
-    Bias=("error", "mean"), Spread=("error", "std"), Warned=("warned", "mean")
-)
+outcomes = {"Core used": "put right", "Warned": "warning", "Stopped": "stop"}
+scans = scans.assign(**{column: scans.outcome == outcome for column, outcome in outcomes.items()})
+groups = scans.groupby(["Vessel", "Input"], sort=False)
+summary = groups.error.agg(Bias="mean", Spread="std").join(groups[list(outcomes)].mean())
 page.table(
     summary.reset_index(),
     "inputs",
     f"Ki of grey matter against that with an arterial line, over {len(seeds)} subjects. Spread is the standard "
-    "deviation between them, and the last column is the share of fits that gave a warning.",
-    {"Bias": "+.1%", "Spread": ".1%", "Warned": ".0%"},
+    "deviation between them, and the last three columns are shares of the fits.",
+    {"Bias": "+.1%", "Spread": ".1%"} | dict.fromkeys(outcomes, ".0%"),
 )
 
 # %% [markdown]
 # We assume that the samples are arterial or arterialised, and that plasma equals whole blood. The activity that a
-# carotid loses scales its whole curve by one factor. Nothing in the image can show that, so it may pass with no
-# warning.
+# carotid loses scales its whole curve by one factor. The image shows that the vessel is narrow, but not how large that
+# factor is. So only samples can correct it.
 
 # %%
 alone, sampled, population = (summary.xs(name, level="Input") for name in scans.Input.unique())
 page.answer(
-    f"""An IDIF alone puts Ki off by {alone.Bias["Carotid"]:+.0%} if it comes from the carotid, by
-    {alone.Bias["Heart"]:+.0%} from the heart and by {alone.Bias["Aorta"]:+z.0%} from the aorta. The fit
-    warns in {alone.Warned["Carotid"]:.0%} of the carotid's scans. With four blood
+    f"""An IDIF alone would put Ki off by {alone.Bias["Carotid"]:+.0%} if it comes from the carotid, and the fit stops
+    in {alone.Stopped["Carotid"]:.0%} of those scans. From the heart it is off by {alone.Bias["Heart"]:+z.1%}, and from
+    the aorta by {alone.Bias["Aorta"]:+z.1%}. With four blood
     samples added, the bias is at most {sampled.Bias.abs().max():.1%}. Subjects then scatter by up to
     {sampled.Spread.max():.1%}, whereas with a population curve they scatter by up to {population.Spread.max():.1%}."""
 )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool, record, values
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import Consequence, Finding
+from tvpatlak.scan.read.findings import TOPICS, Consequence, Finding
 
 Check = Callable[[Scan], Iterator[Finding]]
 INDEPENDENT = (
@@ -41,18 +41,21 @@ IN_TURN = (
     (blood.gaps,),
     (values.impossible_ki, values.negative_ki),
 )
+BY_THE_MEAN_TAC = ("late-scan", "early-bolus", "delay", "step", "scatter", "negative-ki")
 
 
 def check_scan(scan: Scan, accepted: Collection[str]) -> list[Finding]:
+    """A fault that does not stop the fit may be the cause of others. Those are then no longer sure."""
     found = [finding for check in INDEPENDENT for finding in check(scan)]
-    is_misled = any(finding.name == "background" for finding in found)  # then the mean TAC is not the tissue's
+    in_doubt = set(BY_THE_MEAN_TAC) if any(finding.name == "background" for finding in found) else set()
     for group in IN_TURN:
-        own = _cause(scan, group)
-        found += [replace(finding, is_sure=False) for finding in own] if is_misled else own
+        own = [replace(one, is_sure=False) if one.name in in_doubt else one for one in _cause(scan, group)]
+        found += own
         stops = {finding.name for finding in own if finding.consequence is Consequence.STOP}
-        if stops - {*accepted} and not is_misled:
+        if stops - {*accepted}:
             break
-        is_misled |= bool(stops)  # the fault that was accepted may be the cause of any that follow
+        if stops:
+            in_doubt = set(TOPICS)
     return found
 
 
