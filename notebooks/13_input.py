@@ -65,8 +65,8 @@ page.figure(
 # one's late samples.
 #
 # An IDIF that stands alone has nothing to correct it, so the fit looks at the image of the bolus. If the vessel is at
-# least 15 mm wide at half of the peak, the fit uses only its core, which the blur has not reached. If it is narrower, the
-# fit stops and asks for samples. Here we overrule that stop, to measure what it prevents.
+# least 15 mm wide at half of the peak, the fit uses only its core, which the blur has not reached. If it is narrower,
+# the fit stops and asks for samples. Here we overrule that stop, to measure what it prevents.
 
 # %%
 tasks = [(vessel, one) for vessel in pools.VESSELS for one in seeds]

@@ -134,8 +134,8 @@ page.say(
 # %%
 off_by = {given: error for _, given, error, _ in pools.errors("Carotid", seed)}
 page.say(
-    f"""In one subject, an IDIF from the carotid alone puts Ki off by {off_by["Pool alone"]:+.0%}. With four samples it
-    is off by {off_by["Pool and four samples"]:+.1%}."""
+    f"""In one subject, an IDIF from the carotid alone would put Ki off by {off_by["Pool alone"]:+.0%}, so the fit
+    stops. With four samples it is off by {off_by["Pool and four samples"]:+.1%}."""
 )
 
 # %% [markdown]

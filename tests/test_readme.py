@@ -59,7 +59,9 @@ def test_motion_tumours_and_the_input(readme, table):
     small = -table("tumours", "Method")["Bias, 10 mm"]
     assert f"10 mm by {small['TV-Patlak']:.0%}, and the joint estimate by {small['Joint']:.0%}" in readme
     carotid = table("inputs", "Vessel", "Input").Bias["Carotid"]
-    assert f"off by {carotid['IDIF alone']:.0%} alone, and by about {carotid['IDIF and four samples']:.0%}" in readme
+    assert f"off by {carotid['IDIF alone']:.0%} alone, so the fit stops" in readme
+    assert f"With four it is off by about {carotid['IDIF and four samples']:.0%}" in readme
+    assert table("inputs", "Vessel", "Input").Stopped["Carotid", "IDIF alone"] == 1
 
 
 def test_the_speed(readme, table):

@@ -10,7 +10,7 @@ FINE = 0.25  # mm
 
 
 def vessel(scan, diameter, psf_fwhm=5.0, voxel=2.0, cut=0.5, noise=0.0, offset=0.0):
-    """Write a tube in muscle beside a block of tissue. Returns the options, with a pool of all above `cut` of its peak."""
+    """Write a tube in muscle beside a block of tissue. Returns the options, whose pool is all above `cut` of it."""
     side, points = round(48 / voxel), round(voxel / FINE)
     x, y = FINE * (np.indices((side * points,) * 2) + 0.5) - 24 - offset
     tube = ndimage.gaussian_filter(1.0 * (np.hypot(x, y) < diameter / 2), psf_fwhm / 2.355 / FINE)

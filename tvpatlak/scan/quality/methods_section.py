@@ -66,7 +66,7 @@ def _frames(scan: FittedScan) -> Iterator[str]:
         )
         yield f"{found} were aligned rigidly to the head's mean position, with one cubic interpolation."
     elif scan.motion:
-        yield f"Head motion, of {scan.motion.span(scan.fitted):.1f} mm between the fitted frames, was not corrected."
+        yield f"The head moved by up to {scan.motion.span(scan.fitted):.1f} mm, and the frames were not aligned."
     settled = [finding.name for finding in scan.notes.leading_to(Consequence.PUT_RIGHT)]
     yield from (sentence for name, sentence in PUT_RIGHT.items() if name in settled)
 

@@ -15,7 +15,9 @@ def verdict(scan: FittedScan, scores: Mapping[str, float], spelling: Spelling) -
     notes = scan.notes
 
     def said(text: Text) -> str:
-        return page.literal(spelt(text, spelling))
+        """Each option is set as code, which a narrow screen does not break."""
+        parts = spelt(text, lambda name, value: f"\0{spelling(name, value).strip('`')}\0").split("\0")
+        return "".join(f"`{part}`" if index % 2 else _with_its_spaces(part) for index, part in enumerate(parts))
 
     warnings = sorted(notes.leading_to(Consequence.WARNING), key=_is_harmless)
     steps = [finding.message for finding in [*notes.stops, *notes.overruled]]
@@ -38,6 +40,10 @@ def verdict(scan: FittedScan, scores: Mapping[str, float], spelling: Spelling) -
     page.verdict(level, lines)
 
 
+def _with_its_spaces(text: str) -> str:
+    return " ".join(map(page.literal, text.split(" ")))
+
+
 def _answer(scan: FittedScan, has_faults: bool, is_poor: bool) -> tuple[str, str]:
     if scan.notes.overruled:
         return (
@@ -47,7 +53,7 @@ def _answer(scan: FittedScan, has_faults: bool, is_poor: bool) -> tuple[str, str
     if has_faults:
         return "care", "**This map can be used with care.** There is a warning that may bear on Ki."
     if is_poor:
-        return "care", "**This map can be used with care.** The scan passed its checks, but the map is a poor one."
+        return "care", "**This map can be used with care.** The scan passed its checks, but the map itself is poor."
     return "sound", "**This map can be used.** The scan passed its checks."
 
 

@@ -79,7 +79,7 @@ def _from_json(path: Path) -> dict[int, str]:
     for key, value in listed.items() if isinstance(listed, dict) else ():
         name = value.get("name") if isinstance(value, dict) else value
         if key.isdecimal() and isinstance(name, str):
-            names[int(key)] = name
+            names[int(key)] = name.strip()
         elif isinstance(value, int) and listed is not content:
             names[value] = key
     if not names:
