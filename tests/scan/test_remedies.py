@@ -25,6 +25,7 @@ ELSEWHERE = {
     "--glucose-table": "test_participants.py",
     "--glucose-units": "test_participants.py",
     "--join-runs": "read/test_parts.py",
+    "--label-names": "read/test_exports.py",
     "--guide": "test_head.py",
     "--motion": "test_head.py",
     "--register": "test_head.py",

@@ -199,6 +199,15 @@ def test_a_slipped_decimal_is_named_as_that(scan, second, factor):
         assert "delay" not in str(stop.value)
 
 
+@pytest.mark.parametrize(("since", "factor"), [(3600, 2), (3600, 0.5), (2400, 10), (1500, 0.1)])
+def test_the_last_samples_are_on_another_scale(scan, since, factor):
+    kept = (scan.time < 600) | np.isin(scan.time, [600, 900, 1500, 2400, 3600])
+    time, plasma = scan.time[kept], scan.plasma[kept]
+    scan.write().table(scan.blood, time=time, plasma_radioactivity=plasma * np.where(time >= since, factor, 1))
+    with pytest.raises(tvpatlak.InputError, match='accept="stray-sample"'):
+        tvpatlak.fit(scan.pet, method="patlak")
+
+
 @pytest.mark.parametrize("true_counts", [4e4, 1e4])
 def test_sound_frames_at_very_low_counts_are_not_faulted(true_counts):
     simulated = tvpatlak.Study(phantom="head", true_counts=true_counts, voxel=4, realizations=1).scan()

@@ -9,6 +9,7 @@ import pytest
 from scipy import ndimage
 
 import tvpatlak
+from tvpatlak.cli import main
 from tvpatlak.scan.quality.viewer import viewer_data
 
 SHAPE = (24, 22, 12)
@@ -138,6 +139,19 @@ def test_a_bolus_beyond_16_bits(scan, factor, dtype, name):
     scan.stopped(name, "blood pool", method="patlak", **options)
 
 
+def test_values_under_a_slope_are_seen_to_wrap_and_to_be_clipped(scan):
+    scan.ki = np.where(LESION, 0.07, 0.5 * scan.ki)
+    data = 1000 * scan.data(noise=0.02)
+    scan.write(0.9e-3 * np.rint(data / 0.9).astype(np.int64).astype("i2")).stopped("wrapped", method="patlak")
+    by_frame = np.linspace(0.7, 0.9, data.shape[3])  # as when each frame's decay factor is its slope
+    scan.write(1e-3 * by_frame * (data / by_frame).clip(0, 32767)).stopped("clipped", method="patlak")
+
+
+@pytest.mark.parametrize("step", [0.05, 0.1, 0.25])
+def test_values_that_are_coarsely_rounded_are_not_clipped(scan, step):
+    assert_regions(fit(scan.write(step * np.rint(scan.data(noise=0.02) / step)), labels=LABELS))
+
+
 def test_values_that_fill_16_bits_and_fit_are_sound(scan):
     data = scan.data(noise=0.02)
     for dtype in ("i2", "u2"):
@@ -147,7 +161,9 @@ def test_values_that_fill_16_bits_and_fit_are_sound(scan):
     fit(scan)
 
 
-@pytest.mark.parametrize("fields", [{"TracerRadionuclide": "Ga68"}, {"RadionuclideHalfLife": 4063}])
+@pytest.mark.parametrize(
+    "fields", [{"TracerRadionuclide": name} for name in ("Ga68", "Ge68")] + [{"RadionuclideHalfLife": 4063}]
+)
 def test_fdg_under_another_nuclide(scan, fields):
     scan.write(TracerName="Fluorodeoxyglucose", **fields).stopped("nuclide", "fluorine-18")
     scan.write(TracerName="[11C]glucose", TracerRadionuclide="C11").check("not FDG")
@@ -174,6 +190,38 @@ def test_voxels_that_some_frames_lack_are_left_out(scan, where, kept):
     assert "get no Ki" in result.notes.remarks[0]
 
 
+def test_a_slice_that_fades_on_one_side_or_beside_padding(scan):
+    data = scan.data(noise=0.03)
+    data[:, :, 0] = 0
+    data[:, :, 1, -8:] *= 1 - ((X[..., :1] - 13) / 7).clip(0, 1) * np.linspace(0, 0.5, 8)
+    assert np.array_equal(fit(scan.write(data)).mask, TISSUE & (Z > 1))
+
+
+def test_frames_that_lack_much_of_the_mask_must_go(scan):
+    data = scan.data(noise=0.02)
+    data[:, :, :4, -2:] = 0
+    with pytest.raises(tvpatlak.InputError, match='much of the mask.*drop_frames="21,22"'):
+        fit(scan.write(data), mask=TISSUE)
+    assert_regions(fit(scan, labels=LABELS, drop_frames="21,22"))
+    fit(scan, mask=TISSUE & (Z >= 4))
+
+
+def test_a_slice_that_falls_before_t_star_and_stays_low(scan):
+    data = scan.data(noise=0.02)
+    data[:, :, 5, scan.start >= 900] *= 0.5
+    scan.write(data).stopped("dropout", "z = 5 drops out", "`mask`", method="patlak")
+    fit(scan, mask=TISSUE & (Z != 5))
+
+
+@pytest.mark.parametrize("voided_at", [np.inf, 2400])
+def test_urine_stops_no_fit(scan, voided_at):
+    data = scan.data(noise=0.03)
+    filling = (scan.start - voided_at * (scan.start >= voided_at) if voided_at < np.inf else scan.start) / 3600
+    data[LESION] += 60 * data[TISSUE, -1].mean() * filling**2
+    tissue = TISSUE & ~LESION
+    assert fit(scan.write(data)).ki[tissue].mean() == pytest.approx(scan.ki[tissue].mean(), rel=0.005)
+
+
 def test_a_noisy_end_slice_with_other_kinetics_stays(scan):
     scan.ki = scan.ki * np.linspace(0.5, 1, SHAPE[2])
     data = scan.data(noise=0.1)
@@ -187,6 +235,12 @@ def test_a_soft_mask_on_any_scale(scan, scale, dtype):
     values = scale * soft if dtype == "f4" else np.rint(scale * soft)
     nib.Nifti1Image(values.astype(dtype), CENTRED).to_filename(scan.root / "soft.nii")
     assert np.count_nonzero(fit(scan, mask=scan.root / "soft.nii").mask != (soft > 0.5)) <= 6
+
+
+def test_a_soft_mask_that_rings_after_a_spline(scan):
+    ball = 100.0 * (np.hypot(np.hypot(X - 11, Y - 11), Z - 6) < 5)
+    soft = ndimage.shift(ball, (0.3, 0.3, 0.3), order=3)
+    assert np.count_nonzero(fit(scan, mask=soft).mask != (soft > 50)) <= 6
 
 
 def test_labels_as_a_mask_are_not_taken_for_a_soft_one(scan):
@@ -213,11 +267,30 @@ def test_labels_that_were_interpolated_and_rounded(scan, codes, change):
     scan.stopped("interpolated-labels", "nearest neighbour", labels=linear, method="patlak")
 
 
+def test_thin_parcels_around_a_higher_label_are_true(scan):
+    parcels = 1 + np.digitize(np.arctan2(Y - 10.5, X - 11.5), np.linspace(-2.6, 2.6, 9)) + 10 * (Z // 4)
+    labels = TISSUE * np.where(np.hypot(X - 11.5, Y - 10.5) < 8, 41, parcels)
+    result = fit(scan, labels=labels, mask=labels)
+    assert np.array_equal(result.mask, TISSUE)
+    assert len(result.regions) == 32
+
+
+def test_thin_regions_that_are_named_are_taken_as_true(scan, tmp_path):
+    labels = np.rint(ndimage.shift(np.array([0.0, 17, 53, 1035, 2035])[LABELS], (0.4, 0.3, 0), order=1))
+    names = scan.table("names.tsv", index=np.unique(labels)[1:].astype(int), name=np.unique(labels)[1:])
+    scan.stopped("interpolated-labels", "label_names", labels=labels, method="patlak")
+    flags = ["--labels", scan.image(labels, "labels.nii"), "--label-names", names, "--no-report", "--method", "patlak"]
+    assert main(list(map(str, ["fit", scan.pet, "--out", tmp_path / "out", *flags]))) == 0
+
+
 def test_names_that_are_counted_from_zero(scan):
     from_zero = dict(enumerate(NAMES.values()))
     assert list(fit(scan, labels=LABELS, label_names=from_zero).regions.name[1:]) == list(NAMES.values())
     assert list(fit(scan, labels=LABELS, label_names={0: "Unknown"} | NAMES).regions.name[1:]) == list(NAMES.values())
-    scan.stopped("label-names", "neighbour's name", labels=LABELS * (LABELS < 3), label_names=from_zero)
+    assert fit(scan, labels=LABELS, label_names=from_zero | {0: "Other cortex"}).regions.name[1] == "Other cortex"
+    assert fit(scan, labels=LABELS, label_names={0: "Hors cerveau"} | NAMES).regions.name[1] == NAMES[1]
+    with pytest.warns(UserWarning, match="neighbour's name"):
+        tvpatlak.fit(scan.pet, labels=LABELS * (LABELS < 3), label_names=from_zero)
 
 
 @pytest.mark.parametrize(

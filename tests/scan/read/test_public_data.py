@@ -98,9 +98,10 @@ def test_the_measured_slice_raises_no_doubt_about_its_frames():
     duration = np.repeat([15, 30, 60, 300], [8, 4, 6, 16]) / 60
     time = np.linspace(0, 90, 1000)
     plasma = 50 * time * np.exp(-2 * time) + 2 * np.exp(-0.03 * time) * (1 - np.exp(-2 * time))
+    plasma *= 250  # the slice comes without blood, and this gives it a brain's Ki
     with warnings.catch_warnings(action="ignore"):
         result = tvpatlak.fit(image, frames=(np.cumsum(duration) - duration, duration), blood=(time, plasma))
-    assert [text for text in result.notes.warnings if "mean Ki" not in text] == []
+    assert {finding.name for finding in result.notes.findings} <= {"background"}  # it is cropped close to the head
 
 
 @pytest.mark.filterwarnings(

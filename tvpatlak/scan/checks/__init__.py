@@ -31,7 +31,7 @@ INDEPENDENT = (
 # that finds anything names the cause. Those that need no kinetics come first, since all others trust the values.
 IN_TURN = (
     (values.clipped, values.wrapped, values.lost_scale),
-    (blood.times_in_seconds, blood.stray_samples, pool.stray_from_pool),
+    (blood.times_in_seconds, blood.stray_samples, blood.jump_in_samples, pool.stray_from_pool),
     (curve.sorted_as_text, pool.counts_per_frame, injection.tracer_too_early, pool.missed_peak),
     (clocks.peak_before_injection,),
     (pool.several_labels,),

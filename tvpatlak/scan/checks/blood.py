@@ -23,7 +23,10 @@ PAST, FAR_PAST = 5, 20  # times the length of the scan, as when seconds are read
 LATEST_RISE = 1.5  # minutes
 SUSPECT, SURE = 4.5, 7  # standard errors by which two series differ
 BRIEFEST_PEAK = 0.21  # minutes, in which no bolus rises and falls again
-STRAY, STRAY_IN_THE_BOLUS = 1.6, 4  # the factor by which a sample lies beyond both of its neighbours
+SLOW_FALL = 0.25  # the power of time with which late blood falls in those who clear it slowly
+BOLUS_OVER = 5.0  # minutes
+STRAY, BEYOND_BOTH = 1.6, 1.25  # factors by which a late sample departs: from its neighbours' line, and from both
+STRAY_IN_THE_BOLUS, JUMP = 4, 2.5  # the same for an early one; and for all samples from some time on
 
 
 def disagreement(scan: Scan) -> Iterator[Finding]:
@@ -132,11 +135,11 @@ def stray_samples(scan: Scan) -> Iterator[Finding]:
     is_stray = np.append(False, [*_stray_between(time, activity), _is_last_stray(scan, time, activity)])
     is_stray[1:] &= time[:-1] < scan.frames.end[-1]
     if given.is_pool_alone:  # its frames are noisier than samples, and its bolus is only a few of them
-        is_stray &= time > 5
+        is_stray &= time > BOLUS_OVER
     if not (stray := np.flatnonzero(is_stray)).size:
         return
     ratio = scan.ki_ratio(plasma=_without(plasma, time, activity, stray))
-    is_lone = time[stray[0]] > 5 and time[stray[0]] - time[stray[0] - 1] > 0.9 and not given.is_pool_alone
+    is_lone = time[stray[0]] > BOLUS_OVER and time[stray[0]] - time[stray[0] - 1] > 0.9 and not given.is_pool_alone
     if abs(ratio - 1) < KI_MATTERS * (2 if given.is_pool_alone else 1) and not is_lone:
         return
     expected = np.interp(time[stray], np.delete(time, stray), np.delete(activity, stray))
@@ -152,26 +155,52 @@ def stray_samples(scan: Scan) -> Iterator[Finding]:
 
 def _stray_between(time: np.ndarray, activity: np.ndarray) -> np.ndarray:
     """For each sample but the first and the last. The peak of a bolus may stand well above both of its neighbours."""
-    own, lower, higher = (
-        activity[1:-1],
-        np.minimum(activity[:-2], activity[2:]),
-        np.maximum(activity[:-2], activity[2:]),
-    )
+    before, own, after = activity[:-2], activity[1:-1], activity[2:]
+    lower, higher = np.minimum(before, after), np.maximum(before, after)
+    along = (time[1:-1] - time[:-2]) / (time[2:] - time[:-2])
+    is_late_stray = _departs(own, lower, before + along * (after - before), higher)
+
     calm = ndimage.median_filter(activity, 3, mode="nearest")
-    has_passed = time[1:-1] > min(time[calm.argmax()] + 1, 5)
-    factor = np.where(has_passed, STRAY, STRAY_IN_THE_BOLUS)
     may_be_the_peak = (higher > 0.8 * calm.max()) & (time[2:] - time[:-2] > BRIEFEST_PEAK)
-    is_judged = has_passed | ((lower > 0.2 * calm.max()) & ~may_be_the_peak)
-    return is_judged & ((own < lower / factor) | (own > factor * higher))
+    is_gross = (own < lower / STRAY_IN_THE_BOLUS) | (own > STRAY_IN_THE_BOLUS * higher)
+    is_early_stray = is_gross & (lower > 0.2 * calm.max()) & ~may_be_the_peak
+    return np.where(time[1:-1] > min(time[calm.argmax()] + 1, BOLUS_OVER), is_late_stray, is_early_stray)
 
 
 def _is_last_stray(scan: Scan, time: np.ndarray, activity: np.ndarray) -> bool:
     """Late blood does not rise, and falls ever more slowly. Only the end of an infusion makes it fall faster."""
-    if time[-2] < 5 or activity[-3:-1].min() <= 0 or activity[-2] > STRAY * activity[-3]:
+    if time[-2] < BOLUS_OVER or activity[-3:-1].min() <= 0 or activity[-2] > STRAY * activity[-3]:
         return False
     extended = _extended(time[:-1], activity[:-1], time[-1:])[0]
-    lowest = min(activity[-2], extended) / (STRAY_IN_THE_BOLUS if is_infusion(scan) else STRAY)
-    return not lowest <= activity[-1] <= STRAY * max(*activity[-3:-1], extended)
+    lower = min(activity[-2], extended) / (STRAY_IN_THE_BOLUS if is_infusion(scan) else 1)
+    expected = extended if activity[-1] > activity[-2] else lower
+    higher = max(activity[-3] * (time[-3] / time[-1]) ** SLOW_FALL, activity[-2], extended)
+    return bool(_departs(activity[-1], lower, expected, higher))
+
+
+def _departs(own: np.ndarray, lower: np.ndarray, expected: np.ndarray, higher: np.ndarray) -> np.ndarray:
+    """Whether it is far from what is expected, and beyond its neighbours too."""
+    is_high = (own > STRAY * expected) & (own > BEYOND_BOTH * higher)
+    return is_high | ((own < expected / STRAY) & (own < lower / BEYOND_BOTH))
+
+
+def jump_in_samples(scan: Scan) -> Iterator[Finding]:
+    """All samples from some time on are far higher or lower than those before, as when a unit or a counter changes."""
+    given = scan.input
+    time, activity = given.samples.time + given.delay, given.samples.activity
+    late = (time > BOLUS_OVER) & (activity > 0)
+    if given.pool or given.is_population or late.sum() < 3:
+        return
+    time, activity = time[late], activity[late]
+    jumps = np.log(activity[1:] / activity[:-1])
+    excess = np.abs(jumps) - np.log(JUMP * time[1:] / time[:-1])  # no blood rises or falls much faster than time does
+    if (excess > 0).sum() == 1 and time[at := excess.argmax()] < scan.frames.end[-1]:
+        factor = np.exp(np.interp(given.plasma.time, time[at : at + 2], [0, jumps[at]]))
+        ratio = scan.ki_ratio(plasma=InputFunction(given.plasma.time, given.plasma.activity / factor))
+        seen = f"From {time[at + 1]:.3g} min on, the samples are {np.exp(jumps[at]):.2g} times those before."
+        effect = f"No blood does that. If the later ones are faulty, Ki is {ki_effect(ratio)}."
+        remedy = Message("Correct them in the table for {blood}.")
+        yield Finding("stray-sample", seen, effect, remedy, ratio - 1, minutes=(time[at + 1],))
 
 
 def _extended(time: np.ndarray, activity: np.ndarray, later: np.ndarray) -> np.ndarray:

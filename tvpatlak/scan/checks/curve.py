@@ -60,7 +60,7 @@ class Kinetics:
         frames, bolus = scan.frames[self.used], bolus_time(scan)
         self.basis, self.trapping = bases(scan.input.plasma, frames, bolus + TRANSIT)
         own_error = LATE_ERROR + EARLY_ERROR * np.exp(-(frames.middle - bolus - TRANSIT) / SETTLING)
-        self.errors = np.hypot(own_error, scan.survey.noise_of(scan.mean)[self.used])
+        self.errors = np.hypot(own_error, scan.survey.noise_of(scan.steady_mean)[self.used])
 
     def fit(self, curve: np.ndarray, trapping: bool = False) -> tuple[np.ndarray, float, int]:
         """Residuals as shares of the curve, χ², and the degrees of freedom."""

@@ -13,12 +13,13 @@ from tvpatlak.patlak import Design
 from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.checks.responses import settled
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.prepare.survey import Parts
+from tvpatlak.scan.prepare.survey import BLOCK, Parts
 from tvpatlak.scan.read.findings import Finding, ki_effect
 
 SIGMAS = 7
 SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow
 EDGE_CHANGE = 0.6  # at the edge of the mask, where a slight movement changes much
+PLAIN = 0.3  # a fall of one slice alone
 LARGE = 0.05  # of the mask. In a body, a smaller region may be urine that moves on, or a limb
 KEEPS_FILLING = 1.03  # times the growth of the rest
 
@@ -27,24 +28,29 @@ def slices(scan: Scan) -> Iterator[Finding]:
     found = []
     for axis, parts in enumerate(scan.survey.slices):
         level = np.nan_to_num(parts.sums[scan.fitted].mean(axis=0))
-        padded = np.pad(level, 1)
+        is_at_a_face = [parts.places[0] == 0, parts.places[-1] == scan.mask.shape[axis] - 1]  # where tissue goes on
+        padded = np.concatenate([level[:1] * is_at_a_face[0], level, level[-1:] * is_at_a_face[1]])
         at_edge = np.minimum(padded[:-2], padded[2:]) < 0.7 * level
         jumps = _jumps(scan, parts, np.where(at_edge, EDGE_CHANGE, SLICE_CHANGE))
+        hot = scan.survey.blocks.places[scan.survey.is_hot, axis]
+        jumps[:, np.isin(parts.places, hot[:, None] + np.arange(-1, BLOCK + 1))] = 0
         if jumps.any():
-            found.append((np.abs(jumps).max(), axis, jumps))
+            found.append((np.abs(jumps).max(), axis, jumps, at_edge))
     if found:
-        _, axis, jumps = max(found, key=lambda item: item[0])
+        _, axis, jumps, at_edge = max(found, key=lambda item: item[0])
         parts = scan.survey.slices[axis]
         frame, hit = _worst(jumps)
         span = parts.places[hit[0]] if len(hit) == 1 else f"{parts.places[hit[0]]} to {parts.places[hit[-1]]}"
         where = f"The {'slice' if len(hit) == 1 else 'region of slices'} at {'xyz'[axis]} = {span}"
-        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps, is_large=True)
+        is_thin = len(hit) == 1 and not at_edge[hit[0]]
+        yield _finding(scan, where, parts.sums[:, hit].sum(axis=1), frame, jumps, is_large=True, is_thin=is_thin)
 
 
 def regions(scan: Scan) -> Iterator[Finding]:
     parts = scan.survey.blocks
     at_edge = parts.sizes < parts.sizes.max()
     jumps = _jumps(scan, parts, np.where(at_edge, EDGE_CHANGE, REGION_CHANGE), falls_only=True)
+    jumps[:, scan.survey.is_hot] = 0
     if jumps.any():
         frame, hit = _worst(jumps)
         where = f"A region of about {parts.sizes[hit].sum():,.0f} voxels near {tuple(parts.places[hit[0]].tolist())}"
@@ -92,10 +98,13 @@ def _worst(jumps: np.ndarray) -> tuple[int, np.ndarray]:
     return frame, np.flatnonzero(direction * jumps[frame] > 0)
 
 
-def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray, is_large: bool) -> Finding:
+def _finding(
+    scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.ndarray, is_large: bool, is_thin: bool = False
+) -> Finding:
     share, frames = sums / scan.steady_mean, settled(scan)
     usual = np.median(share[frames])
-    if abs(share[frame - 1] - usual) > abs(share[frame] - usual):  # the jump is its return
+    was_steady = frame - 1 > frames[0] and abs(share[frame - 2] - share[frame - 1]) < abs(share[frame - 2] - usual)
+    if abs(share[frame - 1] - usual) > abs(share[frame] - usual) and not was_steady:  # the jump is its return
         frame -= 1
     neighbour = share[frame - 1] if frame > frames[0] else share[frame + 1]
     departure = share[frame] / neighbour - 1 if neighbour else np.inf
@@ -113,7 +122,10 @@ def _finding(scan: Scan, where: str, sums: np.ndarray, frame: int, jumps: np.nda
         effect = "That frame comes before t*, so it does not enter Ki, but the conversion is in doubt."
     listed = ",".join(map(str, scan.numbers[faulty or [frame]]))
     remedy = Message("Convert the image again, or give {drop_frames}.", drop_frames=listed)
+    if np.count_nonzero(np.array(faulty) >= scan.fitted.start) > len(scan.frames[scan.fitted]) - 2:
+        remedy = Message("Convert the image again, or give a {mask} without those voxels.")
     if scan.motion is None and len(faulty) > 1:
         seen += " Motion, which was not estimated, can do that too."
-    is_sure = scan.motion is not None or (is_large and len(faulty) == 1)  # a bladder that is emptied stays so
+    # Outside a head, something may have moved. But that spares a lone slice within, and seldom comes back at once.
+    is_sure = scan.motion is not None or (is_thin and departure < -PLAIN) or (is_large and len(faulty) == 1)
     return Finding("dropout", seen, effect, remedy, ratio - 1, is_sure, minutes=(scan.frames.middle[frame],))

@@ -6,13 +6,13 @@ import numpy as np
 
 from tvpatlak.messages import Message, sentences
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.prepare.stored import SPAN, is_in_16_bits
+from tvpatlak.scan.prepare.stored import CEILINGS, LEAST_TIES, SPAN, is_in_16_bits
 from tvpatlak.scan.read.findings import UNKNOWN, Finding
 
 HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 PLAINLY_NEGATIVE = -0.002  # 1/min. The liver, which loses what it traps, can lie just below zero
 NEARLY_ALL = 0.9  # of the frames
-FAR_BELOW_ZERO = -0.25  # of the pool's highest value
+FAR_BELOW_ZERO = -0.5  # of the pool's highest value
 DIP = 0.4  # of the span of 16 bits, by which a voxel of blood cannot fall and then rise again
 BOLUS_PASSED = 3.0  # minutes. Until then, blood may fall by any amount between two frames
 EXPORT_AGAIN = "This cannot be corrected afterwards: export the image again as floats, or give its DICOM folder."
@@ -21,23 +21,26 @@ EXPORT_AGAIN = "This cannot be corrected afterwards: export the image again as f
 def clipped(scan: Scan) -> Iterator[Finding]:
     """A ceiling that several voxels reach, where Ki depends on them. If every frame reaches it, it is a lost scale."""
     stored = scan.stored
-    at_ceiling = stored.peaks == stored.peaks.max()
-    if at_ceiling.mean() > NEARLY_ALL:
+    is_highest = stored.peaks == stored.peaks.max()
+    if is_highest.mean() > NEARLY_ALL:
         return
-    in_mask = stored.at_peak[scan.fitted][at_ceiling[scan.fitted]].max(initial=0)
-    in_pool = stored.pool_at_peak[at_ceiling].max(initial=0)
-    if max(in_mask, in_pool) > 1:
-        where = f"{in_pool:,} voxels of the blood pool" if in_pool > 1 else f"{in_mask:,} voxels of the mask"
-        seen = f"The image is clipped: {where} stop at {stored.peaks.max():,.6g}, its highest value."
-        effect = "The input lacks its peak, so Ki is too high." if in_pool > 1 else "Their Ki is far too low."
-        remedy = sentences(EXPORT_AGAIN, "" if in_pool > 1 else Message("Or give a {mask} without those voxels."))
-        yield Finding("clipped", seen, effect, remedy, UNKNOWN, minutes=tuple(scan.frames.middle[at_ceiling]))
+    is_fixed_ceiling = is_highest.sum() > 1 or stored.peaks.max() in CEILINGS
+    for ties, used, where, effect in (
+        (stored.in_pool, slice(None), "the blood pool", "The input lacks its peak, so Ki is too high."),
+        (stored.in_mask, scan.fitted, "the mask", "Their Ki is far too low."),
+    ):
+        counts = (ties.counts * (ties.are_new | (is_highest & is_fixed_ceiling)))[used]
+        if counts.max() > 1:
+            peak = stored.peaks[used][counts.argmax()]
+            seen = f"The image is clipped: {counts.max():,} voxels of {where} stop at {peak:,.6g}, its highest value."
+            other = Message("Or give a {mask} without those voxels.") if ties is stored.in_mask else ""
+            minutes = tuple(scan.frames.middle[used][counts > 1])
+            yield Finding("clipped", seen, effect, sentences(EXPORT_AGAIN, other), UNKNOWN, minutes=minutes)
+            return
 
 
 def wrapped(scan: Scan) -> Iterator[Finding]:
     """Values that outgrew 16 bits, and started again from the bottom."""
-    if not is_in_16_bits(scan.stored.peaks.max()):
-        return
     falls = np.where(scan.frames.start > BOLUS_PASSED, scan.stored.falls, 0)
     where, frames = f"{falls.max():,} voxels of the mask", np.flatnonzero(falls)
     if scan.input.pool:
@@ -45,13 +48,17 @@ def wrapped(scan: Scan) -> Iterator[Finding]:
         before, after = np.fmax.accumulate(blood), np.fmax.accumulate(blood[::-1])[::-1]
         is_negative = blood < FAR_BELOW_ZERO * np.nanmax(blood)
         is_in_a_dip = np.minimum(before, after) - blood > DIP * SPAN
-        if (is_wrapped := is_negative | is_in_a_dip).any():
+        if is_in_16_bits(scan.stored.peaks.max()):
+            is_wrapped = is_negative | is_in_a_dip
+        else:  # under a slope, only the sign shows it, and one voxel may be wild
+            is_wrapped = is_negative & (is_negative.sum(axis=1, keepdims=True) >= LEAST_TIES)
+        if is_wrapped.any():
             where = f"{is_wrapped.any(axis=0).sum():,} voxels of the blood pool"
             frames = np.flatnonzero(is_wrapped.any(axis=1))
     if frames.size:
         seen = (
-            f"In frame {scan.numbers[frames[0]]}, {where} plunge from the top of 16 bits, as values do that overflow "
-            "and wrap around."
+            f"In frame {scan.numbers[frames[0]]}, {where} plunge from the top of the image's range, as values do "
+            "that overflow 16 bits and wrap around."
         )
         effect = "Ki is meaningless wherever it rests on them."
         yield Finding("wrapped", seen, effect, EXPORT_AGAIN, UNKNOWN, minutes=tuple(scan.frames.middle[frames]))
@@ -62,7 +69,7 @@ def lost_scale(scan: Scan) -> Iterator[Finding]:
     peaks = scan.stored.peaks[scan.stored.peaks > 0]
     same = peaks >= (1 - 1e-4) * peaks.max(initial=0)
     is_flat = np.ptp(scan.stored.peaks[scan.fitted]) <= 1e-4 * peaks.max(initial=0)
-    is_clipped_elsewhere = scan.stored.elsewhere_at_peak.max() > 1 and same.mean() <= NEARLY_ALL  # as in a bladder
+    is_clipped_elsewhere = scan.stored.elsewhere.max() > 1 and same.mean() <= NEARLY_ALL  # as in a bladder
     if same.sum() >= 3 and (is_flat or same.mean() > 0.5) and not is_clipped_elsewhere:
         seen = f"{same.sum()} of {len(scan.frames)} frames have the same highest value, {peaks.max():.6g}."
         effect = "Each frame's scale was lost in conversion, or the image is clipped, so Ki is meaningless."

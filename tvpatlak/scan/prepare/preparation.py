@@ -24,6 +24,7 @@ from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.voxels import Series, sample_of
+from tvpatlak.scan.read.findings import UNKNOWN
 from tvpatlak.scan.read.notes import Notes
 from tvpatlak.scan.read.options import ReadOptions
 from tvpatlak.scan.read.reading import Reading
@@ -145,7 +146,7 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         early_mask=wanted.early_mask & sweep.domain,
         early_is_used=needs.early_frames,
         mean=sweep.curves.mean,
-        steady_mean=np.where(is_starved, np.nan, sweep.steady_mean),
+        steady_mean=np.where(is_starved, np.nan, sweep.curves.survey.without_hot_blocks(sweep.steady_mean)),
         survey=sweep.curves.survey,
         stored=stored,
         input=plasma,
@@ -196,6 +197,10 @@ def _without(lacking: Emptied, wanted: voxels.Wanted, numbers: np.ndarray, notes
         f"{len(places):,} voxels in the {'slice' if len(spans[axis]) == 1 else 'slices'} at {'xyz'[axis]} = {slices} "
         f"are empty or faded in {'frame' if len(lacking.frames) == 1 else 'frames'} {listed}."
     )
+    if lacking.is_much:
+        remedy = Message("Give {drop_frames}, or a {mask} without those voxels.", drop_frames=listed)
+        notes.find("empty-slice", seen, "That is much of the mask, and Ki is meaningless there.", remedy, UNKNOWN)
+        return wanted
     done: Text = "They are left out of the mask, and get no Ki."
     if len(numbers) - len(lacking.frames) >= max(3, len(lacking.frames)):
         done = Message("{} To map them from the other frames, give {drop_frames}.", done, drop_frames=listed)

@@ -44,8 +44,8 @@ class Scan:
         curves: the fitted frames of the `domain`, which is the `mask` and any margin that blurs into it.
         early: sums of earlier frames, in the `early_mask`. That is the domain if `early_is_used`, and else a sample.
         mean: the mask's mean in every frame.
-        steady_mean: the same, over voxels that no frame lacks. Only it can show a step or a bend. It is NaN in a
-            frame that has too few counts to be trusted.
+        steady_mean: the same, over voxels that no frame lacks and that lie in no hot spot. Only it can show a step or
+            a bend. It is NaN in a frame that has too few counts to be trusted.
         invalid_voxels: how many have left the mask, as NaN or far below zero.
         margin_voxels: how many the margin had, before any such left it.
         unused_blood: the scan's own samples, if a pool replaces them.

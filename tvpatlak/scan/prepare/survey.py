@@ -4,14 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import KDTree
 
 from tvpatlak.frames import Frames
+from tvpatlak.lazy import cached_property
 from tvpatlak.scan.prepare.slice_times import at_frame_times
 from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 BLOCK = 4  # voxels along each side
 LEAST_BLOCKS, MOST_BLOCKS = 4, 3000  # to measure noise by
+HOT, WARM = 4, 1.5  # times the typical block: in a hot spot, and beside one
+LARGEST_HOT = 0.3  # of the mask
 STARVED = 0.45  # the relative noise of a block. In simulated scans, OSEM lost over 5% from about 0.55 on
 EARLY_LEVEL = 0.5  # of the fitted frames' activity
 SIGMA_PER_MEDIAN = 1.4826  # of absolute values, for Gaussian noise
@@ -47,6 +51,28 @@ class Survey:
         """The standard error of the mask's mean in each frame, as a share of it; 0 where it cannot be measured."""
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.noise / np.sqrt(self.blocks.sizes.sum()) / np.abs(mean), posinf=0)
+
+    @cached_property
+    def is_hot(self) -> np.ndarray:
+        """For each block, whether it is among a few that far outshine the rest in late frames, as a bladder does.
+
+        Urine comes and goes by no kinetics, so the checks leave such blocks out.
+        """
+        sums, sizes = np.nan_to_num(self.blocks.sums[len(self.blocks.sums) // 2 :]), self.blocks.sizes
+        typical = np.median(sums / sizes, axis=1, keepdims=True) * sizes.max()
+        is_hot = np.count_nonzero(sums > HOT * typical, axis=0) > 1
+        if is_hot.any():
+            distance, _ = KDTree(self.blocks.places[is_hot]).query(self.blocks.places, p=np.inf)
+            is_hot |= (distance <= BLOCK) & np.any(sums > WARM * typical, axis=0)
+        return is_hot if sizes[is_hot].sum() < LARGEST_HOT * sizes.sum() else np.zeros_like(is_hot)
+
+    def without_hot_blocks(self, mean: np.ndarray) -> np.ndarray:
+        if not self.is_hot.any():
+            return mean
+        sums, sizes = np.nan_to_num(self.blocks.sums), self.blocks.sizes
+        kept = ~self.is_hot & np.isfinite(self.blocks.sums[np.isfinite(mean)]).all(axis=0)
+        rest = sums[:, kept].sum(axis=1, dtype=float) / sizes[kept].sum()
+        return np.where(np.isfinite(mean), rest, np.nan)
 
     def starved(self, mean: np.ndarray, frames: Frames, fitted: slice) -> np.ndarray:
         """Which of the early frames are too short to have counts enough, to judge by the noise of the fitted ones.

@@ -27,7 +27,8 @@ from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
-LARGEST_HOT_SPOT = 0.15  # of the body
+LARGEST_HOT_SPOT = 0.15  # of the body. A brain is more than that of a head
+HOT = 3  # times ordinary tissue: a level of the active voxels at which the threshold begins to cut into that
 ROUGHEST_TISSUE = 0.35  # the typical difference between voxels that are two apart, as a share of their level
 SAMPLE, THINNEST = 40_000, 8  # voxels and slices of a sample of the mask
 BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the first in minutes
@@ -134,7 +135,7 @@ def _level_beside_a_hot_spot(total: np.ndarray, level: float) -> float | None:
         return None
     is_body = compressed >= 0.75 * compressed.mean()
     typical = np.median(sample[is_body])
-    if not 0 < 2 * typical < level or np.mean(sample[is_body] > level / 2) > LARGEST_HOT_SPOT:
+    if not 0 < HOT * typical < level or np.mean(sample[is_body] > level / 2) > LARGEST_HOT_SPOT:
         return None
     roughness = np.median(np.abs(sample - beside)[is_body]) / typical
     return float(typical) if roughness < ROUGHEST_TISSUE else None
@@ -219,7 +220,7 @@ def read_curves(
             blood.append(scale * around)
             in_pool = around[wanted.pool.labels != 0]
         if stored:
-            stored.add(index, volume, values, inside, in_pool)
+            stored.add(index, volume, values if size == len(values) else values[inside], in_pool)
         with np.errstate(over="ignore", invalid="ignore"):
             if index >= late.start:
                 np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")

@@ -38,6 +38,7 @@ class Acquisition:
     is_infusion: bool | None = None
 
     # Decay
+    nuclide: str | None = None  # its name, as it is written
     half_life: float | None = None  # minutes, by the radionuclide's name
     scanner_half_life: float | None = None
     is_decay_corrected: bool | None = None

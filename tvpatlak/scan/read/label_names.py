@@ -15,8 +15,8 @@ ROLES = dict.fromkeys(("name", "label name", "region name", "region", "structure
 ROLES |= dict.fromkeys(("index", "label", "id", "value", "label id"), "index")
 ITK_SNAP = re.compile(r'^\s*(\d+)(?:\s+[\d.]+){6}\s+"(.*)"\s*$', re.MULTILINE)  # index, six for the display, name
 NO_REGION = re.compile(
-    r"|0|.*\b(background|backgrnd|bg|unknown|none|nothing|null|clear|air|outside|exterior|empty|zero|other|"
-    r"un(label+ed|classified|assigned|defined)|no|not|non|n a|hintergrund|fond)\b.*"
+    r"(label )?0?|.*(background|hintergrund).*|bg|unknown|none|null|clear( label)?|air|outside|empty|other|n a|"
+    r"un(label+ed|classified|assigned|defined)|no label"
 )
 
 
@@ -49,10 +49,10 @@ def counted_from_one(names: Mapping[int, str], labels: Collection[int], source: 
         done = "So its names are counted from 0, and each is given to the next label."
         notes.put_right("label-names", f"{seen}, and has no name for the highest label.", done)
         return {index + 1: name for index, name in names.items()}
-    effect = "If its names are counted from 0 and the labels from 1, every region has its neighbour's name."
-    remedy = "Number the names as the labels are, and call 0 'Background'."
-    could_be_shifted = all(label - 1 in names for label in labels) and max(names) not in labels
-    notes.find("label-names", f"{seen}.", effect, remedy, UNKNOWN, is_sure=could_be_shifted)
+    if all(label - 1 in names for label in labels) and max(names) not in labels:
+        effect = "If its names are counted from 0 and the labels from 1, every region has its neighbour's name."
+        remedy = "Number the names as the labels are, and call 0 'Background'."
+        notes.find("label-names", f"{seen}, and its last name to no label.", effect, remedy, UNKNOWN, is_sure=False)
     return names
 
 

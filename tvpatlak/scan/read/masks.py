@@ -4,8 +4,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from tvpatlak.errors import InputError
+from tvpatlak.messages import Message
 from tvpatlak.scan.read.findings import UNKNOWN
 from tvpatlak.scan.read.image import Image
 from tvpatlak.scan.read.notes import Notes
@@ -13,9 +15,13 @@ from tvpatlak.tv.grid import bounding_box
 
 HAIR = 0.25  # whole numbers that were saved with a slope come back this far off at most
 FULL_SCALES = (100, 255)  # that stand for certainty, besides 1
+RINGING = 0.02  # of the highest value
 SATURATED = 0.02  # of the marked voxels. If so many have the highest value, it stands for certainty
-LEAST_LEVELS = 8  # of a soft mask in whole numbers. Fewer are labels
+LEAST_LEVELS = 5  # of a soft mask in whole numbers. Fewer are labels
+DIM_RIM = 0.6  # of a soft mask's inside
+NEARLY_EVERY = 0.7
 LEAST_RAMPS = 20
+LEAST_PATCH, WIDEST_PATCH = 4, 0.6  # voxels; and a share of the extent of all labels
 MOST_VOXELS = 2_000_000  # in which borders are examined
 
 
@@ -25,11 +31,13 @@ class Borders:
 
     Attributes:
         solid: the values that fill a voxel and its neighbours somewhere.
-        between: the others that lie on a ramp from a lower value to a higher one.
+        patches: the others that form one compact piece, as a thin parcel of cortex does.
+        between: the rest, of which nearly every voxel lies on a ramp from a lower value to a higher one.
         are_ramps: along some axis, such ramps outnumber the steps from one solid value straight to another.
     """
 
     solid: np.ndarray
+    patches: np.ndarray
     between: np.ndarray
     are_ramps: bool
 
@@ -46,15 +54,29 @@ class Borders:
             filled[:-1] &= is_same
         solid = np.union1d(part[is_filled], [0])
         is_solid = np.isin(part, solid)
-        between, are_ramps = [], False
+        is_on_a_ramp, are_ramps = np.zeros(part.shape, dtype=bool), False
         for axis in range(3):
             rows, sound = np.moveaxis(part, axis, 0), np.moveaxis(is_solid, axis, 0)
             rises = np.diff(rows, axis=0)
             on_ramp = (np.sign(rises[1:]) * np.sign(rises[:-1]) > 0) & ~sound[1:-1]
             steps = np.count_nonzero((np.abs(rises) > 1) & sound[1:] & sound[:-1])
             are_ramps |= int(on_ramp.sum()) > max(int(steps), LEAST_RAMPS)
-            between.append(rows[1:-1][on_ramp])
-        return cls(solid, np.unique(np.concatenate(between)), are_ramps)
+            np.moveaxis(is_on_a_ramp, axis, 0)[1:-1] |= on_ramp
+        others, which, sizes = np.unique(part[~is_solid], return_inverse=True, return_counts=True)
+        between = others[np.bincount(which, is_on_a_ramp[~is_solid], len(others)) > NEARLY_EVERY * sizes]
+        numbered = np.zeros(part.shape, dtype=np.int32)
+        numbered[~is_solid] = which + 1
+        patches = others[[_is_a_patch(numbered, *found) for found in enumerate(ndimage.find_objects(numbered), 1)]]
+        return cls(solid, patches, np.setdiff1d(between, patches), are_ramps)
+
+
+def _is_a_patch(numbered: np.ndarray, number: int, box: tuple[slice, ...]) -> bool:
+    """Interpolation scatters a value along a whole border."""
+    if np.max(np.divide(numbered[box].shape, numbered.shape)) > WIDEST_PATCH:
+        return False
+    pieces, _ = ndimage.label(numbered[box] == number, np.ones((3, 3, 3)))
+    sizes = np.bincount(pieces.ravel())[1:]
+    return bool(sizes.max() >= max(LEAST_PATCH, NEARLY_EVERY * sizes.sum()))
 
 
 def read_labels(image: Image) -> np.ndarray:
@@ -72,12 +94,16 @@ def check_labels(labels: np.ndarray, named: Collection[int], source: str, notes:
         return
     borders = Borders.of(labels)
     unnamed = [label for label in borders.between.tolist() if label not in named]
-    if borders.are_ramps and len(unnamed) > 1:
+    regions = len(borders.solid) - 1
+    are_many = len(unnamed) > (regions if regions > 1 else 2 * LEAST_LEVELS)  # thin shells around one region are not
+    if regions and len(unnamed) > 1 and (named or (borders.are_ramps and (regions > 1 or are_many))):
         listed = ", ".join(map(str, unnamed[:5])) + (" and more" if len(unnamed) > 5 else "")
         seen = f"In {source}, the labels {listed} lie only along the borders of others, as after interpolation."
         effect = "Those regions do not exist, and the true ones gain and lose voxels."
-        remedy = "Resample the original labels by nearest neighbour, or give them on their own grid."
-        is_sure = bool(named) or len(unnamed) >= len(borders.solid)
+        remedy = Message(
+            "Resample the original labels by nearest neighbour. If these are true, name them in {label_names}."
+        )
+        is_sure = bool(named) or are_many
         notes.find("interpolated-labels", seen, effect, remedy, UNKNOWN, is_sure)
 
 
@@ -99,16 +125,24 @@ def read_marks(image: Image, notes: Notes) -> np.ndarray:
     is_saturated = np.count_nonzero(volume >= 0.99 * highest) >= SATURATED * np.count_nonzero(volume > highest / 2)
     usual = next((scale for scale in FULL_SCALES if scale / 2 < highest <= scale), highest)
     full_scale = highest if is_saturated else usual
+    if np.nanmin(volume) < -RINGING * highest:  # a spline overshoots at both ends
+        full_scale = float(np.median(volume[volume > highest / 2]))
     notes.tell(f"{image.path.name} is a soft mask from 0 to {full_scale:.4g}, and is cut at half of that.")
     return volume > full_scale / 2
 
 
 def _is_soft(labels: np.ndarray, highest: float) -> bool:
-    """It passes from nothing to its top by ramps, and fills no region with any value in between."""
-    if highest < LEAST_LEVELS or not np.any((labels > 0) & (labels < highest - HAIR)):
+    """It has many levels, is dimmer at its rim than inside, and fills no region with a level in between."""
+    part = labels[bounding_box(labels > 0, 1)]
+    if len(np.unique(part[part > 0])) < LEAST_LEVELS:
+        return False
+    is_inside = ndimage.binary_erosion(part > 0, border_value=1)
+    rim = part[(part > 0) & ~is_inside]
+    if not (rim.size and is_inside.any() and rim.mean() < DIM_RIM * part[is_inside].mean()):
         return False
     borders = Borders.of(labels)
-    return borders.are_ramps and not np.any((borders.solid > 0.1 * highest) & (borders.solid < 0.9 * highest))
+    is_parcelled = np.isin(rim, borders.patches).mean() > NEARLY_EVERY
+    return not is_parcelled and not np.any((borders.solid > 0.1 * highest) & (borders.solid < 0.9 * highest))
 
 
 def _whole(volume: np.ndarray) -> np.ndarray | None:

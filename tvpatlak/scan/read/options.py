@@ -95,7 +95,7 @@ class ReadOptions(Options):
         IMAGE,
         "MIN",
         "the half-life with which the image was decay-corrected, if that was another",
-        Range(0.5, 1e6),
+        Range(0.5, 1e10),
     )
 
     blood: "list[Path] | ArrayLike | None" = option(

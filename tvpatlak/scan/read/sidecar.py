@@ -86,6 +86,7 @@ def read_sidecars(image: Path, source: str, options: ReadOptions) -> Acquisition
         scanner_injection=injection,
         injection_time=time_of_day(fields.text("RadiopharmaceuticalStartTime", "InjectionTime")),
         is_infusion="infusion" in fields.text("ModeOfAdministration").lower(),
+        nuclide=fields.text("TracerRadionuclide") or None,
         half_life=units.half_life(fields.text("TracerRadionuclide")),
         scanner_half_life=half_life_in_minutes(fields.number("RadionuclideHalfLife")),
         is_decay_corrected=TRUTH.get(state),
@@ -102,7 +103,7 @@ def read_sidecars(image: Path, source: str, options: ReadOptions) -> Acquisition
         reconstruction=_reconstruction(fields),
         post_filter=stated_filter(values.get("ReconFilterType"), values.get("ReconFilterSize"))
         or stated_filter(values.get("ConvolutionKernel")),
-        tracer=fields.text("TracerName") or entities.get("trc"),
+        tracer=fields.text("TracerName", "Radiopharmaceutical") or entities.get("trc"),
         subject=entities.get("sub"),
         session=entities.get("ses"),
         patient_id=fields.text("PatientID") or None,

@@ -1,5 +1,7 @@
 """A scan's clock and scale: the times of its frames and slices, and what turns its values into kBq/mL."""
 
+import re
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -119,12 +121,17 @@ def _check_nuclide(record: Acquisition, options: ReadOptions, notes: Notes) -> N
     is_settled = options.image_half_life or record.is_uncorrected
     others = [stated] if is_settled else [stated, record.scanner_half_life]
     wrong = next((one for one in others if one and true and abs(one / true - 1) > SAME_HALF_LIFE), None)
+    effect = "If decay is corrected with the wrong one, Ki is wrong, often by a third or more."
+    mass = re.search(r"\d+", unicodedata.normalize("NFKC", record.nuclide or ""))
+    if record.is_fdg and not stated and mass and mass[0] != "18":  # a nuclide whose half-life we do not know
+        seen = f"The scan is of FDG, which holds fluorine-18, but {record.source} names the nuclide {record.nuclide}."
+        remedy = Message("Give {half_life}, with the one that the scanner used as {image_half_life}.", half_life=true)
+        notes.find("nuclide", seen, effect, remedy, UNKNOWN)
     if not (true and wrong):
         return
     whose = "FDG, whose fluorine-18 has" if record.is_fdg and not options.half_life else "a nuclide that has"
     seen = f"The scan is of {whose} a half-life of {true:g} min, but {record.source} states one of {wrong:.4g} min."
-    effect = "If decay is corrected with the wrong one, Ki is wrong, often by a third or more."
-    true, wrong = round(true, 2), round(wrong, 2)
+    true, wrong = round(true, 2), float(f"{wrong:.4g}")
     remedy = Message(
         "If the scanner used {:g} min, give {half_life} with {image_half_life}. If only the files are wrong, correct "
         "them.",
