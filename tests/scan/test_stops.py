@@ -212,3 +212,10 @@ def test_the_last_samples_are_on_another_scale(scan, since, factor):
 def test_sound_frames_at_very_low_counts_are_not_faulted(true_counts):
     simulated = tvpatlak.Study(phantom="head", true_counts=true_counts, voxel=4, realizations=1).scan()
     assert tvpatlak.fit(simulated.volume, **simulated.known, method="patlak").notes.findings == []
+
+
+def test_frames_that_are_sorted_as_text_are_found_at_low_counts_too():
+    simulated = tvpatlak.Study(phantom="head", true_counts=4e5, voxel=4, realizations=1).scan()
+    order = np.argsort([str(number + 1) for number in range(simulated.volume.shape[3])])
+    with pytest.raises(tvpatlak.InputError, match='accept="frame-order"'):
+        tvpatlak.fit(simulated.volume[..., order], **simulated.known, method="patlak")

@@ -84,7 +84,7 @@ def fits_far_better(scan: Scan, other: np.ndarray) -> bool:
 
 def sorted_as_text(scan: Scan) -> Iterator[Finding]:
     """Frames in the order 1, 10, 11 ... 2, 20, make a curve that zigzags. In their true order it does not."""
-    curve = np.nan_to_num(scan.steady_mean)
+    curve = np.nan_to_num(scan.mean)  # of all frames: in a wrong order, nothing shows which of them are starved
 
     def travel(values: np.ndarray) -> float:
         return np.abs(np.diff(values, prepend=values.min())).sum()
@@ -92,18 +92,19 @@ def sorted_as_text(scan: Scan) -> Iterator[Finding]:
     for first in (1, 0):  # however they were numbered
         corrected = curve[np.argsort(np.argsort([str(first + number) for number in range(len(curve))]))]
         is_calmer = travel(curve) - travel(corrected) > max(0.2 * travel(curve), 0.25 * curve.max())
-        if is_calmer and not _spoils_kinetics(scan, corrected):  # an early peak and a break can pass for a zigzag
+        if is_calmer and not _spoils_kinetics(scan, curve, corrected):  # a peak and a break can pass for a zigzag
             seen = "The mean TAC zigzags: the frames are out of order, sorted as text (1, 10, 11 ... 2, 20)."
-            yield Finding("frame-order", seen, f"Ki is {ki_effect(scan.ki_ratio(corrected))}.", CONVERT_AGAIN, UNKNOWN)
+            ratio = scan.slope(curve) / (scan.slope(corrected) or np.inf)
+            yield Finding("frame-order", seen, f"Ki is {ki_effect(ratio)}.", CONVERT_AGAIN, UNKNOWN)
             return
 
 
-def _spoils_kinetics(scan: Scan, reordered: np.ndarray) -> bool:
+def _spoils_kinetics(scan: Scan, curve: np.ndarray, reordered: np.ndarray) -> bool:
     """Whether kinetics explains the mean TAC as it is, and better than in another order."""
     if len(_judged(scan)) <= LEAST_FRAMES:
         return False
     kinetics = Kinetics(scan)
-    return kinetics.misfit(scan.steady_mean) + SIGNIFICANT < kinetics.misfit(reordered)
+    return kinetics.misfit(curve) + SIGNIFICANT < kinetics.misfit(reordered)
 
 
 def steps(scan: Scan) -> Iterator[Finding]:
