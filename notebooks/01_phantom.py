@@ -22,10 +22,11 @@ phantom_slice = "auto"  # the working slice, counted from 0
 # %%
 import numpy as np
 
-from tvpatlak.report import figures, page, plots, tables
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page, plots
+from tvpatlak.report import figures, tables
 from tvpatlak.simulation.protocol import PAPER_VOXELS
 from tvpatlak.simulation.regions import NAMES, blocks, coarsen
-from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import bounding_box
 
 # %% [markdown]

@@ -35,11 +35,12 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
+from tvpatlak.experiment import claims
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.report import figures, page, tables
-from tvpatlak.simulation import claims
+from tvpatlak.report import figures, tables
 from tvpatlak.simulation.regions import GREY, TISSUES
-from tvpatlak.simulation.study import Study
 
 study = Study.of(globals())
 frames, plasma = study.protocol.frames, study.protocol.plasma

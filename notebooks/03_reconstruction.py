@@ -32,9 +32,13 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from tvpatlak.report import figures, page, tables
-from tvpatlak.simulation import calibration, scanner
-from tvpatlak.simulation.study import Study, sinograms
+from tvpatlak.estimators import tomography
+from tvpatlak.experiment import calibration
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page
+from tvpatlak.report import figures, tables
+from tvpatlak.simulation import scanner
+from tvpatlak.simulation.simulator import sinograms
 
 study = Study.of(globals())
 size, mask = len(study.labels), study.grid.mask
@@ -72,7 +76,7 @@ page.figure(
 
 # %%
 steps = max(study.em_iterations, 60 if study.quick else 150)
-iterates = [images.copy() for images in islice(scanner.mlem_iterates(counts, size), steps)]
+iterates = [images.copy() for images in islice(tomography.mlem_iterates(counts, size), steps)]
 page.figure(
     figures.reconstructions(shown, activity, iterates[study.em_iterations - 1] / gain[:, None, None]),
     "frames",

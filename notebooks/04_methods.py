@@ -35,14 +35,15 @@ from time import perf_counter
 import numpy as np
 
 from tvpatlak import denoise
-from tvpatlak.constants import LUMPED_CONSTANT, METHODS, TISSUE_DENSITY
+from tvpatlak._shared.constants import LUMPED_CONSTANT, METHODS, TISSUE_DENSITY
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page, plots
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import WEIGHT_FLOOR, Design, cmrglc
-from tvpatlak.report import figures, page, plots, tables
+from tvpatlak.report import figures, tables
 from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA
 from tvpatlak.simulation.regions import NAMES
-from tvpatlak.simulation.study import Study
 from tvpatlak.tv.newton import Objective, newton
 
 # %%

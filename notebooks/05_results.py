@@ -33,10 +33,12 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import numpy as np
 import pandas as pd
 
+from tvpatlak.experiment import calibration, claims
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page, plots
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.metrics import abs_error, measures, relative_errors
-from tvpatlak.report import figures, page, plots, tables
-from tvpatlak.simulation import calibration, claims
+from tvpatlak.report import figures, tables
 from tvpatlak.simulation.protocol import (
     INFERRED_UNIT,
     KBQ_PER_UNIT,
@@ -47,7 +49,6 @@ from tvpatlak.simulation.protocol import (
     published,
 )
 from tvpatlak.simulation.regions import NAMES, blocks
-from tvpatlak.simulation.study import Study
 
 # %% [markdown]
 # ## Measures

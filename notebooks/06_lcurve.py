@@ -33,12 +33,13 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import numpy as np
 import pandas as pd
 
+from tvpatlak.experiment import claims
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page, plots
 from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import abs_error, rmse, spread_and_step
-from tvpatlak.report import figures, page, plots
-from tvpatlak.simulation import claims
+from tvpatlak.report import figures
 from tvpatlak.simulation.protocol import INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, published
-from tvpatlak.simulation.study import Study
 from tvpatlak.tv.lcurve import lcurve
 from tvpatlak.tv.newton import Objective, newton
 

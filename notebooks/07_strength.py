@@ -34,15 +34,15 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import figures
-from tvpatlak.beyond.phantoms.slices import paper_cohort
-from tvpatlak.beyond.rivals.alpha_rules import RULES, score_rules
+from tvpatlak.estimators.maps import tv_patlak
+from tvpatlak.experiment.alpha_rules import RULES, score_rules
+from tvpatlak.experiment.cohort import paper_cohort
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page
 from tvpatlak.metrics import abs_error
 from tvpatlak.patlak import measured_weights, pooled_weights
-from tvpatlak.report import page
-from tvpatlak.scan.estimators.maps import tv_patlak
+from tvpatlak.report import further_figures
 from tvpatlak.simulation.scanner import Reconstruction
-from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import choose_alpha, noise_fields
 
@@ -118,7 +118,7 @@ actual = pd.Series({alpha: np.mean((tv_patlak(noisy, study.grid, alpha).ki - cle
 
 # %%
 page.figure(
-    figures.risk(study.grid, fields, search, actual / np.var(noisy.ki - clean.ki)),
+    further_figures.risk(study.grid, fields, search, actual / np.var(noisy.ki - clean.ki)),
     "automatic",
     "One realization of case +0+. The residuals look like the noise that they stand in for, and Equation 7.1 "
     "follows the actual error without seeing it. The line marks the α that it chooses.",
@@ -155,7 +155,7 @@ index = pd.MultiIndex.from_tuples(keys, names=["Shape", "Reconstruction", "Count
 scores = pd.DataFrame(study.map(score_rules, tasks, "Scoring rules"), index)
 means = scores.groupby(level=[0, 1, 2], sort=False).mean()
 page.figure(
-    figures.rules(means),
+    further_figures.rules(means),
     "rules",
     "The rules over a hundredfold range of counts. The grey band is within 10% of the best α. OSEM has 4 iterations "
     "of 8 subsets and a Gaussian filter two pixels wide; FBP has a Hann window. Any 3D runs use a slab of 8 slices.",

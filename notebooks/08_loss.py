@@ -31,10 +31,10 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond.phantoms import mimics
-from tvpatlak.beyond.phantoms.slices import paper_cohort
-from tvpatlak.report import page, plots
-from tvpatlak.simulation.study import Study
+from tvpatlak.experiment.cohort import paper_cohort
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page, plots
+from tvpatlak.simulation import mimics
 
 study = Study.of(globals()).hastened.at_most(16, quick=2)
 

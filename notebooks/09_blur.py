@@ -32,12 +32,12 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import figures
-from tvpatlak.beyond.phantoms.slices import harder_cohort, paper_cohort, recovery
+from tvpatlak.experiment.cohort import harder_cohort, paper_cohort, recovery
+from tvpatlak.experiment.study import Study
+from tvpatlak.experiment.tuning import best_settings
+from tvpatlak.html import page, plots
 from tvpatlak.metrics import abs_error
-from tvpatlak.report import page, plots
-from tvpatlak.simulation.study import Study
-from tvpatlak.simulation.tuning import best_settings
+from tvpatlak.report import further_figures
 
 study = Study.of(globals()).hastened.at_most(8, quick=2)
 tuning = study.tuning.vary(realizations=1 if study.quick else 2)
@@ -221,7 +221,7 @@ curves = {
 
 # %%
 page.figure(
-    figures.contrast_by_noise(curves),
+    further_figures.contrast_by_noise(curves),
     "contrast",
     "Contrast recovery against noise in the harder slice, as each method's strength varies. Upper left is better.",
     "Curves of contrast recovery rising with noise for four methods and three lesion sizes.",

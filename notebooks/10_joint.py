@@ -26,8 +26,8 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.report import page
-from tvpatlak.simulation.intervals import Interval
+from tvpatlak.experiment.intervals import Interval
+from tvpatlak.html import page
 
 # %% [markdown]
 # ## A head in a scanner

@@ -28,11 +28,11 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond.phantoms.head import drift, jump, random_pose
-from tvpatlak.beyond.phantoms.subjects import ImagedHead
-from tvpatlak.report import page
-from tvpatlak.scan.motion import rigid
+from tvpatlak.estimators.motion import rigid
+from tvpatlak.html import page
 from tvpatlak.scan.quality.sections import poses
+from tvpatlak.simulation.head import drift, jump, random_pose
+from tvpatlak.simulation.volumes import ImagedHead
 
 # %%
 study = tvpatlak.Study(seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)

@@ -33,9 +33,9 @@ import pandas as pd
 from scipy import stats
 
 import tvpatlak
-from tvpatlak.beyond.phantoms.slices import paper_cohort
-from tvpatlak.report import page, plots
-from tvpatlak.simulation.study import Study
+from tvpatlak.experiment.cohort import paper_cohort
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page, plots
 
 study = Study.of(globals()).hastened.at_most(16, quick=2)
 repeats, few = paper_cohort(study), paper_cohort(study.at_most(4, quick=1))

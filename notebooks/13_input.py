@@ -24,10 +24,10 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond import figures
-from tvpatlak.beyond.phantoms import pools
-from tvpatlak.report import page
-from tvpatlak.simulation.study import Study
+from tvpatlak.experiment.study import Study
+from tvpatlak.html import page
+from tvpatlak.report import further_figures
+from tvpatlak.simulation import pools
 
 study = Study.of(globals()).at_most(100, quick=3)
 seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECT_STREAM)]
@@ -49,7 +49,7 @@ results = {
     for name, subject in subjects.items()
 }
 page.figure(
-    figures.pools(results, subjects["Aorta"].plasma),
+    further_figures.pools(results, subjects["Aorta"].plasma),
     "pools",
     f"One subject's IDIFs, with samples at {page.listing(f'{t:g}' for t in pools.SAMPLE_TIMES)} min that scatter by "
     f"{pools.SAMPLE_NOISE:.0%}.",

@@ -24,8 +24,8 @@ import warnings
 import numpy as np
 
 import tvpatlak
-from tvpatlak.beyond import figures
-from tvpatlak.report import page, plots
+from tvpatlak.html import page, plots
+from tvpatlak.report import further_figures
 from tvpatlak.scan.quality import sections
 
 size = {"subjects": 1, "voxel": 5.5} if quick else {"subjects": 8}
@@ -94,7 +94,7 @@ page.figure(
 # %%
 biases = comparison.lesions.pivot_table("bias", ["subject", "kind", "diameter"], "method", sort=False)
 page.figure(
-    figures.by_tumour(biases),
+    further_figures.by_tumour(biases),
     "tumours",
     f"The {len(biases)} tumours of {page.counted(study.subjects, 'subject')}. Plain Patlak's scatter is the noise.",
     "Errors by size of tumour: below zero for both smoothers, and near zero after the refit.",

@@ -25,13 +25,13 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.beyond.phantoms import pools
-from tvpatlak.beyond.phantoms.head import drift
-from tvpatlak.beyond.phantoms.protocol import FITTED, patlak_slopes
-from tvpatlak.beyond.phantoms.subjects import ImagedBody, ImagedHead, ScannedHead
+from tvpatlak.estimators.scans import from_ras
+from tvpatlak.html import page
 from tvpatlak.metrics import rmse
-from tvpatlak.report import page
-from tvpatlak.simulation.scans import from_ras
+from tvpatlak.simulation import pools
+from tvpatlak.simulation.head import drift
+from tvpatlak.simulation.volume_protocol import FITTED, patlak_slopes
+from tvpatlak.simulation.volumes import ImagedBody, ImagedHead, ScannedHead
 
 heads = tvpatlak.Study(phantom="head", realizations=1, seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)
 

@@ -45,18 +45,18 @@ from skimage.restoration import denoise_tv_chambolle
 # %%
 import tvpatlak
 from tvpatlak import denoise
-from tvpatlak.beyond.figures import race as race_plot
-from tvpatlak.beyond.phantoms import head
-from tvpatlak.beyond.phantoms.body import Body
-from tvpatlak.beyond.rivals import filters
+from tvpatlak.estimators.motion import rigid
+from tvpatlak.estimators.rivals import filters
+from tvpatlak.experiment.study import Study
 from tvpatlak.frames import Frames
+from tvpatlak.html import page
+from tvpatlak.io.image import open_image
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
-from tvpatlak.report import page
-from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.read.image import open_image
+from tvpatlak.report.further_figures import race as race_plot
+from tvpatlak.simulation import head
+from tvpatlak.simulation.body import Body
 from tvpatlak.simulation.protocol import DATA, FRAMES, PAPER, PLASMA
-from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.newton import Objective, newton
 from tvpatlak.tv.strength import choose_alpha

@@ -24,9 +24,9 @@ import tempfile
 from pathlib import Path
 
 import tvpatlak
-from tvpatlak.beyond.example import write_example
 from tvpatlak.scan.fitting import Stopped
 from tvpatlak.scan.quality.report import show_report
+from tvpatlak.simulation.example import write_example
 
 # %%
 if pet:

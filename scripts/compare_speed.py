@@ -15,9 +15,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from tvpatlak.beyond.phantoms import head
 from tvpatlak.frames import Frames
-from tvpatlak.scan.read.image import open_image
+from tvpatlak.io.image import open_image
+from tvpatlak.simulation import head
 from tvpatlak.simulation.protocol import DATA, PAPER, PLASMA
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -23,8 +23,8 @@ from scipy import ndimage, signal
 import tvpatlak
 from tvpatlak.frames import F18_HALF_LIFE, Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.io.findings import TOPICS, Consequence
 from tvpatlak.kinetics import Rates
-from tvpatlak.scan.read.findings import TOPICS, Consequence
 
 DECAY = np.log(2) / F18_HALF_LIFE
 FINE = np.arange(0, 100, 1 / 60)

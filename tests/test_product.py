@@ -17,8 +17,8 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.beyond.phantoms.subjects import ImagedBody
 from tvpatlak.simulation.protocol import FRAMES, PLASMA
+from tvpatlak.simulation.volumes import ImagedBody
 
 pytestmark = pytest.mark.slow
 

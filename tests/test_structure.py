@@ -2,15 +2,12 @@
 
 import ast
 import inspect
-import os
-import shutil
+import re
 import subprocess
 import sys
 from dataclasses import fields
 from graphlib import TopologicalSorter
 from pathlib import Path
-
-import pytest
 
 import tvpatlak
 from tvpatlak.scan.fit.settings import Settings
@@ -18,20 +15,21 @@ from tvpatlak.scan.fit.settings import Settings
 PACKAGE = Path(tvpatlak.__file__).parent
 # From the bottom up. Each row uses only itself and those before it.
 ROWS = [
+    ["_shared"],
     ["", "tv"],
-    ["simulation"],
-    ["report"],
-    ["scan/tables"],
-    ["scan/read"],
-    ["scan/estimators", "scan/motion"],
+    ["estimators"],
+    ["io/tables"],
+    ["io"],
+    ["html"],
     ["scan/prepare"],
     ["scan/checks", "scan/fit"],
     ["scan/quality"],
     ["scan"],
-    ["beyond/rivals"],
-    ["beyond/phantoms"],
-    ["beyond"],
+    ["simulation"],
+    ["experiment"],
+    ["report"],
 ]
+PAPERS_METHOD = {"frames.py", "input_function.py", "kinetics.py", "patlak.py", "methods.py", "metrics.py"}
 OVER_ALL = {"__init__.py", "__main__.py", "cli.py"}
 
 
@@ -40,6 +38,10 @@ def file_of(name):
     path = Path(*name.split(".")[1:])
     candidates = [f"{path}.py", path / "__init__.py", f"{path.parent}.py", path.parent / "__init__.py"]
     return next(Path(one).as_posix() for one in candidates if (PACKAGE / one).is_file())
+
+
+def source(file):
+    return (PACKAGE / file).read_text(encoding="utf-8")
 
 
 def imported(path):
@@ -83,57 +85,32 @@ def test_there_is_no_circle_between_files_or_folders():
     TopologicalSorter(folders).prepare()
 
 
+def test_the_top_holds_the_papers_method_and_nothing_else():
+    assert {file for file in USES if "/" not in file} == PAPERS_METHOD | OVER_ALL
+
+
+def test_no_import_is_hidden_in_a_string():
+    """Only the lazy names of the package itself, and a user's code, are imported by name."""
+    by_name = {file for file in USES if re.search(r"(import_module|resolve_name)\(.*tvpatlak", source(file))}
+    assert by_name == {"__init__.py"}
+
+
 def test_the_steps_of_a_scan_keep_to_themselves():
     for file, used in USES.items():
         if file.startswith(("scan/checks/", "scan/fit/estimation")):
-            assert not any(name.startswith(("scan/tables", "scan/read/image", "scan/read/layout")) for name in used)
-        if file.startswith("scan/read/"):
-            assert not any(name.startswith(("scan/motion", "scan/estimators")) for name in used), file
+            assert not any(name.startswith(("io/tables", "io/image", "io/layout")) for name in used)
+        if file.startswith(("io/", "html/")):
+            assert not any(name.startswith("estimators/") for name in used), file
         if file.startswith("scan/prepare/"):
-            assert not any(name.startswith(("scan/tables", "scan/read/sidecar", "scan/read/dicom")) for name in used)
+            assert not any(name.startswith(("io/tables", "io/sidecar", "io/dicom")) for name in used)
 
 
-@pytest.fixture
-def small_copy(root, tmp_path):
-    shutil.copytree(PACKAGE, tmp_path / "tvpatlak", ignore=lambda at, _: ["scan", "beyond"] * (Path(at) == PACKAGE))
-    shutil.copytree(root / "notebooks", tmp_path / "notebooks")
-    return tmp_path
-
-
-@pytest.mark.slow
-def test_a_copy_without_scan_and_beyond_builds_the_first_part(small_copy, command):
-    done = command(
-        "report",
-        "--quick",
-        "--only",
-        "paper",
-        "--out",
-        small_copy / "out",
-        PYTHONPATH=str(small_copy),
-        PYTHONSAFEPATH="1",
-    )
-    assert done.returncode == 0, done.stderr
-    assert (small_copy / "out/tables/errors.csv").exists()
-    small = {"PYTHONPATH": str(small_copy), "PYTHONSAFEPATH": "1"}
-    assert "fit" not in command("--help", **small).stdout
-    assert command("experiment", "-p", "realizations", 2, "--out", small_copy / "own", **small).returncode == 0
-
-
-def test_a_copy_without_scan_and_beyond_compares_the_papers_methods_and_names_what_it_lacks(small_copy):
-    code = "import tvpatlak; study = tvpatlak.Study(realizations=1, em_iterations=2, alpha=0.01); "
-    code += "print(*study.compare().method); study.compare(['joint'])"
-    environment = os.environ | {"PYTHONPATH": str(small_copy), "NUMBA_DISABLE_JIT": "1"}
-    done = subprocess.run([sys.executable, "-P", "-c", code], env=environment, capture_output=True, text=True)
-    assert done.stdout == "patlak tv gaussian median\n"
-    assert "InputError: Method 'joint' needs the folders scan/ and beyond/" in done.stderr
-
-
-def test_the_papers_chapters_load_nothing_from_above(root):
+def test_the_papers_chapters_load_nothing_of_real_scans(root):
     names = {name for path in root.glob("notebooks/0[1-6]_*.py") for name in imported(path) if "tvpatlak" in name}
     code = f"import pkgutil, sys; [*map(pkgutil.resolve_name, {names})]; tvpatlak = sys.modules['tvpatlak']; "
-    code += "tvpatlak.simulation.study.Study().check(); print(*sys.modules)"
+    code += "tvpatlak.experiment.study.Study().check(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert [name for name in loaded if name.startswith(("tvpatlak.scan", "tvpatlak.beyond"))] == []
+    assert [name for name in loaded if name.startswith("tvpatlak.scan")] == []
 
 
 def test_help_loads_no_numerical_library():

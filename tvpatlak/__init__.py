@@ -5,30 +5,30 @@
     fit        a map of Ki from a dynamic scan of your own
     denoise    the weighted TV solver alone, for any 2D or 3D image
 
-The paper's method is the files here and `tv/`; start with `patlak.py` and `methods.py`. `simulation/` is the paper's
-study, and `report/` makes a page of the notebooks. `scan/` serves a user's own scan, and `beyond/` the report's second
-part. Nothing of the paper needs those two.
+The paper's method is the files here and `tv/`; start with `patlak.py` and `methods.py`. `estimators/` has all other
+methods. `io/` reads a user's scan and `scan/` fits it. `simulation/` makes scans, `experiment/` compares methods on
+them, and `report/` makes a page of the notebooks with `html/`.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from tvpatlak.constants import __version__ as __version__
-from tvpatlak.errors import InputError
+from tvpatlak._shared.constants import __version__ as __version__
+from tvpatlak._shared.errors import InputError
 
 if TYPE_CHECKING:
+    from tvpatlak.estimators.scans import SimulatedScan
+    from tvpatlak.experiment.study import Study
     from tvpatlak.report import comparison_plots as plot
     from tvpatlak.scan.fitting import fit
-    from tvpatlak.simulation.scans import SimulatedScan
-    from tvpatlak.simulation.study import Study
     from tvpatlak.tv.solver import denoise
 
 __all__ = ["InputError", "SimulatedScan", "Study", "denoise", "fit", "plot"]
 
 # These take a second to load, so each waits until it is used.
 _HOMES = {
-    "SimulatedScan": "tvpatlak.simulation.scans",
-    "Study": "tvpatlak.simulation.study",
+    "SimulatedScan": "tvpatlak.estimators.scans",
+    "Study": "tvpatlak.experiment.study",
     "denoise": "tvpatlak.tv.solver",
     "fit": "tvpatlak.scan.fitting",
 }

@@ -10,13 +10,13 @@ import shlex
 import signal
 import sys
 from collections.abc import Callable, Sequence
-from importlib.util import find_spec
 from pathlib import Path
 
-from tvpatlak import progress
-from tvpatlak.atomic import handling
-from tvpatlak.constants import __version__
-from tvpatlak.errors import InputError, RunError
+from tvpatlak._shared import progress
+from tvpatlak._shared.atomic import handling
+from tvpatlak._shared.constants import __version__
+from tvpatlak._shared.errors import InputError, RunError
+from tvpatlak.scan.commands import add_commands
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h: bytes kept at hand, and the largest block of them
 
@@ -31,12 +31,8 @@ def parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=run)
         return sub
 
-    with_workers = []
-    if find_spec("tvpatlak.scan"):  # the paper's part stands without it
-        from tvpatlak.scan.commands import add_commands
-
-        with_workers.append(add_commands(command))
-        command(_example, "write a small simulated PET-BIDS dataset").add_argument("folder", type=Path, metavar="DIR")
+    bids = add_commands(command)
+    command(_example, "write a small simulated PET-BIDS dataset").add_argument("folder", type=Path, metavar="DIR")
 
     report = command(_report, "reproduce Guo et al. (2009) as an HTML report")
     report.add_argument("--quick", action="store_true", help="a rough first look at every chapter")
@@ -63,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--keep-notebooks", action="store_true", help="save the executed notebooks in DIR/notebooks")
     for sub in (report, command(_benchmark, "time the solver beside its peers")):
         sub.add_argument("--out", type=Path, default=Path("reports"), metavar="DIR", help="default: reports")
-    for sub in (report, experiment, *with_workers):
+    for sub in (report, experiment, bids):
         sub.add_argument("--jobs", metavar="N", help="parallel workers (default: one per core)")
         sub.add_argument("--scheduler", default="", metavar="ADDRESS", help="do the work on this Dask cluster")
     return main
@@ -74,7 +70,7 @@ def parser() -> argparse.ArgumentParser:
 
 def _example(args: argparse.Namespace) -> None:
     with progress.step("Simulating three scans"):
-        from tvpatlak.beyond.example import MOVING, MOVING_GLUCOSE, write_example
+        from tvpatlak.simulation.example import MOVING, MOVING_GLUCOSE, write_example
 
         write_example(args.folder)
     pet = args.folder / MOVING / "pet" / f"{MOVING}_pet.nii.gz"

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak.constants import METHODS
+from tvpatlak._shared.constants import METHODS
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
 from tvpatlak.tv.lcurve import corner_alpha

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvpatlak.constants import LUMPED_CONSTANT, TISSUE_DENSITY
+from tvpatlak._shared.constants import LUMPED_CONSTANT, TISSUE_DENSITY
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 

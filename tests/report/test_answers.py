@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 import tvpatlak
 from tvpatlak import Study
-from tvpatlak.report import answers, experiment, page
+from tvpatlak.html import page
+from tvpatlak.report import answers, experiment
 from tvpatlak.report.parameter_cells import EXPERIMENT
 
 STUDY = Study(realizations=4, em_iterations=5, case="00+", jobs=1)

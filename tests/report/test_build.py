@@ -18,12 +18,12 @@ import papermill
 import pytest
 
 from tvpatlak.cli import main
-from tvpatlak.report import build, chapters
+from tvpatlak.experiment import claims
+from tvpatlak.experiment.study import MEANINGS, WELL_SAMPLED, Parameters, Study
+from tvpatlak.report import build
 from tvpatlak.report.parameter_cells import ON_A_WELL_SAMPLED_SCANNER, OURS
 from tvpatlak.report.parameter_cells import defaults as defaults_of
-from tvpatlak.simulation import claims
 from tvpatlak.simulation.protocol import published
-from tvpatlak.simulation.study import MEANINGS, WELL_SAMPLED, Parameters, Study
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n"
 
@@ -109,32 +109,14 @@ def test_a_file_gives_parameters_and_notebooks_are_kept_and_offered(tmp_path, mo
 
 
 @pytest.mark.slow
-def test_a_second_run_skips_only_the_chapters_that_cannot_have_changed(tmp_path, monkeypatch):
-    (tmp_path / "own.txt").write_text("1")
-    cells = {
-        "01_seed": ("seed = 1", "import time"),
-        "02_alpha": ("alpha = 1", "import time"),
-        "03_edited": ("seed = 1", "import time"),
-        "04_file": ("seed = 1", f"import time\nopen({str(tmp_path / 'own.txt')!r}).close()"),
-        "05_library": ("seed = 1", "import time\nfrom os import environ"),
-    }
-    for stem, (parameter, code) in cells.items():
-        text = f'{HEADER}# %% tags=["parameters"]\n{parameter}\n\n# %%\n{code}\nprint(time.time_ns())\n'
-        (tmp_path / f"{stem}.py").write_text(text)
+def test_a_second_run_sees_what_a_chapter_reads(tmp_path, monkeypatch):
+    own = tmp_path / "own.txt"
+    code = f"print(open({str(own)!r}).read())"
+    (tmp_path / "01_file.py").write_text(f'{HEADER}# %% tags=["parameters"]\nseed = 1\n\n# %%\n{code}\n')
     monkeypatch.setattr(build, "NOTEBOOKS", tmp_path)
-
-    def times(alpha):
-        return re.findall(r"<pre>(\d+)", build.build_report(tmp_path / "out", {"alpha": alpha}).read_text())
-
-    first = times(0.1)
-    (tmp_path / "03_edited.py").write_text((tmp_path / "03_edited.py").read_text() + "# edited\n")
-    assert [one == other for one, other in zip(first, times(0.2), strict=True)] == [True, False, False, False, False]
-
-
-def test_every_shipped_chapter_can_be_kept_unless_it_reads_a_users_phantom():
-    paths = list(build.chapters().values())
-    assert all(chapters._key(path, {"phantom": "icbm152"}) for path in paths)
-    assert chapters._key(paths[0], {"phantom": "/data/own.nii"}) is None
+    for text in ("before", "after"):
+        own.write_text(text)
+        assert f"<pre>{text}" in build.build_report(tmp_path / "out", {}).read_text()
 
 
 @pytest.mark.parametrize("seed", [11, pytest.param(12, marks=pytest.mark.slow)])

@@ -12,8 +12,10 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from tvpatlak.cli import main
-from tvpatlak.report import origin, page
-from tvpatlak.report.render import Document
+from tvpatlak.html import page
+from tvpatlak.html.render import Document
+from tvpatlak.report import origin
+from tvpatlak.report.front_matter import report_page
 
 
 def ran(value, name="errors", **cell):
@@ -125,6 +127,6 @@ def test_the_page_names_the_repository_of_its_clone(tmp_path, monkeypatch):
     subprocess.run(["git", "init", "-q"], cwd=tmp_path, check=True)
     monkeypatch.setattr(origin, "CLONE", tmp_path)
     document = Document({"01_x": new_notebook(cells=[new_markdown_cell("# Title")])})
-    assert "in a copy of its repository" in document.html({}, paper=True)
+    assert "in a copy of its repository" in report_page(document, {}, complete=True)
     subprocess.run(["git", "remote", "add", "origin", "git@example.org:lab/tvpatlak.git"], cwd=tmp_path, check=True)
-    assert "@ git+https://example.org/lab/tvpatlak'<" in document.html({}, paper=True)
+    assert "@ git+https://example.org/lab/tvpatlak'<" in report_page(document, {}, complete=True)

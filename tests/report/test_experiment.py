@@ -11,7 +11,8 @@ import pytest
 
 from tvpatlak import InputError, Study
 from tvpatlak.cli import main
-from tvpatlak.report import experiment, inputs, page
+from tvpatlak.html import page
+from tvpatlak.report import experiment, inputs
 from tvpatlak.report.parameter_file import read_parameters, read_value
 
 FILE = """# Mine, in µCi

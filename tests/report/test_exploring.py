@@ -9,7 +9,8 @@ import pytest
 
 from tvpatlak import InputError
 from tvpatlak.cli import main
-from tvpatlak.report import NOTEBOOKS, build, chapters, lab, page, plots
+from tvpatlak.html import page, plots
+from tvpatlak.report import NOTEBOOKS, build, chapters, lab
 from tvpatlak.report.parameter_cells import EXPERIMENT, as_a_command_runs, defaults
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n# %%\n"

@@ -5,7 +5,7 @@ import sys
 import psutil
 import pytest
 
-from tvpatlak.errors import RunError
+from tvpatlak._shared.errors import RunError
 from tvpatlak.report import build, chapters, kernels
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n# %%\n"

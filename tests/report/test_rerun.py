@@ -7,9 +7,9 @@ import re
 import jupytext
 import pytest
 
+from tvpatlak.html.page import MIME
 from tvpatlak.report import NOTEBOOKS
 from tvpatlak.report.kernels import execute
-from tvpatlak.report.page import MIME
 
 EXPLORED = [*sorted(NOTEBOOKS.glob("[0-9]*.py")), NOTEBOOKS / "experiment.py", NOTEBOOKS / "scan.py"]
 OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)

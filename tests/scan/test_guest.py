@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.messages import Message, keyword, named, sentences, spelt
-from tvpatlak.scan.estimators import smoother
+from tvpatlak._shared.messages import Message, keyword, named, sentences, spelt
+from tvpatlak.estimators import smoother
 from tvpatlak.tv.solver import Solver
 
 

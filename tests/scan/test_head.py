@@ -12,14 +12,14 @@ import pytest
 from scipy import ndimage
 
 import tvpatlak
-from tvpatlak.beyond.phantoms import head as phantom
-from tvpatlak.beyond.phantoms.head import FITTED, FRAMES, Head, curves
-from tvpatlak.beyond.phantoms.subjects import ImagedBody, ImagedHead
+from tvpatlak.estimators.motion import rigid
+from tvpatlak.estimators.motion.resampling import sample_aligned
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import rmse
-from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.motion.resampling import sample_aligned
+from tvpatlak.simulation import head as phantom
+from tvpatlak.simulation.head import FITTED, FRAMES, Head, curves
 from tvpatlak.simulation.protocol import PLASMA
+from tvpatlak.simulation.volumes import ImagedBody, ImagedHead
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HEAD = Head(7, voxel=4)

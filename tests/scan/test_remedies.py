@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.messages import Message, flag
+from tvpatlak._shared.messages import Message, flag
 from tvpatlak.scan.fit.settings import ABOUT
 
+PACKAGE = Path(tvpatlak.__file__).parent
 SCENARIOS = {}
 DECAY = np.log(2) / 6586.2
 # Followed in the tests of what they belong to.
@@ -24,15 +25,15 @@ ELSEWHERE = {
     "--glucose-column": "test_participants.py",
     "--glucose-table": "test_participants.py",
     "--glucose-units": "test_participants.py",
-    "--join-runs": "read/test_parts.py",
-    "--label-names": "read/test_exports.py",
+    "--join-runs": "../io/test_parts.py",
+    "--label-names": "../io/test_exports.py",
     "--guide": "test_head.py",
     "--motion": "test_head.py",
     "--register": "test_head.py",
     "--lumped-constant": "fit/test_defaults.py",
-    "--method": "estimators/test_foci.py",
-    "--unfilter": "estimators/test_post_filter.py",
-    "--refit": "estimators/test_foci.py",
+    "--method": "../estimators/test_foci.py",
+    "--unfilter": "../estimators/test_post_filter.py",
+    "--refit": "../estimators/test_foci.py",
 }
 NEVER_ADVISED = {"--bootstrap", "--composite", "--glucose", "--labels", "--psf-fwhm", "--no-report", "--out", "--space"}
 NEVER_ADVISED |= {"--method-settings", "--jobs", "--participant-label", "--participant"}
@@ -276,7 +277,7 @@ def test_relative_patlak_gives_ki_up_to_one_factor(scan):
 
 def test_every_option_that_a_message_names_is_followed_somewhere():
     named = set()
-    for path in Path(tvpatlak.__file__).with_name("scan").rglob("*.py"):
+    for path in [*PACKAGE.glob("scan/**/*.py"), *PACKAGE.glob("io/**/*.py"), *PACKAGE.glob("estimators/**/*.py")]:
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
         written = re.findall(
             r"--[a-z][a-z-]*[a-z]", str([node.value for node in nodes if isinstance(node, ast.Constant)])

@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 
 import tvpatlak
-from tvpatlak import atomic
+from tvpatlak._shared import atomic
 from tvpatlak.cli import main
+from tvpatlak.io.findings import HARMLESS, TOPICS, UNKNOWN, Finding
 from tvpatlak.scan import derivatives
-from tvpatlak.scan.read.findings import HARMLESS, TOPICS, UNKNOWN, Finding
 
 
 def run(*words):
@@ -139,7 +139,7 @@ def test_a_table_of_which_no_scan_is_left_is_put_aside(study, tmp_path):
 def test_a_good_run_removes_what_a_killed_one_left_and_nothing_else(scan, tmp_path):
     out = tmp_path / "out"
     out.mkdir()
-    code = "import sys, pathlib, tvpatlak.atomic as a; a.hidden(pathlib.Path(sys.argv[1])).write_text('half')"
+    code = "import sys, pathlib, tvpatlak._shared.atomic as a; a.hidden(pathlib.Path(sys.argv[1])).write_text('half')"
     subprocess.run([sys.executable, "-c", code, out], check=True)
     (out / ".0123456789ab.partial").write_text("of an earlier version")
     staying = {atomic.hidden(out), out / ".notes.partial", out / f".0123456789ab-00000000-{os.getpid()}.partial"}

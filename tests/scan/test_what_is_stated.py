@@ -7,8 +7,8 @@ import pytest
 
 import tvpatlak
 from tvpatlak.cli import main
-from tvpatlak.scan.read.dicom_files import UNIT_CODES
-from tvpatlak.scan.read.dicom_headers import _kind_of_suv
+from tvpatlak.io.dicom_files import UNIT_CODES
+from tvpatlak.io.dicom_headers import _kind_of_suv
 
 
 def group_says(scan, tmp_path, capsys, entity="", **fields):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from tvpatlak import InputError
-from tvpatlak.simulation.phantom import load_phantom
+from tvpatlak.simulation.anatomy import load_phantom
 from tvpatlak.simulation.protocol import DATA
 from tvpatlak.simulation.regions import NAMES, coarsen
 

@@ -8,13 +8,13 @@ import pytest
 from scipy import stats
 
 import tvpatlak
-from tvpatlak.beyond.phantoms.head import FRAMES, KINDS, Head
-from tvpatlak.beyond.phantoms.scanner import Scanning
-from tvpatlak.beyond.phantoms.subjects import ScannedHead
+from tvpatlak.estimators import tomography
+from tvpatlak.experiment.intervals import Interval
+from tvpatlak.experiment.measuring import column, noise_and_bias, of_each_map
 from tvpatlak.metrics import rmse
-from tvpatlak.simulation import scanner
-from tvpatlak.simulation.intervals import Interval
-from tvpatlak.simulation.measuring import column, noise_and_bias, of_each_map
+from tvpatlak.simulation.clinical import Scanning
+from tvpatlak.simulation.head import FRAMES, KINDS, Head
+from tvpatlak.simulation.volumes import ScannedHead
 
 SUBJECT = ScannedHead(3, 5.0)
 SLAB = Scanning(Head(3, 5.0, slab=40), 30e6)
@@ -43,7 +43,7 @@ def test_the_counts_follow_the_dose_the_decay_and_the_activity():
 def test_each_subset_has_its_adjoint_and_together_they_are_the_scanner():
     rng, size = np.random.default_rng(0), SLAB.mask.shape[-1]
     x, y = rng.standard_normal(SLAB.mask.shape), rng.standard_normal(SLAB.survival.shape)
-    parts = [scanner.projector(size, 48, n, 12).back((SLAB.survival * y)[:, n::12]) for n in range(12)]
+    parts = [tomography.projector(size, 48, n, 12).back((SLAB.survival * y)[:, n::12]) for n in range(12)]
     assert np.vdot(SLAB.survival * SUBJECT.scans()[0].projector.forward(x), y) == pytest.approx(
         np.vdot(x, sum(parts)), 1e-3
     )

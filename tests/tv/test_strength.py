@@ -3,12 +3,12 @@ import pytest
 from scipy import ndimage
 
 from tvpatlak import InputError
-from tvpatlak.beyond.rivals.alpha_rules import score_rules
+from tvpatlak.estimators.maps import tv_patlak
+from tvpatlak.experiment.alpha_rules import score_rules
+from tvpatlak.experiment.study import Study
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
-from tvpatlak.scan.estimators.maps import tv_patlak
 from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.scanner import Reconstruction
-from tvpatlak.simulation.study import Study
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver
 from tvpatlak.tv.strength import noise_fields

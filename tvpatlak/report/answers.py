@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tvpatlak.report import page
-from tvpatlak.simulation.comparison import Comparison
-from tvpatlak.simulation.intervals import Interval
-from tvpatlak.simulation.outcomes import Outcome
-from tvpatlak.simulation.sweep import as_text
+from tvpatlak.experiment.comparison import Comparison
+from tvpatlak.experiment.intervals import Interval
+from tvpatlak.experiment.outcomes import Outcome
+from tvpatlak.experiment.sweep import as_text
+from tvpatlak.html import page
 
 NAMES = {"abs_error": "mean absolute error", "rmse": "RMSE", "noise": "noise"}
 TIE = 1e-6  # errors that differ by less than this share are the same

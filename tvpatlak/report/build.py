@@ -16,20 +16,23 @@ import nbformat
 from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
-from tvpatlak.errors import InputError, from_above, suggest
-from tvpatlak.fileset import digest
-from tvpatlak.pages import check_page, publish
-from tvpatlak.report import NOTEBOOKS, inputs, page
-from tvpatlak.report.chapters import executed_chapters
+from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak._shared.fileset import digest
+from tvpatlak._shared.options import check_names
+from tvpatlak._shared.pages import check_page, publish
+from tvpatlak.experiment import kinds
+from tvpatlak.experiment.comparison import Comparison
+from tvpatlak.experiment.export import check_count
+from tvpatlak.experiment.parameters import Parameters
+from tvpatlak.experiment.study import Study
+from tvpatlak.experiment.sweep import cases_of, combinations
+from tvpatlak.html import page
+from tvpatlak.html.render import CHAPTER_LINK, Document
+from tvpatlak.report import NOTEBOOKS, front_matter, inputs
+from tvpatlak.report.chapters import PARTS, executed_chapters, part_of
 from tvpatlak.report.kernels import execute, is_untouched_failure
 from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT, SCANNER, as_a_command_runs, defaults
 from tvpatlak.report.parameter_file import anchored, relative
-from tvpatlak.report.render import CHAPTER_LINK, PARTS, Document, part_of
-from tvpatlak.simulation import kinds
-from tvpatlak.simulation.comparison import Comparison
-from tvpatlak.simulation.parameters import Parameters, check_names
-from tvpatlak.simulation.study import Study
-from tvpatlak.simulation.sweep import cases_of, combinations
 
 QUICK_REALIZATIONS = 4
 OF_AN_EXPERIMENT = EXPERIMENT.keys() - {item.name for item in fields(Parameters)}
@@ -58,13 +61,13 @@ def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), 
     study.check()
 
     values = {name: getattr(study, name) for name in names}
-    selected = [path for name, path in paths.items() if not only or {name, part_of(int(path.stem[:2]))} & {*only}]
+    selected = [path for name, path in paths.items() if not only or {name, part_of(path.stem[:2])} & {*only}]
     for_all = {name: value for name, value in values.items() if name in given or name not in SCANNER}
     executed = executed_chapters(selected, for_all, keep_failed=out / "notebooks")
     recorded = _recorded(values)
     document = _document(dict(sorted(executed.items())), _recorded(for_all), keep_notebooks)
     benchmark = "benchmark.html" if (out / "benchmark.html").is_file() else ""
-    html = document.html(recorded, paper=True, complete=not only, benchmark=benchmark)
+    html = front_matter.report_page(document, recorded, complete=not only, benchmark=benchmark)
     return _publish(out / "index.html", "report", html, document.files, prune=not only)
 
 
@@ -80,7 +83,7 @@ def build_experiment(
     with chdir(folder):
         values, comparison = _checked_experiment(given)
     if keep_scans:
-        from_above("export:check_count", "--keep-scans")(comparison)
+        check_count(comparison.trials)
 
     with tempfile.TemporaryDirectory(prefix="tvpatlak-") as scratch:
         scans = {"keep_scans": str(Path(scratch, "scans"))} if keep_scans else {}

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import nbformat
 
-from tvpatlak.errors import InputError
-from tvpatlak.pages import check_page, publish
-from tvpatlak.report.page import MIME
-from tvpatlak.report.render import Document
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.pages import check_page, publish
+from tvpatlak.html.page import MIME
+from tvpatlak.html.render import Document
 
 TO_RUN = "Run it with papermill, or run all its cells in JupyterLab and save it."
 FILE_NAME = r"(tables/)?\w[\w .+-]*"

@@ -20,16 +20,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
-from tvpatlak.errors import InputError, suggest
+from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak.estimators.scans import as_ras
+from tvpatlak.experiment.comparison import Comparison
+from tvpatlak.experiment.intervals import Interval
+from tvpatlak.experiment.measuring import column
+from tvpatlak.experiment.outcomes import Outcome
+from tvpatlak.experiment.sweep import as_text
+from tvpatlak.html import plots
 from tvpatlak.metrics import rmse
-from tvpatlak.report import plots
-from tvpatlak.simulation.comparison import Comparison
-from tvpatlak.simulation.intervals import Interval
-from tvpatlak.simulation.measuring import column
-from tvpatlak.simulation.outcomes import Outcome
-from tvpatlak.simulation.scans import as_ras
 from tvpatlak.simulation.subjects import Truth
-from tvpatlak.simulation.sweep import as_text
 from tvpatlak.tv.grid import bounding_box
 
 LABELS = {

@@ -13,21 +13,21 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tvpatlak.errors import from_above
+from tvpatlak._shared.own_code.places import Place
+from tvpatlak._shared.own_code.pool import last_lines
+from tvpatlak._shared.progress import is_batch
+from tvpatlak.experiment.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
+from tvpatlak.experiment.kinds import LABELS
+from tvpatlak.experiment.outcomes import Outcome
+from tvpatlak.experiment.study import Study
+from tvpatlak.experiment.sweep import as_text, label
+from tvpatlak.html import page, plots
 from tvpatlak.kinetics import Rates
-from tvpatlak.progress import is_batch
-from tvpatlak.report import answers, page, plots
+from tvpatlak.report import answers, described
 from tvpatlak.report import comparison_plots as plot
 from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT
-from tvpatlak.simulation.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
-from tvpatlak.simulation.kinds import LABELS
-from tvpatlak.simulation.outcomes import Outcome
-from tvpatlak.simulation.own_code.places import Place
-from tvpatlak.simulation.own_code.pool import last_lines
 from tvpatlak.simulation.regions import TISSUE_OF
 from tvpatlak.simulation.simulator import Simulator
-from tvpatlak.simulation.study import Study
-from tvpatlak.simulation.sweep import as_text, label
 
 SHOWN = {"bias": ("Bias", 4), "abs_error": ("Absolute error", 4), "rmse": ("RMSE", 4)}  # heading and digits
 SHOWN |= {"noise": ("Noise", 4), "rms_bias": ("RMS bias", 4)}
@@ -59,7 +59,7 @@ def protocol(study: Study) -> None:
     caption = "Rate constants, and the Ki that follows from them. K₁ is in mL/min/g, the others in 1/min."
     page.table(pd.DataFrame(rows, columns=["Regions", "K₁", "k₂", "k₃", "k₄", "Ki"]), "rates", caption, ".4f")
     if study.kind is not LABELS:
-        page.say(from_above("phantoms.described:in_words", "This phantom")(study))
+        page.say(described.in_words(study))
         return
     page.say(
         f"""The slice of {page.literal(study.anatomy.name)} has {study.grid.size:,} voxels. Its truth is the Ki of this
@@ -72,7 +72,7 @@ def protocol(study: Study) -> None:
 
 def _rates(study: Study) -> dict[str, Rates]:
     if study.kind is not LABELS:
-        return from_above("phantoms.described:rates_of", "This phantom")(study)
+        return described.rates_of(study)
     return {region: rates for region, rates in study.protocol.rates.items() if study.voxels_of(region).any()}
 
 

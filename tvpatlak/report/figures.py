@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from tvpatlak.experiment.claims import Claim
 from tvpatlak.frames import Frames
-from tvpatlak.report import plots
-from tvpatlak.report.plots import ACTIVITY
-from tvpatlak.simulation.claims import Claim
+from tvpatlak.html import plots
+from tvpatlak.html.plots import ACTIVITY
 from tvpatlak.simulation.phantom import PIXEL, Phantom
 from tvpatlak.simulation.protocol import FRAMES, INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, PAPER_ALPHA_RANGE, PLASMA
 from tvpatlak.simulation.regions import TRUE_KI

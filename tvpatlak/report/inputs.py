@@ -9,10 +9,12 @@ from typing import Any
 
 import yaml
 
-from tvpatlak.errors import InputError, from_above
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.own_code.places import Place, in_file, names_a_function, place_of
+from tvpatlak.estimators.table import Method
+from tvpatlak.io.label_names import table_beside
+from tvpatlak.io.layout import files_of, sidecars, stem
 from tvpatlak.report.parameter_file import with_paths
-from tvpatlak.simulation.own_code.places import Place, in_file, names_a_function, place_of
-from tvpatlak.simulation.own_methods import Method
 
 PARAMETERS = "experiment.yaml"
 COMMAND = f"tvpatlak experiment -f inputs/{PARAMETERS} --out again"
@@ -54,9 +56,7 @@ def checked_files(given: Any) -> list[str]:
 def needed(values: Mapping[str, Any], methods: Iterable[Method], imported: Iterable[str]) -> dict[Path, bytes | None]:
     """The files that the parameters name, and the methods' modules. A file that a method only opens may be private."""
     protocol = {name: value for name, value in values.items() if name not in ("methods", "files")}
-    of_protocol = _paths_in(protocol)
-    if of_protocol:
-        of_protocol = from_above("own_files:with_companions", "A file of your own")(of_protocol)
+    of_protocol = with_companions(_paths_in(protocol))
     found: dict[Path, bytes | None] = dict.fromkeys([*_paths_in(values), *of_protocol, *map(Path, imported)])
     for method in methods:
         if isinstance(method.function, Place) and (root := method.function.root):
@@ -120,3 +120,15 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(str, _Dumper.represent_str)
+
+
+def with_companions(paths: Iterable[Path]) -> list[Path]:
+    """Phantoms and blood tables, with the files beside them that are read too."""
+    found = []
+    for path in paths:
+        if stem(path) == path.name:
+            found += [path, *sidecars(path)]
+        else:
+            table = table_beside(path)
+            found += [*files_of(path), *([table] if table else [])]
+    return found

@@ -22,10 +22,10 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_client.provisioning import LocalProvisioner
 
-from tvpatlak.atomic import writing
-from tvpatlak.errors import InputError, RunError
-from tvpatlak.progress import BATCH
-from tvpatlak.report import NO_SETTINGS
+from tvpatlak._shared.atomic import writing
+from tvpatlak._shared.errors import InputError, RunError
+from tvpatlak._shared.progress import BATCH
+from tvpatlak.html import NO_SETTINGS
 from tvpatlak.report.forks import forking
 
 PATIENCE = 900  # seconds, for a kernel to start and for a cell's output to arrive. A busy machine delays both
@@ -44,13 +44,12 @@ def execute(
     folder: Path | None = None,
     keep_failed: Path | None = None,
     read: Callable[[Path], nbformat.NotebookNode] = jupytext.read,
-    finished: Callable[[Path, nbformat.NotebookNode], object] | None = None,
 ) -> dict[str, nbformat.NotebookNode]:
     """The notebooks with their outputs, by name. Each gets those of `parameters` that it declares.
 
     Cells tagged `lab-only` are left out. The first failure, or an interrupt, stops every kernel. A notebook that
     failed is saved in `keep_failed`. Unless a `folder` is given, kernels work in an empty one, so that they import and
-    run nothing of the user's. Give them absolute paths. `finished` is told of each notebook as soon as it is done.
+    run nothing of the user's. Give them absolute paths.
     """
     logging.getLogger("papermill").setLevel(logging.CRITICAL)
     results, start = {}, time.monotonic()
@@ -76,8 +75,6 @@ def execute(
                         raise
                     kept = save_failed(run.notebook, keep_failed / f"{run.path.stem}.ipynb")
                     raise type(error)(f"{error} The notebook is kept as {kept}.") from None
-                if finished:
-                    finished(run.path, results[run.path.stem])
                 if progress:
                     line = f"[{len(results)}/{len(paths)}] {run.path.stem} done at {time.monotonic() - start:.0f} s"
                     print(f"\r{line:90}" if sys.stderr.isatty() else f"\r{line}", file=sys.stderr, flush=True)

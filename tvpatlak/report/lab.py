@@ -13,8 +13,8 @@ from pathlib import Path
 import jupytext
 from nbformat import NotebookNode
 
-from tvpatlak.atomic import check_folder, writing
-from tvpatlak.errors import InputError
+from tvpatlak._shared.atomic import check_folder, writing
+from tvpatlak._shared.errors import InputError
 from tvpatlak.report import NOTEBOOKS
 
 SETTINGS = Path(__file__).with_name("lab_settings")  # they open .py files as notebooks, in this server only

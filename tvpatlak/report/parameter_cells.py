@@ -8,9 +8,9 @@ from typing import Any
 import jupytext
 from nbformat import NotebookNode
 
-from tvpatlak.constants import METHODS
-from tvpatlak.errors import InputError
-from tvpatlak.simulation.study import MEANINGS, WELL_SAMPLED, Study
+from tvpatlak._shared.constants import METHODS
+from tvpatlak._shared.errors import InputError
+from tvpatlak.experiment.study import MEANINGS, WELL_SAMPLED, Study
 
 PHANTOM = ("phantom", "phantom_table", "phantom_slice")
 SCANNER = ("angles", "em_iterations", "count_scale")

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 import yaml
 
-from tvpatlak.errors import InputError
-from tvpatlak.simulation.own_code.places import in_file
-from tvpatlak.text import user_path
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.own_code.places import in_file
+from tvpatlak._shared.text import user_path
 
 MOST_BYTES = 1_000_000
 MOST_VALUES = 100_000  # with each alias counted as all that it stands for

@@ -6,9 +6,9 @@ from dataclasses import astuple
 import numpy as np
 import pandas as pd
 
+from tvpatlak.html import page, plots
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES
-from tvpatlak.report import page, plots
 from tvpatlak.simulation.protocol import Case
 
 HEADINGS = dict(zip(MEASURES, ["Bias r̄", "d", "Error R̄", "D", "TV", "TV std", "> 10%", "> 15%"], strict=True))

@@ -12,13 +12,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tvpatlak import progress
-from tvpatlak.atomic import check_folder
-from tvpatlak.errors import InputError, Range
-from tvpatlak.messages import flag
+from tvpatlak._shared import progress
+from tvpatlak._shared.atomic import check_folder
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.messages import flag
+from tvpatlak._shared.options import Range
+from tvpatlak.io.options import SWITCH
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read.options import SWITCH
 
 
 def add_commands(command: Callable[..., argparse.ArgumentParser]) -> argparse.ArgumentParser:
@@ -68,9 +69,9 @@ def _fit(args: argparse.Namespace) -> None:
     with nullcontext() if args.no_report else Reporter() as reporter:
         with progress.step("Loading libraries"):
             _load_nibabel()
+            from tvpatlak.io.image import open_parts
             from tvpatlak.scan.derivatives import save, save_evidence
             from tvpatlak.scan.fitting import Stopped, fit_scan
-            from tvpatlak.scan.read.image import open_parts
 
         with progress.step("Opening the image"):
             images = open_parts(args.pet)
@@ -112,9 +113,9 @@ def _bids(args: argparse.Namespace) -> None:
     jobs = int(Range(0, 1024, whole=True).parse("--jobs", args.jobs or 0))
 
     with progress.step("Loading libraries"):
+        from tvpatlak.io.glucose import Glucose
         from tvpatlak.scan.group import summarise
         from tvpatlak.scan.participants import Job, fit_participants, select
-        from tvpatlak.scan.read.glucose import Glucose
 
     if args.level == "group":
         if given := [flag(name) for name in ABOUT if getattr(args, name)]:

@@ -14,27 +14,27 @@ import numpy as np
 import pandas as pd
 from isal import igzip
 
-from tvpatlak import progress
-from tvpatlak.atomic import check_folder, writing
-from tvpatlak.constants import __version__
-from tvpatlak.errors import InputError, ReportError
-from tvpatlak.fileset import Earlier, FileSet, digest, kept_message
+from tvpatlak._shared import progress
+from tvpatlak._shared.ahead import ahead
+from tvpatlak._shared.atomic import check_folder, writing
+from tvpatlak._shared.constants import __version__
+from tvpatlak._shared.errors import InputError, ReportError
+from tvpatlak._shared.fileset import Earlier, FileSet, digest, kept_message
+from tvpatlak._shared.own_code.places import names_a_function, place_of
+from tvpatlak._shared.pages import publish, read_page
+from tvpatlak._shared.text import inert
+from tvpatlak.estimators.motion import rigid
 from tvpatlak.frames import ROUNDING
-from tvpatlak.pages import publish, read_page
+from tvpatlak.io import layout
+from tvpatlak.io.findings import Finding
+from tvpatlak.io.grids import in_order
+from tvpatlak.io.image import Image, folder_files, open_image
 from tvpatlak.scan import portable
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.fit.settings import Settings
-from tvpatlak.scan.motion import rigid
 from tvpatlak.scan.prepare.anatomy import label_names
 from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.ahead import ahead
-from tvpatlak.scan.read.findings import Finding
-from tvpatlak.scan.read.grids import in_order
-from tvpatlak.scan.read.image import Image, folder_files, open_image
-from tvpatlak.simulation.own_code.places import names_a_function, place_of
-from tvpatlak.text import inert
 
 # For each map: the entities of its file, its unit and its description.
 MAPS = {

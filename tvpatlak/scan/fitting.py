@@ -13,12 +13,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvpatlak import progress
-from tvpatlak.errors import InputError, naming_keywords
-from tvpatlak.messages import keyword, spelt
+from tvpatlak._shared import progress
+from tvpatlak._shared.errors import InputError, naming_keywords
+from tvpatlak._shared.messages import keyword, spelt
+from tvpatlak._shared.text import printable, user_path
+from tvpatlak.estimators.maps import Kept
+from tvpatlak.io import layout
+from tvpatlak.io.findings import overruling
+from tvpatlak.io.image import Image, is_placed, open_parts
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.options import ImageLike
+from tvpatlak.io.reading import read_scan
 from tvpatlak.scan import derivatives, portable
 from tvpatlak.scan.checks import check_scan
-from tvpatlak.scan.estimators.maps import Kept
 from tvpatlak.scan.fit.estimation import estimate
 from tvpatlak.scan.fit.result import Estimate, FittedScan
 from tvpatlak.scan.fit.settings import ABOUT, OF_A_METHOD, Settings
@@ -26,13 +33,6 @@ from tvpatlak.scan.fit.unused import idle_options, name_unused
 from tvpatlak.scan.prepare.preparation import Needs, prepare_scan
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.findings import overruling
-from tvpatlak.scan.read.image import Image, is_placed, open_parts
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import ImageLike
-from tvpatlak.scan.read.reading import read_scan
-from tvpatlak.text import printable, user_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

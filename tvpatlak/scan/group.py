@@ -12,12 +12,19 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from tvpatlak import progress
-from tvpatlak.constants import LUMPED_CONSTANT
-from tvpatlak.errors import InputError
-from tvpatlak.fileset import locked
-from tvpatlak.messages import flag
-from tvpatlak.pages import check_page, publish
+from tvpatlak._shared import progress
+from tvpatlak._shared.constants import LUMPED_CONSTANT
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.fileset import locked
+from tvpatlak._shared.messages import flag
+from tvpatlak._shared.pages import check_page, publish
+from tvpatlak._shared.text import printable
+from tvpatlak.io import layout
+from tvpatlak.io.acquisition import Acquisition
+from tvpatlak.io.glucose import Glucose
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.options import FILE, ReadOptions
+from tvpatlak.io.sidecar import read_sidecars
 from tvpatlak.scan import derivatives, portable
 from tvpatlak.scan.derivatives import Record
 from tvpatlak.scan.fit.settings import ABOUT, Settings
@@ -33,13 +40,6 @@ from tvpatlak.scan.participants import (
     select,
 )
 from tvpatlak.scan.prepare.window import USUAL_T_STAR
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.acquisition import Acquisition
-from tvpatlak.scan.read.glucose import Glucose
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import FILE, ReadOptions
-from tvpatlak.scan.read.sidecar import read_sidecars
-from tvpatlak.text import printable
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
 NOT_COMPARED = (
@@ -112,7 +112,7 @@ def summarise(
 def _index_page(entries: Sequence[Entry], notice: str) -> str:
     import jinja2
 
-    folders = [Path(__file__).parent / "quality", Path(__file__).parents[1] / "report"]  # the page, and its style
+    folders = [Path(__file__).parent / "quality", Path(__file__).parents[1] / "html"]  # the page, and its style
     template = jinja2.Environment(loader=jinja2.FileSystemLoader(folders), autoescape=True).get_template("index.html")
     return printable(template.render(entries=entries, notice=notice)).encode(errors="replace").decode()
 

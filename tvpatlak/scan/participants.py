@@ -9,22 +9,21 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from tvpatlak import progress
-from tvpatlak.atomic import check_folder, writing
-from tvpatlak.constants import __version__
-from tvpatlak.errors import InputError, ReportError, RunError, suggest
+from tvpatlak._shared import progress, workers
+from tvpatlak._shared.atomic import check_folder, writing
+from tvpatlak._shared.constants import __version__
+from tvpatlak._shared.errors import InputError, ReportError, RunError, suggest
+from tvpatlak._shared.text import printable
+from tvpatlak.io import layout
+from tvpatlak.io.glucose import Glucose
+from tvpatlak.io.image import open_image, open_parts
+from tvpatlak.io.notes import Notes, resolve_unit
+from tvpatlak.io.tables import units
 from tvpatlak.scan import derivatives, portable
 from tvpatlak.scan.derivatives import record_name, save, save_evidence
 from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.fitting import Stopped, fit_scan
 from tvpatlak.scan.quality.process import Reporter
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.glucose import Glucose
-from tvpatlak.scan.read.image import open_image, open_parts
-from tvpatlak.scan.read.notes import Notes, resolve_unit
-from tvpatlak.scan.tables import units
-from tvpatlak.simulation import workers
-from tvpatlak.text import printable
 
 # How a scan can end without a map, which also names its log. The last is no fault of the scan's, as on a full disk.
 FAILED, STOPPED, INTERRUPTED = FAILURES = "failed", "stopped", "interrupted"

@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tvpatlak._shared.own_code.places import in_file
+from tvpatlak.io.options import FILE
 from tvpatlak.scan.fit.settings import ABOUT
-from tvpatlak.scan.read.options import FILE
-from tvpatlak.simulation.own_code.places import in_file
 
 
 def relative(path: str | Path, top: Path | None) -> str:

@@ -1,1 +1,1 @@
-"""The simulated study: phantom, scanner and Monte Carlo runs."""
+"""Simulated subjects and their scanners: the paper's slice, a harder slice, a head and a body."""

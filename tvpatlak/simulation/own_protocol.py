@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from tvpatlak.errors import InputError, Range, from_above, suggest
+from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak._shared.options import Range, is_list
+from tvpatlak._shared.text import user_path
 from tvpatlak.frames import ROUNDING
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
 from tvpatlak.simulation.protocol import LONGEST_SCAN, Protocol, back_to_back, papers_input
 from tvpatlak.simulation.regions import REGIONS, TISSUE_OF, TISSUES
-from tvpatlak.text import user_path
 
 MOST_FRAMES = 200
 DURATION = Range(0.1, 60 * LONGEST_SCAN)  # seconds
@@ -23,10 +24,6 @@ RATES = {"K1": Range(1e-4, 10), "k2": Range(0, 10), "k3": Range(1e-4, 10), "k4":
 LATEST_FIRST_SAMPLE = 1.5  # minutes
 USUAL_PEAK, HIGHEST_PLASMA = 2000, 1e5  # kBq/mL. A person's input peaks near 100
 BACKGROUND = 0.02  # a sample may lie below zero by this share of the peak, by chance
-
-
-def is_list(value: object) -> bool:
-    return not isinstance(value, str | bytes | Mapping | set) and np.iterable(value)
 
 
 def checked_frames(given: Any) -> tuple[float, ...]:
@@ -88,8 +85,9 @@ def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[st
         continued = " Its formula is continued past the hour to which it was fitted." if end > 60 + ROUNDING else ""
         return Protocol(frames, papers_input(max(end, 60)), by_region, Protocol.about_input + continued)
     if isinstance(plasma, str):
-        reader = from_above("own_files:read_plasma", "Reading a blood table")
-        (samples, assumed, warnings), source, name = reader(Path(plasma)), plasma, Path(plasma).name
+        from tvpatlak.simulation.own_plasma import read_plasma  # which loads the readers of tables
+
+        (samples, assumed, warnings), source, name = read_plasma(Path(plasma)), plasma, Path(plasma).name
     else:
         (samples, assumed, warnings), source, name = (
             (InputFunction(*np.array(plasma)), [], []),

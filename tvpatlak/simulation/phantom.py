@@ -1,24 +1,18 @@
-"""Anatomy for the simulation: the shipped ICBM152 brain, a Zubal file, or a user's label volume."""
+"""The paper's phantom: slices of region labels, on its pixels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
-from tvpatlak.errors import InputError, from_above
-from tvpatlak.simulation.cache import cached
-from tvpatlak.simulation.protocol import DATA
-from tvpatlak.simulation.regions import NAMES, coarsen
-from tvpatlak.text import user_path
+from tvpatlak._shared.errors import InputError
+from tvpatlak.simulation.regions import NAMES
 from tvpatlak.tv.grid import bounding_box
 
 SIZE = 256
 PIXEL = 1.1  # mm
-ICBM_SLICE = 78  # z = +6 mm
-MIN_VOXELS = 100
 
 
 @dataclass(frozen=True)
@@ -30,33 +24,6 @@ class Phantom:
     t1: np.ndarray | None
     thickness: float
     working_slice: int
-
-
-def load_phantom(phantom: str = "icbm152", table: str = "", working_slice: int | str = "auto") -> Phantom:
-    """`phantom` is 'icbm152' or a path. `working_slice` counts the file's axial slices from 0."""
-    chosen = None if working_slice == "auto" else int(working_slice)
-    if phantom.lower() == "icbm152":
-        index = ICBM_SLICE if chosen is None else chosen
-        result = _shipped(table, index) if table else cached(_shipped, table, index)
-    else:
-        result = from_above("own_files:read_phantom", "A phantom of your own")(phantom, table, chosen)
-    if (count := np.count_nonzero(coarsen(result.labels[result.working_slice]))) < MIN_VOXELS:
-        raise InputError(
-            f"The working slice of {phantom} has {count} brain voxels, and at least {MIN_VOXELS} are needed. "
-            "Check its labels and voxel size, or set phantom_slice."
-        )
-    return result
-
-
-def _shipped(table: str, index: int) -> Phantom:
-    path = Path(str(DATA / "icbm152_dseg.nii.gz"))
-    image = nib.Nifti1Image.from_filename(path)
-    t1 = nib.Nifti1Image.from_filename(path.with_name("icbm152_T1w.nii.gz")).get_fdata(dtype=np.float32)
-    names = pd.read_csv(path.with_name("icbm152_dseg.tsv"), sep="\t", index_col="index")["name"].to_dict()
-    if table:
-        names = from_above("own_files:read_region_names", "phantom_table")(user_path(table))
-    labels = relabel(np.asarray(image.dataobj), names)
-    return replace(resampled(path, labels, image.affine, index, t1), name="ICBM152")
 
 
 def resampled(

@@ -8,7 +8,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
@@ -128,3 +128,6 @@ def published() -> pd.DataFrame:
     """The paper's Table 3, indexed by case and method."""
     with (DATA / "published.csv").open() as file:
         return pd.read_csv(file, dtype={"case": str}).set_index(["case", "method"])
+
+
+HOUR_OF_FRAMES = (*[20] * 6, *[60] * 4, *[120] * 2, *[300] * 10)  # seconds, of the head and the body

@@ -6,21 +6,22 @@ from typing import Self
 
 import numpy as np
 
+from tvpatlak._shared.cache import cached
+from tvpatlak.estimators import tomography
+from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design
 from tvpatlak.simulation import scanner
-from tvpatlak.simulation.cache import cached
-from tvpatlak.simulation.parameters import Parameters
 from tvpatlak.simulation.phantom import PIXEL
 from tvpatlak.simulation.protocol import Case, Protocol
 from tvpatlak.simulation.regions import NAMES, TISSUE_OF, TISSUES
-from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.simulation.subjects import Truth
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.simd import LANES
 
 Seed = np.random.SeedSequence
-PAPERS_FITTED = 4  # how many frames the paper fits
+PAPERS_T_STAR, PAPERS_FITTED = 10.0, 4  # in minutes; and how many frames the paper fits
+PAPERS_ANGLES, PAPERS_ITERATIONS = 35, 100  # of the scanner that best gives the paper's results for plain Patlak
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Simulator:
     seeds: list[tuple[Seed, Seed]]
     t_end: float | None = None
     weights: str = "paper"
-    noise_from: float = Parameters.t_star
+    noise_from: float = PAPERS_T_STAR
 
     @property
     def grid(self) -> Grid:
@@ -80,7 +81,7 @@ class Simulator:
     def cost(self) -> float:
         slices = self.labels.size / self.labels.shape[-1] ** 2
         work = slices * len(self.frames[self.fitted]) * self.angles * getattr(self.reconstruction, "iterations", 100)
-        return max(round(work / (PAPERS_FITTED * Parameters.angles * Parameters.em_iterations)), 1)
+        return max(round(work / (PAPERS_FITTED * PAPERS_ANGLES * PAPERS_ITERATIONS)), 1)
 
     def batches(self) -> list[Self]:
         firsts = range(0, len(self.seeds), self.batch)
@@ -111,7 +112,7 @@ class Simulator:
             for place, ((_, seed), design) in enumerate(zip(part.seeds, part.designs(), strict=True)):
                 plasma = self.protocol.noisy_input(self.case.input_cv, np.random.default_rng(seed))
                 known = (self.frames, self.fitted, plasma, design, mask, self.spacing, batch.counts[place], gain)
-                scan = SimulatedScan(*known, partial(batch.images, place), weights=self.weights)
+                scan = SimulatedScan(*known, partial(batch.images, place), 2 * PIXEL, weights=self.weights)
                 scans.append(replace(scan, orientation=self._orientation, _seed=int(seed.generate_state(1)[0])))
         return scans
 
@@ -145,7 +146,7 @@ class Simulator:
         order = self._order(wanted)
         frames = self.protocol.frames
         activity = self.protocol.region_curves(frames, self.case.reversible)[order][:, self.labels]
-        sums = scanner.projector(self.labels.shape[-1], self.angles).forward(activity.astype(np.float32))
+        sums = tomography.projector(self.labels.shape[-1], self.angles).forward(activity.astype(np.float32))
         gain = self.count_scale * frames.duration[order]
         places = [list(order).index(frame) for frame in range(len(frames))[wanted]]
         return np.array([counted(sums, gain, seed if self.case.poisson else None)[places] for seed, _ in self.seeds])
@@ -184,3 +185,10 @@ def reconstructed(counts: np.ndarray, gain: np.ndarray, method: scanner.Reconstr
     images = method(np.concatenate(counts), size)
     images = images.reshape(*counts.shape[:2], *images.shape[1:])
     return (images / np.expand_dims(gain, tuple(range(1, images.ndim - 1)))).astype(np.float32)
+
+
+def sinograms(
+    activity: np.ndarray, gain: np.ndarray, seed: np.random.SeedSequence | None, angles: int = tomography.ANGLES
+) -> np.ndarray:
+    """Counts for frames of activity: `gain` per kBq/mL and pixel along a ray, with Poisson noise if there is a seed."""
+    return counted(tomography.projector(activity.shape[-1], angles).forward(activity.astype(np.float32)), gain, seed)

@@ -6,8 +6,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.metrics import abs_error, rmse
-from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.tv.grid import Grid
 
 

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
-from tvpatlak.lazy import cached_property
+from tvpatlak._shared.lazy import cached_property
 from tvpatlak.tv.simd import LANES
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))

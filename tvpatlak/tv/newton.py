@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, qmr
 
-from tvpatlak.lazy import cached_property
+from tvpatlak._shared.lazy import cached_property
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
 

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
 from tvpatlak.tv import kernels, reference
 from tvpatlak.tv.grid import Grid
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvpatlak import progress
-from tvpatlak.errors import InputError
+from tvpatlak._shared import progress
+from tvpatlak._shared.errors import InputError
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit, fit_patlak
 from tvpatlak.tv.grid import Grid

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import tvpatlak
 from tvpatlak.cli import main
-from tvpatlak.scan.read.findings import TOPICS
+from tvpatlak.io.findings import TOPICS
 
 DECAY = np.log(2) / 109.77 / 60  # per second
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.beyond.phantoms import pools
-from tvpatlak.beyond.phantoms.subjects import ImagedBody
 from tvpatlak.cli import main
-from tvpatlak.scan.read.findings import TOPICS
+from tvpatlak.io.findings import TOPICS
+from tvpatlak.simulation import pools
+from tvpatlak.simulation.volumes import ImagedBody
 
 
 @pytest.fixture(scope="module")

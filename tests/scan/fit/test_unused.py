@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.messages import flag
+from tvpatlak._shared.messages import flag
 from tvpatlak.scan.fit.settings import ABOUT
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import tvpatlak
-from tvpatlak.messages import flag
-from tvpatlak.report import page
+from tvpatlak._shared.messages import flag
+from tvpatlak.html import page
 from tvpatlak.scan.quality.methods_section import methods_paragraph
 from tvpatlak.scan.quality.verdict import verdict
 

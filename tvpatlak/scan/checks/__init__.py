@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 
+from tvpatlak.io.findings import TOPICS, Consequence, Finding
 from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask, movement, pool, record, values
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import TOPICS, Consequence, Finding
 
 Check = Callable[[Scan], Iterator[Finding]]
 INDEPENDENT = (

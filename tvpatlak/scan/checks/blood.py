@@ -7,12 +7,12 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
+from tvpatlak._shared.messages import Message
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message
+from tvpatlak.io.findings import UNKNOWN, Finding, ki_effect
+from tvpatlak.io.recordings import Recording
 from tvpatlak.scan.checks.responses import TRANSIT, bolus_time, is_infusion
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
-from tvpatlak.scan.read.recordings import Recording
 
 KI_MATTERS = 0.025
 SAMPLE_NOISE = 0.04  # assumed until enough samples show their own

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak._shared.messages import Message
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message
+from tvpatlak.io.findings import Finding, ki_effect
 from tvpatlak.scan.checks.blood import KI_MATTERS
 from tvpatlak.scan.checks.curve import fits_far_better
 from tvpatlak.scan.checks.responses import TRANSIT, Responses, bolus_time, is_infusion, positive_fit
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import Finding, ki_effect
 
 USUAL_DELAY, PLAIN_DELAY = 0.4, 0.85  # minutes between arm and brain: ordinary, and too long whatever its effect
 DELAYS = np.concatenate([-np.geomspace(60, 3.2, 14), np.arange(-3, 3.01, 0.1), np.geomspace(3.2, 10, 6)])

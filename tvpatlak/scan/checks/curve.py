@@ -11,12 +11,12 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from tvpatlak.messages import Message, Text
+from tvpatlak._shared.messages import Message, Text
+from tvpatlak.io.findings import UNKNOWN, Finding, ki_effect
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.movement import BREAK, harmful_motion
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, bases, bolus_time, positive_fit, settled
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 
 LEAST_FRAMES = 4
 LATE_ERROR, EARLY_ERROR, SETTLING = 0.003, 0.02, 4.0  # the model's own: late, just after the bolus, and its minutes

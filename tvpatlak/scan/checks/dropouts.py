@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tvpatlak.messages import Message
+from tvpatlak._shared.messages import Message
+from tvpatlak.io.findings import Finding, ki_effect
 from tvpatlak.patlak import Design
 from tvpatlak.scan.checks.movement import harmful_motion
 from tvpatlak.scan.checks.responses import settled
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.survey import BLOCK, Parts
-from tvpatlak.scan.read.findings import Finding, ki_effect
 
 SIGMAS = 7
 SLICE_CHANGE, REGION_CHANGE = 0.12, 0.3  # beyond what kinetics allow

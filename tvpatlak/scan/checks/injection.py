@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak._shared.messages import Message, Text, sentences
+from tvpatlak.estimators.motion.head import is_larger_than_a_head
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message, Text, sentences
+from tvpatlak.io.findings import UNKNOWN, Finding, ki_effect
 from tvpatlak.metrics import rms
 from tvpatlak.scan.checks.clocks import best_delay
-from tvpatlak.scan.motion.head import is_larger_than_a_head
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 
 ARRIVED, SIGMAS = 0.15, 5  # tracer has arrived at this share of the early level, and this far above the noise
 EARLY = 5.0  # minutes

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tvpatlak.messages import Message
+from tvpatlak._shared.messages import Message
+from tvpatlak.io.findings import HARMLESS, UNKNOWN, Finding, ki_effect
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.survey import BLOCK
-from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN, Finding, ki_effect
 
 RIM, CORNER = 0.9, 1.1  # distances from the middle of a plane, where 1 reaches its sides
 FULL_RIM, FULL_CORNERS = 0.4, 0.1  # a head that the image is cropped to fills less of these

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tvpatlak.messages import Message, Text
+from tvpatlak._shared.messages import Message, Text
+from tvpatlak.estimators.motion import rigid
+from tvpatlak.estimators.motion.head import is_larger_than_a_head
+from tvpatlak.estimators.motion.registration import Volume, register
+from tvpatlak.estimators.motion.tracking import Used
+from tvpatlak.io.findings import UNKNOWN, Finding
 from tvpatlak.metrics import rms
-from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.motion.head import is_larger_than_a_head
-from tvpatlak.scan.motion.registration import Volume, register
-from tvpatlak.scan.motion.tracking import Used
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import UNKNOWN, Finding
 
 MISALIGNED, PLAINLY_MISALIGNED = 1.2, 5.0  # mm. Registration across contrasts can itself err by a few
 BREAK = 5.0  # minutes, in which the subject may have left the scanner

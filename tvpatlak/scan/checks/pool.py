@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak._shared.messages import Message, sentences
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message, sentences
+from tvpatlak.io.findings import UNKNOWN, Finding, ki_effect
 from tvpatlak.scan.checks.blood import KI_MATTERS
 from tvpatlak.scan.checks.responses import LATE, TRANSIT, bolus_time, is_infusion, late_exponent
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import UNKNOWN, Finding, ki_effect
 
 USUAL_FALL, SLOWEST_FALL = -0.37, -0.15  # powers of time. Eighty measured aortas lay between −0.47 and −0.27
 BRIGHT_ALL_ROUND, BRIGHT_ON_ONE_SIDE = 2, 6  # times the pool: all of its surroundings, and their brightest quarter

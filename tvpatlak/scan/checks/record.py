@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tvpatlak._shared.messages import Message, Text
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message, Text
+from tvpatlak.io.clock import between
+from tvpatlak.io.findings import HARMLESS, UNKNOWN, Finding, ki_effect
+from tvpatlak.io.parts import ALONE
+from tvpatlak.io.timing import SAME_CLOCK
 from tvpatlak.scan.checks.injection import shows_bolus
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.window import EARLIEST_T_STAR
-from tvpatlak.scan.read.clock import between
-from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN, Finding, ki_effect
-from tvpatlak.scan.read.parts import ALONE
-from tvpatlak.scan.read.timing import SAME_CLOCK
 
 LONGEST_PASS = 15.0  # minutes
 BEDS = 1.9  # a pass has two or more, so it lasts over this many times as long as one slice is seen

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tvpatlak.messages import Message, sentences
+from tvpatlak._shared.messages import Message, sentences
+from tvpatlak.io.findings import UNKNOWN, Finding
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.stored import CEILINGS, LEAST_TIES, SPAN, is_in_16_bits
-from tvpatlak.scan.read.findings import UNKNOWN, Finding
 
 HIGHEST_KI, LOWEST_VOLUME = 0.3, 0.01  # what the mean of any tissue could reach
 PLAINLY_NEGATIVE = -0.002  # 1/min. The liver, which loses what it traps, can lie just below zero

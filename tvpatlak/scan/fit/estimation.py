@@ -3,21 +3,21 @@
 import numpy as np
 import pandas as pd
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.messages import Message, Text
+from tvpatlak.estimators.foci import Focus, find_foci
+from tvpatlak.estimators.maps import Kept, Regularised, filtered, joint_patlak, tv_patlak
+from tvpatlak.estimators.smoother import Spatial
 from tvpatlak.frames import Frames
-from tvpatlak.messages import Message, Text
+from tvpatlak.io.findings import HARMLESS, UNKNOWN
+from tvpatlak.io.notes import Notes
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
-from tvpatlak.scan.estimators.foci import Focus, find_foci
-from tvpatlak.scan.estimators.maps import Kept, Regularised, filtered, joint_patlak, tv_patlak
-from tvpatlak.scan.estimators.smoother import Spatial
 from tvpatlak.scan.fit.metabolism import lumped_constant_for
 from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import FitOptions, Settings
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.unfiltering import filter_of
 from tvpatlak.scan.prepare.voxels import sample_of
-from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN
-from tvpatlak.scan.read.notes import Notes
 from tvpatlak.tv.grid import Grid, bounding_box
 
 BOOTSTRAP_VOXELS = 100

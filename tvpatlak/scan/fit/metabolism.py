@@ -1,12 +1,12 @@
 """Whether a scan's Ki may be turned into a metabolic rate of glucose, and by which lumped constant."""
 
-from tvpatlak.constants import LUMPED_CONSTANT
-from tvpatlak.messages import Message, sentences
+from tvpatlak._shared.constants import LUMPED_CONSTANT
+from tvpatlak._shared.messages import Message, sentences
+from tvpatlak.estimators.motion.head import is_larger_than_a_head
+from tvpatlak.io.findings import HARMLESS
+from tvpatlak.io.notes import Notes
 from tvpatlak.scan.fit.settings import Settings
-from tvpatlak.scan.motion.head import is_larger_than_a_head
 from tvpatlak.scan.prepare.scan import Scan
-from tvpatlak.scan.read.findings import HARMLESS
-from tvpatlak.scan.read.notes import Notes
 
 
 def lumped_constant_for(scan: Scan, options: Settings, notes: Notes) -> float | None:

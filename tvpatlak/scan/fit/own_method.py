@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import nibabel as nib
 import numpy as np
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.own_code.places import Place
+from tvpatlak._shared.own_code.pool import Pool
+from tvpatlak.estimators.scans import SimulatedScan
+from tvpatlak.estimators.table import own_method
+from tvpatlak.io.findings import HARMLESS, UNKNOWN
+from tvpatlak.io.notes import Notes
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.fit.result import Holdout, OwnMethod
 from tvpatlak.scan.fit.settings import OURS, Settings
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.voxels import Series
-from tvpatlak.scan.read.findings import HARMLESS, UNKNOWN
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.simulation.own_code.places import Place
-from tvpatlak.simulation.own_code.pool import Pool
-from tvpatlak.simulation.own_methods import own_method
-from tvpatlak.simulation.scans import SimulatedScan
 from tvpatlak.tv.grid import bounding_box
 
 

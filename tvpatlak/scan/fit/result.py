@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from tvpatlak import patlak
+from tvpatlak._shared.lazy import cached_property
+from tvpatlak._shared.messages import Message
+from tvpatlak.estimators.foci import Focus
+from tvpatlak.estimators.joint import Joint
+from tvpatlak.estimators.maps import masked_median, tv_patlak
+from tvpatlak.estimators.motion.tracking import Motion
+from tvpatlak.estimators.regression import Regression
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.lazy import cached_property
-from tvpatlak.messages import Message
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.recordings import Recording
 from tvpatlak.methods import masked_gaussian
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak
-from tvpatlak.scan.estimators.foci import Focus
-from tvpatlak.scan.estimators.joint import Joint
-from tvpatlak.scan.estimators.maps import masked_median, tv_patlak
-from tvpatlak.scan.estimators.regression import Regression
-from tvpatlak.scan.motion.tracking import Motion
 from tvpatlak.scan.prepare.pool import PoolCurves
 from tvpatlak.scan.prepare.survey import Parts
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.recordings import Recording
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import Search
 

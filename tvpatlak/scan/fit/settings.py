@@ -8,13 +8,14 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from tvpatlak.constants import LUMPED_CONSTANT, MAX_LOSS, METHODS, TISSUE_DENSITY
-from tvpatlak.errors import InputError, Range, suggest
-from tvpatlak.messages import Message, Text, named
-from tvpatlak.scan.read.layout import normal
-from tvpatlak.scan.read.options import BEYOND, FIT, OUTPUTS, SWITCH, Options, ReadOptions, choice, option
-from tvpatlak.simulation.own_code.places import in_file, names_a_function, place_of
-from tvpatlak.text import user_path
+from tvpatlak._shared.constants import LUMPED_CONSTANT, MAX_LOSS, METHODS, TISSUE_DENSITY
+from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak._shared.messages import Message, Text, named
+from tvpatlak._shared.options import Range
+from tvpatlak._shared.own_code.places import in_file, names_a_function, place_of
+from tvpatlak._shared.text import user_path
+from tvpatlak.io.layout import normal
+from tvpatlak.io.options import BEYOND, FIT, OUTPUTS, SWITCH, Options, ReadOptions, choice, option
 
 FEWEST_DRAWS = 5
 OURS = (*METHODS, "joint")

@@ -1,9 +1,9 @@
 """Options that nothing used. One that was given is named, and none is listed as having played a part."""
 
-from tvpatlak.messages import Message, Text, named
+from tvpatlak._shared.messages import Message, Text, named
+from tvpatlak.io.findings import HARMLESS, Consequence
+from tvpatlak.io.notes import Notes
 from tvpatlak.scan.fit.settings import Settings
-from tvpatlak.scan.read.findings import HARMLESS, Consequence
-from tvpatlak.scan.read.notes import Notes
 
 # Whatever reads a file says which of these it asked for. Each has the reason why nothing may have.
 ASKED_FOR = {

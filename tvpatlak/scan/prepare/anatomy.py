@@ -8,23 +8,23 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from tvpatlak.errors import InputError
-from tvpatlak.messages import Message, named
-from tvpatlak.scan.estimators.smoother import Guide
-from tvpatlak.scan.motion.registration import Volume, misfit, register
-from tvpatlak.scan.motion.tracking import coarse
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.messages import Message, named
+from tvpatlak.estimators.motion.registration import Volume, misfit, register
+from tvpatlak.estimators.motion.tracking import coarse
+from tvpatlak.estimators.smoother import Guide
+from tvpatlak.io import layout
+from tvpatlak.io.findings import UNKNOWN
+from tvpatlak.io.grids import PetGrid, holds_labels
+from tvpatlak.io.image import Image, as_image
+from tvpatlak.io.label_names import counted_from_one, read_label_names, table_beside
+from tvpatlak.io.masks import check_labels, read_labels
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.options import ImageLike, ReadOptions
 from tvpatlak.scan.prepare import voxels
 from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.scan import Atlas
 from tvpatlak.scan.prepare.voxels import Series
-from tvpatlak.scan.read import layout
-from tvpatlak.scan.read.findings import UNKNOWN
-from tvpatlak.scan.read.grids import PetGrid, holds_labels
-from tvpatlak.scan.read.image import Image, as_image
-from tvpatlak.scan.read.label_names import counted_from_one, read_label_names, table_beside
-from tvpatlak.scan.read.masks import check_labels, read_labels
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import ImageLike, ReadOptions
 
 NATIVE = ("pet", "petref", "native", "orig", "scanner")  # names for the space of the scan itself
 OF_THE_SUBJECT = ("t1w", "anat", "mr", "ct", "individual")  # to which a scan may be registered without being renamed

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.messages import Message
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message
+from tvpatlak.io.blood import Blood, Corrections, plasma_ratio, read_population
+from tvpatlak.io.findings import UNKNOWN
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.options import ReadOptions
+from tvpatlak.io.reading import Reading
 from tvpatlak.scan.prepare.gaps import Closed, close_gaps, missed_samples, rise_of_infusion
 from tvpatlak.scan.prepare.pool import PoolCurves, through_frames, with_samples
-from tvpatlak.scan.read.blood import Blood, Corrections, plasma_ratio, read_population
-from tvpatlak.scan.read.findings import UNKNOWN
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import ReadOptions
-from tvpatlak.scan.read.reading import Reading
 
 TAIL_MINUTES = 10.0  # or half the last frame, if that is longer
 FIRST_SAMPLE_RISING, FIRST_SAMPLE_FALLING = 5.0, 1.5  # minutes: the latest first sample, before and after the peak

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.lazy import cached_property
+from tvpatlak._shared.messages import Message
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.lazy import cached_property
-from tvpatlak.messages import Message
+from tvpatlak.io.blood import Blood
+from tvpatlak.io.findings import UNKNOWN
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.timing import Timing
 from tvpatlak.scan.prepare import slice_times, vessel
 from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.gaps import Closed, close_gaps
 from tvpatlak.scan.prepare.vessel import Vessel, vessel_of
-from tvpatlak.scan.read.blood import Blood
-from tvpatlak.scan.read.findings import UNKNOWN
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 NEAR = 2  # voxels, from which tissue blurs into a pool

@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvpatlak import progress
-from tvpatlak.errors import InputError
-from tvpatlak.lazy import cached_property
-from tvpatlak.messages import Message, Text
+from tvpatlak._shared import progress
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.lazy import cached_property
+from tvpatlak._shared.messages import Message, Text
+from tvpatlak.estimators.loss import Loss, estimate_loss
+from tvpatlak.estimators.motion.head import is_larger_than_a_head
+from tvpatlak.estimators.motion.registration import Volume
+from tvpatlak.estimators.motion.tracking import Motion, Thumbnails, Used, estimate_motion
+from tvpatlak.estimators.post_filter import Inverse, cut_off
+from tvpatlak.estimators.smoother import with_margin
+from tvpatlak.io.findings import UNKNOWN
+from tvpatlak.io.notes import Notes
+from tvpatlak.io.options import ReadOptions
+from tvpatlak.io.reading import Reading
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
-from tvpatlak.scan.estimators.loss import Loss, estimate_loss
-from tvpatlak.scan.estimators.post_filter import Inverse, cut_off
-from tvpatlak.scan.estimators.smoother import with_margin
-from tvpatlak.scan.motion.head import is_larger_than_a_head
-from tvpatlak.scan.motion.registration import Volume
-from tvpatlak.scan.motion.tracking import Motion, Thumbnails, Used, estimate_motion
 from tvpatlak.scan.prepare import inputs, slice_times, unfiltering, voxels, window
 from tvpatlak.scan.prepare.anatomy import read_anatomy
 from tvpatlak.scan.prepare.emptied import Emptied, emptied
@@ -24,10 +28,6 @@ from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.voxels import Series, sample_of
-from tvpatlak.scan.read.findings import UNKNOWN
-from tvpatlak.scan.read.notes import Notes
-from tvpatlak.scan.read.options import ReadOptions
-from tvpatlak.scan.read.reading import Reading
 from tvpatlak.tv.grid import bounding_box
 
 NEGLIGIBLE_STEP = 0.002  # in the mean TAC, for the checks

@@ -7,21 +7,21 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from tvpatlak._shared.lazy import cached_property
+from tvpatlak.estimators.loss import Loss
+from tvpatlak.estimators.motion.registration import Volume
+from tvpatlak.estimators.motion.tracking import Motion
+from tvpatlak.estimators.smoother import Guide
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.lazy import cached_property
+from tvpatlak.io.blood import Blood
+from tvpatlak.io.timing import Timing
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
-from tvpatlak.scan.estimators.loss import Loss
-from tvpatlak.scan.estimators.smoother import Guide
-from tvpatlak.scan.motion.registration import Volume
-from tvpatlak.scan.motion.tracking import Motion
 from tvpatlak.scan.prepare.inputs import Input
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.unfiltering import Undone
 from tvpatlak.scan.prepare.voxels import Series
-from tvpatlak.scan.read.blood import Blood
-from tvpatlak.scan.read.timing import Timing
 
 
 @dataclass(frozen=True)

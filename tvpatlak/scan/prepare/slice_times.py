@@ -7,7 +7,7 @@ each frame, and are moved to it here.
 import numpy as np
 
 from tvpatlak.frames import Frames
-from tvpatlak.scan.read.timing import Timing
+from tvpatlak.io.timing import Timing
 
 WHOLE_PASS = 0.9  # of the slices that the passes see. A bed over the heart sees fewer
 NEIGHBOURS = ((-1, 1), (0, 2), (-2, 0), (0, 1), (-1, 0))  # to and fro, two successive visits may nearly coincide

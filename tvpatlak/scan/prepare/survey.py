@@ -6,10 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
+from tvpatlak._shared.lazy import cached_property
 from tvpatlak.frames import Frames
-from tvpatlak.lazy import cached_property
+from tvpatlak.io.timing import Timing
 from tvpatlak.scan.prepare.slice_times import at_frame_times
-from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 BLOCK = 4  # voxels along each side

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvpatlak.messages import Message, Text
+from tvpatlak._shared.messages import Message, Text
+from tvpatlak.estimators.post_filter import widths_in_noise
+from tvpatlak.io.acquisition import Acquisition
+from tvpatlak.io.filters import StatedFilter
+from tvpatlak.io.findings import HARMLESS
+from tvpatlak.io.notes import Notes
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
-from tvpatlak.scan.estimators.post_filter import widths_in_noise
-from tvpatlak.scan.read.acquisition import Acquisition
-from tvpatlak.scan.read.filters import StatedFilter
-from tvpatlak.scan.read.findings import HARMLESS
-from tvpatlak.scan.read.notes import Notes
 from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 SLACK = 1.15  # a width may be this many times what the noise shows, before it counts as contradicted

@@ -8,22 +8,22 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak.errors import InputError
-from tvpatlak.frames import Frames
-from tvpatlak.lazy import cached_property
-from tvpatlak.messages import Message
-from tvpatlak.scan.estimators.post_filter import Inverse
-from tvpatlak.scan.motion import rigid
-from tvpatlak.scan.motion.resampling import sample_aligned
-from tvpatlak.scan.motion.tracking import Motion, Thumbnails
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.lazy import cached_property
+from tvpatlak._shared.messages import Message
+from tvpatlak.estimators.early import early_groups
+from tvpatlak.estimators.motion import rigid
+from tvpatlak.estimators.motion.resampling import sample_aligned
+from tvpatlak.estimators.motion.tracking import Motion, Thumbnails
+from tvpatlak.estimators.post_filter import Inverse
+from tvpatlak.io.grids import in_order
+from tvpatlak.io.image import Image
+from tvpatlak.io.timing import Timing
 from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.slice_times import first_pass
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey, Surveyor
-from tvpatlak.scan.read.grids import in_order
-from tvpatlak.scan.read.image import Image
-from tvpatlak.scan.read.timing import Timing
 from tvpatlak.tv.grid import bounding_box
 
 MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
@@ -31,7 +31,6 @@ LARGEST_HOT_SPOT = 0.15  # of the body. A brain is more than that of a head
 HOT = 3  # times ordinary tissue: a level of the active voxels at which the threshold begins to cut into that
 ROUGHEST_TISSUE = 0.35  # the typical difference between voxels that are two apart, as a share of their level
 SAMPLE, THINNEST = 40_000, 8  # voxels and slices of a sample of the mask
-BOLUS, GROUP_RATIO, MOST_GROUPS = 2.0, 2.3, 4  # for summing early frames; the first in minutes
 
 
 @dataclass(frozen=True)
@@ -228,14 +227,6 @@ def read_curves(
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
     survey = survey or surveyor.survey()
     return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size)
-
-
-def early_groups(frames: Frames) -> np.ndarray:
-    """A group for each frame: the bolus, and then spans that each last a few times longer than the one before."""
-    end = max(frames.end.max(initial=0), BOLUS)
-    count = min(round(np.log(end / BOLUS) / np.log(GROUP_RATIO)), MOST_GROUPS - 1)
-    edges = np.geomspace(BOLUS, end, count + 1)[:-1]
-    return np.unique(np.searchsorted(edges, frames.middle), return_inverse=True)[1]
 
 
 def common_mean(series: Series, mask: np.ndarray) -> np.ndarray:

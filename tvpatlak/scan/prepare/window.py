@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tvpatlak.errors import InputError
+from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.messages import Message, Text
 from tvpatlak.frames import ROUNDING, Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.messages import Message, Text
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
 
 USUAL_T_STAR, EARLIEST_T_STAR = 20.0, 10.0  # minutes

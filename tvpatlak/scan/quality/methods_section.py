@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from tvpatlak.constants import __version__
-from tvpatlak.report import page
+from tvpatlak._shared.constants import __version__
+from tvpatlak.html import page
+from tvpatlak.io.findings import Consequence
 from tvpatlak.scan.fit.result import FittedScan
-from tvpatlak.scan.read.findings import Consequence
 
 PUT_RIGHT = {
     "decay-factors": "Each frame was corrected for decay afresh, from the factors that the scanner listed.",

@@ -13,10 +13,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from tvpatlak.errors import ReportError
-from tvpatlak.messages import flag
-from tvpatlak.report import NO_SETTINGS
-from tvpatlak.text import printable
+from tvpatlak._shared.errors import ReportError
+from tvpatlak._shared.messages import flag
+from tvpatlak._shared.text import printable
+from tvpatlak.html import NO_SETTINGS
 
 PAGE, LOG = "page.html", "log.txt"
 
@@ -61,8 +61,8 @@ class Reporter:
 
 def serve() -> None:
     """The other side, which ends at once if it is sent nothing."""
-    from tvpatlak.report import page
-    from tvpatlak.report.render import Document
+    from tvpatlak.html import page
+    from tvpatlak.html.render import Document
     from tvpatlak.scan.quality.report import all_sections
     from tvpatlak.scan.quality.verdict import verdict
 
@@ -82,10 +82,13 @@ def serve() -> None:
 
 def _warm_up() -> None:
     """The first integral and the first figure are slow, so they are made while the scan is still being fitted."""
-    from tvpatlak.report import plots
-    from tvpatlak.simulation.protocol import FRAMES, PLASMA
+    import numpy as np
 
-    PLASMA.convolved(FRAMES)
+    from tvpatlak.frames import Frames
+    from tvpatlak.html import plots
+    from tvpatlak.input_function import InputFunction
+
+    InputFunction(np.arange(3.0), np.arange(3.0)).convolved(Frames(np.zeros(1), np.ones(1)))
     fig, _ = plots.panels()
     fig.draw_without_rendering()
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvpatlak.messages import keyword
-from tvpatlak.report import page
+from tvpatlak._shared.messages import keyword
+from tvpatlak.html import page
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality import sections
 from tvpatlak.scan.quality.methods_section import methods_paragraph

@@ -9,14 +9,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tvpatlak._shared.text import printable
+from tvpatlak.estimators.foci import SIGNIFICANT_T, SIGNIFICANT_Z
+from tvpatlak.html import page, plots
+from tvpatlak.html.plots import ACTIVITY, MINUTES
+from tvpatlak.io.findings import Finding
 from tvpatlak.patlak import Design
-from tvpatlak.report import page, plots
-from tvpatlak.report.plots import ACTIVITY, MINUTES
-from tvpatlak.scan.estimators.foci import SIGNIFICANT_T, SIGNIFICANT_Z
 from tvpatlak.scan.fit.result import FittedScan
 from tvpatlak.scan.quality.viewer import MOST_FOCI, top_of_scale
-from tvpatlak.scan.read.findings import Finding
-from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box
 
 ALERT = "#b3261e"

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from tvpatlak.messages import Message, Spelling, Text, sentences, spelt
-from tvpatlak.report import page
+from tvpatlak._shared.messages import Message, Spelling, Text, sentences, spelt
+from tvpatlak.html import page
+from tvpatlak.io.findings import Consequence, Finding, overruling
 from tvpatlak.scan.fit.result import FittedScan
-from tvpatlak.scan.read.findings import Consequence, Finding, overruling
 
 NOISY = 0.25  # of the mean Ki: the noise of a voxel beyond which it says little on its own
 MOST_STEPS = 2  # that fit on a phone's first screen

@@ -9,10 +9,10 @@ import matplotlib as mpl
 import nibabel as nib
 import numpy as np
 
-from tvpatlak.report import page
-from tvpatlak.scan.estimators.foci import LIKELY, Focus
+from tvpatlak._shared.text import printable
+from tvpatlak.estimators.foci import LIKELY, Focus
+from tvpatlak.html import page
 from tvpatlak.scan.fit.result import FittedScan
-from tvpatlak.text import printable
 from tvpatlak.tv.grid import bounding_box
 
 MOST_VOXELS = 1_500_000  # in the mask's box; a larger one is thinned out

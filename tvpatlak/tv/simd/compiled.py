@@ -17,7 +17,7 @@ from numba import extending, njit, types
 from numba.core import cgutils, event
 from numba.extending import models, overload, register_model
 
-from tvpatlak import progress
+from tvpatlak._shared import progress
 
 LANES = 16
 FLAGS = ("contract",)  # allow fused multiply-add, and nothing that reorders sums

@@ -1,1 +1,0 @@
-"""The phantoms, competing methods and figures of Part II, and the example dataset."""

@@ -1,1 +1,0 @@
-"""The methods that Part II compares. `by_name.py` and `by_fit.py` offer them to a comparison."""

@@ -1,0 +1,1 @@
+"""Methods compared on simulated scans: `Study`, the runner, tuning and the measures."""

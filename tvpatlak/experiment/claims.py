@@ -1,0 +1,171 @@
+"""The numbers by which the paper's claims are judged. The results chapter states the claims and their tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tvpatlak._shared.workers import run
+from tvpatlak.experiment.study import Study
+from tvpatlak.methods import paper_estimate
+from tvpatlak.metrics import measures, paired_difference, relative_errors, rmse
+from tvpatlak.patlak import PatlakFit
+from tvpatlak.simulation.protocol import (
+    KBQ_PER_UNIT,
+    PAPER_ALPHA,
+    PAPER_ALPHA_RANGE,
+    PAPER_VOXELS,
+    TABLE_CASES,
+    Case,
+    published,
+)
+from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.lcurve import LCurve, lcurve
+from tvpatlak.tv.newton import Objective, newton
+
+NOISY = [code for code in TABLE_CASES if Case.of(code).random]
+DRAWS = 8  # how many draws the paper's printed α is judged on
+MOST_STEPS = 23  # Newton's method is stopped here, at over twice the steps that the paper needed
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One claim, and how it is judged.
+
+    Attributes:
+        gist: names it within a sentence.
+        finding: puts its numbers in words; `published` does so for the paper, if that differs.
+        measure: says what the number of its test is, and `see` where that is shown.
+        by_unit: it rests on the printed α, and is tested for each unit of activity that this may have had.
+    """
+
+    statement: str
+    gist: str
+    finding: str
+    measure: str
+    digits: str
+    see: str
+    published: str = ""
+    by_unit: bool = False
+    low: float = -np.inf
+    high: float = np.inf
+
+    def holds(self, values: pd.Series) -> pd.Series:
+        return values.dropna().between(self.low, self.high)
+
+    def readings(self, key: str) -> dict[str, str]:
+        """The name of this claim's number in the evidence, for each unit of activity; for '' if no unit matters."""
+        return {unit: f"{key} {unit}" for unit in KBQ_PER_UNIT} if self.by_unit else {"": key}
+
+    @property
+    def test(self) -> str:
+        if self.high == np.inf:
+            return f"above {self.low:g}"
+        return f"below {self.high:g}" if self.low == -np.inf else f"{self.low:g} to {self.high:g}"
+
+
+def table_of(study: Study, cases: Sequence[str] = TABLE_CASES) -> pd.DataFrame:
+    """The paper's Table 3, with standard errors."""
+    rows = {
+        (code, method): measures(ki, study.truth, study.grid)
+        for code in cases
+        for method, ki in study.maps(code).items()
+    }
+    return pd.DataFrame(rows).T.rename_axis(["case", "method"])
+
+
+def from_table(table: pd.DataFrame, voxels: int) -> dict[str, float]:
+    """The numbers behind those claims that can be judged from a table like the paper's Table 3."""
+    errors = table.abs_error.unstack()
+    found = _lead("noisy", errors.loc[NOISY]) | _lead("000", errors.loc[["000"]]) | _lead("+00", errors.loc[["+00"]])
+    large = [
+        _lead("fewest", table[f"over_{percent}"].unstack().loc[NOISY] / voxels) | {"fewest limit": percent / 100}
+        for percent in (10, 15)
+    ]
+    found |= min(large, key=lambda numbers: numbers["fewest"])
+    return found | {"k4": table.bias["000", "patlak"] - table.bias["+00", "patlak"]}
+
+
+def _lead(key: str, figures: pd.DataFrame) -> dict[str, float]:
+    """How TV-Patlak stands against the best other method in these cases.
+
+    It gives the smallest lead, the number of cases won, and the figures of both methods in the last case.
+    """
+    own, rival = figures.tv, figures.drop(columns="tv").min(axis=1)
+    lead = rival - own
+    return {
+        key: lead.min(),
+        f"{key} wins": (lead > 0).sum(),
+        f"{key} own": own.iloc[-1],
+        f"{key} rival": rival.iloc[-1],
+    }
+
+
+def as_published() -> dict[str, float]:
+    variation = published().tv_mean["+4+"]
+    return from_table(published(), PAPER_VOXELS) | {"removed": 1 - variation["tv"] / variation["patlak"]}
+
+
+def evidence(study: Study) -> dict[str, float]:
+    """The numbers by which each claim is judged, measured in this study."""
+    found = from_table(table_of(study), study.grid.size)
+    if (grey := study.voxels_of("grey matter")).any():
+        found["grey"] = max(relative_errors(ki, study.truth)[:, grey].mean() for ki in study.maps("+4+").values())
+    fits, mask = study.vary(realizations=min(study.realizations, DRAWS)).fits("+4+"), study.grid.mask
+    found |= study.map(of_solving, [(fits[0], mask, study.strength)], "Solving")[0]
+    readings = study.map(of_printed_alpha, [(fits, mask, factor) for factor in KBQ_PER_UNIT.values()], "Reading α")
+    for unit, numbers in zip(KBQ_PER_UNIT, readings, strict=True):
+        found |= {f"{key} {unit}": value for key, value in numbers.items()}
+    return found
+
+
+def evidence_in(settings: Mapping[str, Study], jobs: int) -> pd.DataFrame:
+    """The evidence in each setting, as a row.
+
+    Newton's method keeps Python busy, so the settings go to processes and not to threads.
+    """
+    studies = list(settings.values())
+    # The first setting is the run's own. It goes last, since another chapter may put it in the cache meanwhile.
+    tasks = {row: (studies[row].vary(jobs=1),) for row in reversed(range(len(studies)))}
+    found = dict(run(evidence, tasks, jobs, prefer="processes"))
+    return pd.DataFrame([found[row] for row in sorted(found)], list(settings), dtype=float)
+
+
+def leads(study: Study) -> pd.DataFrame:
+    """In each noisy case, TV-Patlak's error `minus` each other method's, paired by realization."""
+    rows = []
+    for code in NOISY:
+        errors = {name: np.abs(relative_errors(ki, study.truth)).mean(axis=1) for name, ki in study.maps(code).items()}
+        own = errors.pop("tv")
+        rows += [(code, name, *paired_difference(own, other)) for name, other in errors.items()]
+    return pd.DataFrame(rows, columns=["case", "minus", "difference", "difference_se"])
+
+
+def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, float]:
+    """The evidence on the paper's solver, at our own α and over a wide range of α."""
+    grid = Grid(mask)
+    exact, rounded = paper_estimate(fit, grid, "tv", alpha), newton(Objective(fit, grid, alpha, 1e-4)).ki
+    return {
+        "beta": 100 * rmse(rounded, exact),
+        "steps": newton(Objective(fit, grid, alpha), max_steps=MOST_STEPS).steps,
+        "corner": lcurve(fit, grid, np.geomspace(2e-4, 20, 26), 1e-3).corner(),
+    }
+
+
+def of_printed_alpha(fits: list[PatlakFit], mask: np.ndarray, kbq_per_unit: float) -> dict[str, float]:
+    """What α = 0.2 does if activity is in this unit."""
+    grid, alpha = Grid(mask), PAPER_ALPHA / kbq_per_unit
+    left = [grid.total_variation(paper_estimate(fit, grid, "tv", alpha)) / grid.total_variation(fit.ki) for fit in fits]
+    return {
+        "removed": 1 - float(np.mean(left)),
+        "corner": float(np.median([papers_lcurve(fit, grid, kbq_per_unit).corner() for fit in fits])),
+        "steps": newton(Objective(fits[0], grid, alpha), max_steps=MOST_STEPS).steps,
+    }
+
+
+def papers_lcurve(fit: PatlakFit, grid: Grid, kbq_per_unit: float) -> LCurve:
+    """The L-curve over the paper's range of α, with α and the misfit expressed in this unit of activity."""
+    alphas = np.geomspace(*PAPER_ALPHA_RANGE, 15)
+    curve = lcurve(fit, grid, alphas / kbq_per_unit)
+    return LCurve(alphas, curve.misfit / kbq_per_unit, curve.variation)

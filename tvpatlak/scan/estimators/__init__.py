@@ -1,1 +1,0 @@
-"""Estimators for real scans. Arrays in, arrays out."""

@@ -1,1 +1,0 @@
-"""Read: from paths, and the options that say what files mean, to frames, their acquisition, blood and masks."""
