@@ -1,5 +1,7 @@
 """The README's figures are those of the published tables."""
 
+import re
+
 import pandas as pd
 import pytest
 
@@ -75,3 +77,10 @@ def test_the_speed(readme, table):
     seconds = table("bench_report", "Command")["Time (s)"].rename(str.strip)
     whole, quick = seconds["tvpatlak report"], seconds["tvpatlak report --quick"]
     assert f"takes {whole / 60:.0f} min to build, and a first look {quick:.0f} s" in readme
+
+
+def test_the_sizes_of_the_papers_files(root):
+    stated = dict(re.findall(r"`([\w/]+\.py)` \((\d+)", (root / "README.md").read_text(encoding="utf-8")))
+    assert len(stated) == 8
+    for name, lines in stated.items():
+        assert len((root / "tvpatlak" / name).read_bytes().splitlines()) == pytest.approx(int(lines), rel=0.05), name

@@ -60,8 +60,8 @@ USES = {
 
 
 def folder(file):
-    """The paper's method is one room: the files at the top, and tv/."""
-    return "" if file.startswith("tv/") else file.rpartition("/")[0]
+    """The paper's method is one room: the files at the top, and tv/. So is all of _shared/."""
+    return "" if file.startswith("tv/") else file.rpartition("/")[0].removesuffix("/own_code")
 
 
 def row(file):

@@ -16,6 +16,7 @@ from tvpatlak._shared import progress
 from tvpatlak._shared.atomic import handling
 from tvpatlak._shared.constants import __version__
 from tvpatlak._shared.errors import InputError, RunError
+from tvpatlak._shared.text import as_typed
 from tvpatlak.scan.commands import add_commands
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h: bytes kept at hand, and the largest block of them
@@ -75,7 +76,7 @@ def _example(args: argparse.Namespace) -> None:
         write_example(args.folder)
     pet = args.folder / MOVING / "pet" / f"{MOVING}_pet.nii.gz"
     words = ["tvpatlak", "fit", str(pet), "--out", "maps", "--glucose", str(MOVING_GLUCOSE)]
-    print(f"Wrote {args.folder}. Try:\n  {shlex.join(words)}")
+    print(f"Wrote {args.folder}. Try:\n  {as_typed(*words)}")
 
 
 def _report(args: argparse.Namespace) -> None:

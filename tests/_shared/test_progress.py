@@ -1,12 +1,15 @@
 import os
 import subprocess
 import sys
+import time
 
 import pytest
 
+from tvpatlak._shared import progress
+
 CODE = """
 import sys, time, numba
-from tvpatlak import progress
+from tvpatlak._shared import progress
 import tvpatlak.tv.simd
 progress.PATIENCE, progress.TICK = float(sys.argv[1]), 0.005
 with progress.shown():
@@ -42,3 +45,11 @@ def test_steps_show_on_a_terminal_and_leave_no_trace():
 def test_a_quick_command_or_a_pipe_shows_none():
     assert on_a_terminal(60).strip() == "done"
     assert subprocess.run([sys.executable, "-c", CODE, "0"], capture_output=True, text=True).stderr == "done\n"
+
+
+@pytest.mark.parametrize(("batch", "is_shown"), [(None, False), ("log", False), ("terminal", True)])
+def test_a_bar_stays_out_of_a_log(monkeypatch, capsys, batch, is_shown):
+    monkeypatch.setenv(progress.BATCH, batch) if batch else monkeypatch.delenv(progress.BATCH, raising=False)
+    for seconds in progress.counted([1.05, 0], "Waiting", 2):
+        time.sleep(seconds)
+    assert ("Waiting" in capsys.readouterr().err) == is_shown

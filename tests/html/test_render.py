@@ -4,6 +4,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_outp
 
 from tvpatlak.html import page
 from tvpatlak.html.render import Document
+from tvpatlak.report.front_matter import report_page
 
 
 @pytest.fixture
@@ -14,8 +15,8 @@ def cell(monkeypatch):
     return cell
 
 
-def html(*cells, **options):
-    return Document({"03_x": new_notebook(cells=list(cells))}).html({}, paper=True, **options)
+def html(*cells, complete=True):
+    return report_page(Document({"03_x": new_notebook(cells=list(cells))}), {}, complete=complete)
 
 
 def test_items_are_numbered_and_references_resolved(cell):

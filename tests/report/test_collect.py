@@ -129,4 +129,4 @@ def test_the_page_names_the_repository_of_its_clone(tmp_path, monkeypatch):
     document = Document({"01_x": new_notebook(cells=[new_markdown_cell("# Title")])})
     assert "in a copy of its repository" in report_page(document, {}, complete=True)
     subprocess.run(["git", "remote", "add", "origin", "git@example.org:lab/tvpatlak.git"], cwd=tmp_path, check=True)
-    assert "@ git+https://example.org/lab/tvpatlak'<" in report_page(document, {}, complete=True)
+    assert '@ git+https://example.org/lab/tvpatlak"<' in report_page(document, {}, complete=True)

@@ -10,7 +10,7 @@ import pytest
 from tvpatlak import InputError
 from tvpatlak.cli import main
 from tvpatlak.html import page, plots
-from tvpatlak.report import NOTEBOOKS, build, chapters, lab
+from tvpatlak.report import NOTEBOOKS, build, lab
 from tvpatlak.report.parameter_cells import EXPERIMENT, as_a_command_runs, defaults
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n# %%\n"
@@ -75,33 +75,6 @@ def test_a_notebook_that_has_lost_its_tag_is_refused(ours):
     edit(ours / "experiment.py", ' tags=["parameters"]', "")
     with pytest.raises(InputError, match="no cell tagged 'parameters'"):
         as_a_command_runs(ours / "experiment.py")
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "import numpy, helper",
-        "x = 1; import helper",
-        "if 1: from helper import x",
-        "%run x",
-        "f('mine.py:f')",
-        "open(x)",
-    ],
-)
-def test_a_chapter_that_uses_anything_of_the_users_is_never_taken_from_the_cache(ours, code):
-    path = ours / "01_phantom.py"
-    assert chapters._key(path, {})
-    path.write_text(f"{path.read_text()}\n# %%\n{code}\n")
-    assert chapters._key(path, {}) is None
-
-
-@pytest.mark.slow
-def test_a_finished_chapter_is_kept_although_the_run_then_fails(ours, tmp_path, capsys):
-    (ours / "02_broken.py").write_text(f"{HEADER}1 / 0\n")
-    words = ["report", "--jobs", "1", "-p", "phantom_slice", "81", "--out", str(tmp_path / "out")]
-    assert main(words) == main(words) == 1
-    assert "Unchanged since an earlier run: 01_phantom" in capsys.readouterr().err
-    assert [path.name for path in (tmp_path / "out").rglob("*.*")] == ["02_broken.ipynb"]
 
 
 def test_a_figure_is_the_same_whatever_the_users_settings():

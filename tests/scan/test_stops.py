@@ -60,7 +60,7 @@ def test_the_manual_has_every_finding_and_the_code_makes_no_other(root):
     rows = re.findall(r"^\| `([a-z-]+)` \| ([^|]+) \|", (root / "docs/checks.md").read_text(encoding="utf-8"), re.M)
     assert {name for name, _ in rows} == TOPICS.keys()
     assert all(re.search("(?i)put right|stop|warning", consequence) for _, consequence in rows)
-    code = "".join(path.read_text(encoding="utf-8") for path in (root / "tvpatlak/scan").rglob("*.py"))
+    code = "".join(path.read_text(encoding="utf-8") for path in (root / "tvpatlak").rglob("*.py"))
     assert set(re.findall(r'(?:Finding|notes\.find|notes\.put_right)\(\s*"([a-z-]+)"', code)) == TOPICS.keys()
 
 

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-import numpy as np
-
 from tvpatlak._shared.errors import InputError, suggest
 from tvpatlak._shared.messages import Text
 
@@ -42,4 +40,6 @@ def check_names(given: Mapping[str, object], names: Iterable[str], where: str = 
 
 
 def is_list(value: object) -> bool:
-    return not isinstance(value, str | bytes | Mapping | set) and np.iterable(value)
+    """Whether it holds several values in order, as a list, a range or an array does. An array of no axes does not."""
+    is_iterable = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    return is_iterable and not isinstance(value, str | bytes | Mapping | set)

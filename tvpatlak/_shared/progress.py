@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-BATCH = "TVPATLAK_BATCH"  # set in the kernels of our commands
+BATCH = "TVPATLAK_BATCH"  # set in the kernels of our commands: to TERMINAL, if their progress is shown on one
+TERMINAL = "terminal"
 PATIENCE, TICK = 2.0, 0.2  # seconds
 _steps: list[str] = []
 _lock = threading.Lock()
@@ -48,7 +49,7 @@ def shown() -> Iterator[None]:
                 if _steps and (seconds := time.monotonic() - start) >= PATIENCE:
                     _write(f"{seconds:3.0f} s  {_steps[-1]}")
 
-    if sys.stderr and sys.stderr.isatty():
+    if is_on_a_terminal():
         threading.Thread(target=keep_showing, daemon=True).start()
     try:
         yield
@@ -63,18 +64,24 @@ def _write(line: str) -> None:
     _written = len(line)
 
 
+def is_on_a_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
 def is_batch() -> bool:
     """Whether this is a kernel that one of our commands started."""
     return BATCH in os.environ
 
 
 def counted(items: Iterable[T], label: str, total: int, done: int = 0) -> Iterator[T]:
-    """The items, with a progress bar that leaves nothing behind."""
+    """The items, with a progress bar that leaves nothing behind, and stays out of a log."""
     from tqdm import tqdm
 
     is_notebook = "ipykernel" in sys.modules and hasattr(builtins, "get_ipython") and not is_batch()
     stream: Any = _NotebookLine() if is_notebook else sys.stderr
-    yield from tqdm(items, label, total, initial=done, file=stream, delay=1, leave=False, mininterval=1, ncols=90)
+    is_watched = is_notebook or os.environ.get(BATCH) == TERMINAL or is_on_a_terminal()
+    looks: dict[str, Any] = {"delay": 1, "leave": False, "mininterval": 1, "ncols": 90}
+    yield from tqdm(items, label, total, initial=done, file=stream, disable=not is_watched, **looks)
 
 
 class _NotebookLine:

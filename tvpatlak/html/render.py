@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from html import unescape
-from importlib.metadata import distribution, version
+from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -41,6 +41,7 @@ CHAPTER_LINK = r"\[(?P<text>[^]]+)\]\(\d\d_(?P<name>\w+)\.py\)"
 
 Block = dict[str, Any]  # an output of `page`, as parsed JSON
 PAGE = Path(__file__).with_name("page.html")
+MATH_FONT = Path(__file__).with_name("font") / "STIXTwoMath-Regular.ttf"
 
 
 @dataclass
@@ -266,11 +267,10 @@ def _math_font(page: str) -> str:
     italics = [*range(0x1D434, 0x1D468), 0x210E, *range(0x1D6E2, 0x1D71C)]  # browsers swap these in for letters
     logging.getLogger("fontTools").setLevel(logging.ERROR)
     options = subset.Options(flavor="woff2", layout_features=["ssty", "dtls", "flac"], name_IDs=["*"], hinting=False)
-    source = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
     subsetter = subset.Subsetter(options)
     subsetter.populate(unicodes=[*characters, *italics])
     buffer = io.BytesIO()
-    with subset.load_font(str(source), options) as font:
+    with subset.load_font(str(MATH_FONT), options) as font:
         subsetter.subset(font)
         subset.save_font(font, buffer, options)
     return base64.b64encode(buffer.getvalue()).decode()

@@ -1,10 +1,9 @@
 """The folder `inputs/` of an experiment: all that it takes to run it again on another machine."""
 
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import chdir
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import yaml
@@ -85,12 +84,7 @@ def gathered(values: Mapping[str, Any], folder: Path, contents: Mapping[Path, by
     outside = [path.parent for path in contents if not path.is_relative_to(folder)]
 
     def name_of(path: Path) -> str:
-        if path.is_relative_to(folder):
-            return path.relative_to(folder).as_posix()
-        shared = Path(os.path.commonpath(outside))
-        while (shared / "__init__.py").is_file():  # a package keeps its name
-            shared = shared.parent
-        return Path(ELSEWHERE, path.relative_to(shared)).as_posix()
+        return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else name_elsewhere(path, outside)
 
     files: dict[str, bytes | Path] = {}
     left_out, total = [], 0
@@ -107,6 +101,17 @@ def gathered(values: Mapping[str, Any], folder: Path, contents: Mapping[Path, by
     notes = "".join(f"# {' '.join(sentence.split())}\n" for sentence in left_out)
     text = yaml.dump(portable, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)
     return Inputs(files | {f"inputs/{PARAMETERS}": (HEADING + notes + text).encode(errors="replace")}, left_out)
+
+
+def name_elsewhere(path: PurePath, folders: Sequence[PurePath]) -> str:
+    """The path, counted from what all these folders share. On Windows, those of each drive are kept apart."""
+    drives = sorted({folder.anchor for folder in folders})
+    beside = [folder for folder in folders if folder.anchor == path.anchor]
+    shared = next(above for above in path.parents if all(folder.is_relative_to(above) for folder in beside))
+    while Path(shared, "__init__.py").is_file() and shared.name:  # a package keeps its name
+        shared = shared.parent
+    top = ELSEWHERE if len(drives) == 1 else f"{ELSEWHERE}-{drives.index(path.anchor) + 1}"
+    return f"{top}/{path.relative_to(shared).as_posix()}"
 
 
 class _Dumper(yaml.SafeDumper):

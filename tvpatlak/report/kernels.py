@@ -24,7 +24,7 @@ from jupyter_client.provisioning import LocalProvisioner
 
 from tvpatlak._shared.atomic import writing
 from tvpatlak._shared.errors import InputError, RunError
-from tvpatlak._shared.progress import BATCH
+from tvpatlak._shared.progress import BATCH, TERMINAL, is_on_a_terminal
 from tvpatlak.html import NO_SETTINGS
 from tvpatlak.report.forks import forking
 
@@ -77,7 +77,7 @@ def execute(
                     raise type(error)(f"{error} The notebook is kept as {kept}.") from None
                 if progress:
                     line = f"[{len(results)}/{len(paths)}] {run.path.stem} done at {time.monotonic() - start:.0f} s"
-                    print(f"\r{line:90}" if sys.stderr.isatty() else f"\r{line}", file=sys.stderr, flush=True)
+                    print(f"\r{line:90}" if is_on_a_terminal() else line, file=sys.stderr, flush=True)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
             while not all(future.done() for future in running):
@@ -176,7 +176,8 @@ class _Run:
 
 def _environment(scratch: Path, shares_cores: bool) -> dict[str, str]:
     """The environment of a kernel, without the user's settings for IPython and Matplotlib."""
-    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1", BATCH: "1"}
+    environment = os.environ | {"IPYTHONDIR": str(scratch / "ipython"), "PYTHONSAFEPATH": "1"}
+    environment[BATCH] = TERMINAL if is_on_a_terminal() else "log"
     environment["MATPLOTLIBRC"] = str(NO_SETTINGS)
     environment["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or ipykernel 6 warns about its debugger
     if shares_cores:

@@ -15,6 +15,7 @@ from nbformat import NotebookNode
 
 from tvpatlak._shared.atomic import check_folder, writing
 from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.text import as_typed
 from tvpatlak.report import NOTEBOOKS
 
 SETTINGS = Path(__file__).with_name("lab_settings")  # they open .py files as notebooks, in this server only
@@ -27,7 +28,7 @@ def open_lab(folder: Path, options: Sequence[str]) -> None:
     if not find_spec("jupyterlab"):
         raise InputError(
             "JupyterLab is not installed. Install tvpatlak with its 'lab' extra, or run: "
-            f"{sys.executable} -m pip install jupyterlab"
+            + as_typed(sys.executable, "-m", "pip", "install", "jupyterlab")
         )
     if folder.resolve() == NOTEBOOKS.resolve():
         print("These are the notebooks that the commands run. What you save changes their pages.", file=sys.stderr)

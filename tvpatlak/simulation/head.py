@@ -1,7 +1,7 @@
 """A realistic 3D head, built so that it favours no method.
 
 K1, k2, k3 and k4 vary independently, so Ki is not proportional to any one image. It has blood, vessels, scalp, lesions,
-blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `scanner.py` has a scanner.
+blur and correlated noise, and it can move. `Head.scan` is simulated in image space, and `clinical.py` has a scanner.
 """
 
 from collections.abc import Iterator

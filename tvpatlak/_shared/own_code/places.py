@@ -25,7 +25,7 @@ class Place:
 
     Attributes:
         root: the folder from which Python would import its module; None if that is an installed library.
-        module: the module's name there. It is another only if the file's name cannot be imported, or is a library's.
+        module: the module's name there. It is another only if the file's name has a dot, or is a library's.
         sources: the text of that file and of the helpers that it imports, by their paths within `root`. Its own is
             first.
         libraries: the installed packages that those import.
@@ -87,7 +87,7 @@ def _of_file(path: Path, function: str, root: Path | None = None) -> Place:
         while (root / "__init__.py").is_file() and root.name.isidentifier():
             root = root.parent
     parts = [part for part in path.relative_to(root).with_suffix("").parts if part != "__init__"]
-    if not all(part.isidentifier() for part in parts) or is_library_name(parts[0]):
+    if any("." in part for part in parts) or is_library_name(parts[0]):  # Python can import 'my-file' by its name
         root, parts = path.parent, ["_own_" + re.sub(r"\W", "_", path.stem)]
     tree = _parsed(path)
     names = list(_names_defined(tree))

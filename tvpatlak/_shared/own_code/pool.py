@@ -35,7 +35,7 @@ class Pool:
 
     Attributes:
         printed: what each method has printed in a worker, by its name.
-        read: the user's files that they have read.
+        imported: the files of the user's modules that they have imported.
     """
 
     def __init__(self, jobs: int, is_remote: bool = False, for_a_command: bool = False) -> None:
@@ -142,7 +142,7 @@ class _Worker:
         threads = dict.fromkeys(THREAD_LIMITS, str(max(joblib.cpu_count() // jobs, 1)))
         environment = threads | os.environ | {"PYTHONIOENCODING": "utf-8", "MPLBACKEND": "agg"}
         start = f"import sys; sys.path.append({ascii(str(PACKAGE.parent))}); "
-        start += "from tvpatlak.simulation.own_code.worker import serve; serve()"
+        start += "from tvpatlak._shared.own_code.worker import serve; serve()"
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-c", start],
             stdin=subprocess.PIPE,
