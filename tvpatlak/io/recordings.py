@@ -27,6 +27,7 @@ from tvpatlak.io.findings import UNKNOWN, ki_effect
 from tvpatlak.io.notes import Notes, resolve_unit
 from tvpatlak.io.options import ReadOptions
 from tvpatlak.io.remarks import is_called
+from tvpatlak.io.sources import is_bloodstreams, sources_of
 from tvpatlak.io.tables import headings, units
 from tvpatlak.io.tables.columns import Column
 from tvpatlak.io.tables.headings import ACTIVITY, CURVES, INPUT, PARENT, PLASMA, RATIO, SHARES, WHOLE
@@ -38,7 +39,6 @@ WANTED = Message(
     "{blood_column}, and add {plasma_ratio} if it is whole blood, or {blood_units} if its unit is not "
     "a plain one."
 )
-NEEDED_RUN = 3  # rows in a row without plasma. Fewer are a gap that whole blood need not fill
 DENSITY = {WHOLE: 1.06, PLASMA: 1.025, PARENT: 1.025}  # g/mL
 USUAL_RISE = (-0.1, 1.0)  # minutes after the injection at which a bolus reaches the samples
 SAME_MOMENT = 30  # seconds
@@ -92,14 +92,15 @@ def read_recordings(table: Table, options: ReadOptions, decay: Decay, in_suv: bo
     """
     reader = _Reader(table, options, replace(decay, clock=_clock(table, decay.clock, notes)), in_suv, notes)
     recordings, used = [], []
-    for column, kind, needed in _sources(table, options, notes):
+    for source in sources_of(table, options, notes):
         try:
-            is_vague = kind == PLASMA and _is_vague(table, column, options)
-            recordings.append(replace(reader.series(column, kind), vague_heading=column.heading * is_vague))
-            used += [column, *reader.time_columns(column)]
+            recording = reader.series(source.column, source.kind)
         except InputError:
-            if needed:
+            if source.is_needed:
                 raise
+            continue
+        recordings.append(replace(recording, vague_heading=source.column.heading if source.is_vague else ""))
+        used += [source.column, *reader.time_columns(source.column)]
     used = [column for column in table.columns if column in used]
     remarks.note_the_rest(table, used, options, notes)
     return [recording for recording in recordings if recording.time.size]
@@ -108,7 +109,7 @@ def read_recordings(table: Table, options: ReadOptions, decay: Decay, in_suv: bo
 def declared_unit(table: Table, column: Column) -> str:
     """Where a column's unit should be: in the table's sidecar, its heading, or a statement."""
     if stated := layout.about_column(table.path, column.heading, "Units"):
-        is_per_ml = _is_bloodstreams(table.path) and stated in ("Bq", "kBq")
+        is_per_ml = is_bloodstreams(table) and stated in ("Bq", "kBq")
         return f"{stated}/mL" if is_per_ml else stated
     if column.role in (headings.TIME, headings.START):
         if column.heading.lower() == "time" and _follows_bids(table.path):
@@ -128,76 +129,6 @@ def without_padding(values: np.ndarray) -> int:
 def _follows_bids(path: Path) -> bool:
     """Then its times are seconds from time zero, to which it is also decay-corrected."""
     return path.name.lower().endswith(("_blood.tsv", "_bloodproc.tsv", "_inputfunction.tsv"))
-
-
-def _is_bloodstreams(path: Path) -> bool:
-    return path.name.lower().endswith("_inputfunction.tsv")
-
-
-def _named_column(table: Table, name: str | None) -> Column | None:
-    fitting = [column for column in table.columns if column.has_figures and is_called(column.heading, name)]
-    in_full = [column for column in fitting if headings.tokens(column.heading) == headings.tokens(name or "")]
-    fitting = in_full or fitting
-    if len(fitting) > 1:
-        raise InputError(
-            named("blood_column"),
-            f"'{name}' fits two columns of {table.path}: '{fitting[0].heading}' and '{fitting[1].heading}'. "
-            "Give a heading in full, or rename one.",
-        )
-    return fitting[0] if fitting else None
-
-
-def _sources(table: Table, options: ReadOptions, notes: Notes) -> list[tuple[Column, str, bool]]:
-    """The columns to read, what each holds, and whether Ki needs it."""
-    name = table.path.name
-    filled = [column for column in table.columns if column.has_figures]
-    if picked := _named_column(table, options.blood_column):
-        notes.use("blood_column")
-        replaced = (PARENT, INPUT, PLASMA, ACTIVITY, picked.role) if picked.role in CURVES else (picked.role,)
-        filled = [column for column in filled if column is picked or column.role not in replaced]
-    by_role = {role: [column for column in filled if column.role == role] for role in (*CURVES, *SHARES)}
-    for role in (PARENT, INPUT, PLASMA, *SHARES):
-        _check_single(table, by_role[role])
-
-    kinds = {role: role for role in (PARENT, PLASMA, WHOLE, *SHARES)}
-    if by_role[INPUT] and not by_role[PARENT]:
-        kinds[INPUT] = PARENT if by_role[PLASMA] or _is_bloodstreams(table.path) else PLASMA
-    if by_role[ACTIVITY] and (picked or not any(by_role[role] for role in (PARENT, INPUT, PLASMA, WHOLE))):
-        _check_single(table, by_role[ACTIVITY])
-        is_titled_whole = WHOLE in table.prose.says(CURVES) or re.search(r"whole ?blood|\bwb\b", words(table.path.stem))
-        kinds[ACTIVITY] = WHOLE if options.plasma_ratio or (is_titled_whole and not picked) else PLASMA
-        notes.assume(f"'{by_role[ACTIVITY][0].heading}' in {name} is taken to be {kinds[ACTIVITY]}.")
-    chosen = [(column, kind) for role, kind in kinds.items() for column in by_role[role]]
-    if headings.COUNTS in table and not any(column.role in CURVES for column, _ in chosen):
-        counts = next(column for column in table.columns if column.role == headings.COUNTS)
-        raise InputError(
-            f"{table.path} holds raw counter readings ('{counts.heading}'), not activity concentrations. Calibrate "
-            "and decay-correct them, and give them with times in seconds or minutes."
-        )
-
-    def is_needed(column: Column, kind: str) -> bool:
-        better = (PARENT, PLASMA) if kind in (WHOLE, RATIO, headings.INVERSE_RATIO) else (PARENT,)
-        others = [other for other, its in chosen if its in better and other is not column]
-        run = np.ones(NEEDED_RUN if PLASMA in better else 1)
-        return all(np.convolve(column.filled & ~other.filled, run).max() == len(run) for other in others)
-
-    if len(by_role[WHOLE]) > 1 and any(is_needed(column, WHOLE) for column in by_role[WHOLE]):
-        _check_single(table, by_role[WHOLE])
-    return [(column, kind, is_needed(column, kind)) for column, kind in chosen]
-
-
-def _is_vague(table: Table, column: Column, options: ReadOptions) -> bool:
-    is_just_an_input = column.role == INPUT and not _named_column(table, options.blood_column)
-    return is_just_an_input or not column.meaning.role or PARENT in table.prose.says(CURVES)
-
-
-def _check_single(table: Table, columns: list[Column]) -> None:
-    if len(columns) > 1:
-        raise InputError(
-            f"{table.path} has two columns that could be the {columns[0].role}: '{columns[0].heading}' and "
-            f"'{columns[1].heading}'.",
-            Message("Name one with {blood_column}."),
-        )
 
 
 def _clock(table: Table, clock: Clock, notes: Notes) -> Clock:
