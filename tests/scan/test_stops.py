@@ -208,6 +208,14 @@ def test_the_last_samples_are_on_another_scale(scan, since, factor):
         tvpatlak.fit(scan.pet, method="patlak")
 
 
+def test_one_dip_in_an_autosamplers_noise_is_no_change_of_scale(scan):
+    time = np.arange(3601)
+    plasma = np.interp(time, scan.time, scan.plasma)
+    plasma[500:502] *= [0.38, 0.7]
+    scan.write().table(scan.blood, time=time, plasma_radioactivity=plasma)
+    scan.check(method="patlak")
+
+
 @pytest.mark.parametrize("true_counts", [4e4, 1e4])
 def test_sound_frames_at_very_low_counts_are_not_faulted(true_counts):
     simulated = tvpatlak.Study(phantom="head", true_counts=true_counts, voxel=4, realizations=1).scan()

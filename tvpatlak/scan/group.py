@@ -42,13 +42,8 @@ from tvpatlak.scan.participants import (
 from tvpatlak.scan.prepare.window import USUAL_T_STAR
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
-NOT_COMPARED = (
-    "accept",
-    "bootstrap",
-    "labels",
-    "label_names",
-    "glucose",
-)  # they change no Ki, or belong to the subject
+# These settings change no Ki, or belong to the subject.
+NOT_COMPARED = ("accept", "bootstrap", "labels", "label_names", "glucose")
 COLUMNS = {
     "scan": {"Description": "The image's name"},
     "t_star": {"Description": "Start of the first fitted frame", "Units": "min"},

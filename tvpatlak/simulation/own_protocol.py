@@ -87,13 +87,11 @@ def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[st
     if isinstance(plasma, str):
         from tvpatlak.simulation.own_plasma import read_plasma  # which loads the readers of tables
 
-        (samples, assumed, warnings), source, name = read_plasma(Path(plasma)), plasma, Path(plasma).name
+        samples, assumed, warnings = read_plasma(Path(plasma))
+        source, name = plasma, Path(plasma).name
     else:
-        (samples, assumed, warnings), source, name = (
-            (InputFunction(*np.array(plasma)), [], []),
-            "plasma",
-            "the given curve",
-        )
+        samples, assumed, warnings = InputFunction(*np.array(plasma)), [], []
+        source, name = "plasma", "the given curve"
     about = f"The input is linear between the {len(samples.time)} samples of {name}."
     about = " ".join([about, *assumed])
     curve = _covering(samples, end, source)

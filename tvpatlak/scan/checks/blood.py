@@ -194,7 +194,9 @@ def jump_in_samples(scan: Scan) -> Iterator[Finding]:
     time, activity = time[late], activity[late]
     jumps = np.log(activity[1:] / activity[:-1])
     excess = np.abs(jumps) - np.log(JUMP * time[1:] / time[:-1])  # no blood rises or falls much faster than time does
-    if (excess > 0).sum() == 1 and time[at := excess.argmax()] < scan.frames.end[-1]:
+    at = int(excess.argmax())
+    lasting = np.log(np.median(activity[at + 1 : at + 4]) / np.median(activity[max(at - 2, 0) : at + 1]))
+    if (excess > 0).sum() == 1 and lasting / jumps[at] > 0.5 and time[at] < scan.frames.end[-1]:
         factor = np.exp(np.interp(given.plasma.time, time[at : at + 2], [0, jumps[at]]))
         ratio = scan.ki_ratio(plasma=InputFunction(given.plasma.time, given.plasma.activity / factor))
         seen = f"From {time[at + 1]:.3g} min on, the samples are {np.exp(jumps[at]):.2g} times those before."

@@ -6,7 +6,7 @@ SPAN = 2**16
 CEILINGS = (SPAN // 2 - 1, SPAN - 1)  # of 16 bits, with and without a sign
 PLUNGE = 0.6 * SPAN  # a value that wraps around falls by the whole span, less what it has grown
 NEAR_THE_TOP = 0.7  # of the highest value
-ROUNDING = 1e-4
+ROUNDING = 1e-4  # of the highest value, by which voxels that are meant to be equal may differ
 LEAST_TIES = 4  # voxels
 
 

@@ -58,8 +58,9 @@ class Survey:
 
         Urine comes and goes by no kinetics, so the checks leave such blocks out.
         """
-        sums, sizes = np.nan_to_num(self.blocks.sums[len(self.blocks.sums) // 2 :]), self.blocks.sizes
-        typical = np.median(sums / sizes, axis=1, keepdims=True) * sizes.max()
+        sums, sizes = self.blocks.sums[len(self.blocks.sums) // 2 :], self.blocks.sizes
+        sums = sums[np.isfinite(sums).any(axis=1)]
+        typical = np.nanmedian(sums / sizes, axis=1, keepdims=True) * sizes.max()  # a frame may hold one bed alone
         is_hot = np.count_nonzero(sums > HOT * typical, axis=0) > 1
         if is_hot.any():
             distance, _ = KDTree(self.blocks.places[is_hot]).query(self.blocks.places, p=np.inf)
@@ -67,10 +68,10 @@ class Survey:
         return is_hot if sizes[is_hot].sum() < LARGEST_HOT * sizes.sum() else np.zeros_like(is_hot)
 
     def without_hot_blocks(self, mean: np.ndarray) -> np.ndarray:
-        if not self.is_hot.any():
+        sums, sizes = self.blocks.sums, self.blocks.sizes
+        kept = ~self.is_hot & np.isfinite(sums[np.isfinite(mean)]).all(axis=0)
+        if not (self.is_hot.any() and kept.any()):
             return mean
-        sums, sizes = np.nan_to_num(self.blocks.sums), self.blocks.sizes
-        kept = ~self.is_hot & np.isfinite(self.blocks.sums[np.isfinite(mean)]).all(axis=0)
         rest = sums[:, kept].sum(axis=1, dtype=float) / sizes[kept].sum()
         return np.where(np.isfinite(mean), rest, np.nan)
 
