@@ -46,7 +46,7 @@ study = tvpatlak.Study(phantom="body", realizations=1, **size, seed=seed, jobs=j
 scan = study.scan()
 with warnings.catch_warnings(action="ignore"):  # the result keeps them
     joint = tvpatlak.fit(scan.volume, **scan.known, refit=False)
-sections.doubts(joint, "foci")
+sections.findings(joint, "foci")
 sections.foci_table(joint)
 
 # %% [markdown]
