@@ -138,8 +138,8 @@ page.table(
 #
 # An MR image that serves as an anatomical prior is often taken on another day, with the head in another position.
 # `--register` first finds the uptake that goes with each of its intensities, which turns it into something like a PET
-# image. It then matches that to the scan by Equation 11.1. Without the flag, the same match is used to warn of a guide
-# that is out of place.
+# image. It then matches that to the scan by Equation 11.1. Without the flag, the same match finds a guide that is out
+# of place. Beyond 5 mm that stops the fit, and here we overrule the stop.
 
 # %%
 off = random_pose(5, 5, seed)
@@ -158,9 +158,9 @@ for name, (pose, method) in guides.items():
     fitted = study.comparison_on(with_guide, {"Joint": method}, contrast=False)
     for fit, error in zip(fitted.details.to_dict("records"), fitted.table.rmse, strict=True):
         placed = fit.get("guide_to_pet", np.eye(4)) @ rigid.matrix(pose, drifting.head.centre)
-        has_warned, left = "yes" if fit["warnings"] else "no", rigid.displacement(placed, brain)
-        guide_rows.append((fit["case"], name, has_warned, left, error / still_joint[fit["case"]]))
-columns = ["Noise", "Guide", "Warned", "Out of place (mm RMS)", "RMSE, as a ratio to no guide"]
+        is_noticed, left = "yes" if fit["warnings"] else "no", rigid.displacement(placed, brain)
+        guide_rows.append((fit["case"], name, is_noticed, left, error / still_joint[fit["case"]]))
+columns = ["Noise", "Guide", "Noticed", "Out of place (mm RMS)", "RMSE, as a ratio to no guide"]
 registration = pd.DataFrame(guide_rows, columns=columns).sort_values("Noise", kind="stable")
 page.table(registration, "registration", "The joint estimate with a T1 image as its anatomical prior.", ".2f")
 
