@@ -26,7 +26,7 @@ SMALLER = ["-p", "realizations", "1", "-p", "voxel", "5"]
 NAMES = """import numpy as np, tvpatlak
 starts, durations = np.arange(0.0, 60, 5), np.full(12, 5.0)
 minutes, plasma = np.array([0, 0.5, 1, 60]), np.array([0, 50, 10, 10])
-array = np.ones((6, 6, 6, 1)) * (0.02 * 10 * (starts + 4.5) + 5)
+array = np.ones((6, 6, 6, 1)) * (0.02 * 10 * (starts + 4.5) + 5 * (1 - np.exp(-0.3 * (starts + 2.5))))
 image, weights, mask = np.random.default_rng(0).random((8, 8, 8)), 5.0, np.ones((8, 8, 8), dtype=bool)
 """
 

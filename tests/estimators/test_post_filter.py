@@ -148,7 +148,7 @@ def test_the_filter_of_dicom_is_read(scan, noisy):
     )
     result = tvpatlak.fit(folder, blood=scan.blood, unfilter="auto", method="patlak", t_star=10)
     assert result.provenance["Unfiltered"]["FWHM"] == (4.5, 4.5)
-    assert "post-filter was undone" in methods_paragraph(result)
+    assert "post-filter (FWHM 4.5 mm, taken from the files) was first undone" in methods_paragraph(result)
 
 
 @pytest.mark.slow

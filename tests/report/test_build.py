@@ -5,6 +5,7 @@ import signal
 import statistics
 import subprocess
 import sys
+import time
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -184,12 +185,15 @@ def test_a_failing_cell_is_named_and_the_last_report_stays(tmp_path, monkeypatch
 
 
 @pytest.mark.slow
-def test_an_interrupt_leaves_the_last_report(tmp_path):
+def test_an_interrupt_leaves_the_last_report(tmp_path, tmp_path_factory, monkeypatch):
+    cache = tmp_path_factory.mktemp("empty")
+    monkeypatch.setenv("TVPATLAK_CACHE", str(cache))
     (tmp_path / "index.html").write_text("last good")
     words = [sys.executable, "-m", "tvpatlak", "report", "--only", "results", "--out", tmp_path]
     listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits an ignored SIGINT
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
-        next(line for line in process.stderr if "Reconstructing" in line)
+        while process.poll() is None and not any(cache.glob("*/curves-*")):  # until it is reconstructing
+            time.sleep(0.1)
         process.send_signal(signal.SIGINT)
         rest = process.communicate(timeout=60)[1]
     assert process.returncode == 1
