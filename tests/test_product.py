@@ -91,7 +91,7 @@ def test_the_installed_example_and_its_quality_report(installed, browser):
     tab = browser.new_page()
     tab.goto((installed / "maps/index.html").as_uri())
     report = check_page(browser, installed / "maps" / tab.get_attribute("td a", "href"))
-    assert "There are no warnings" in report.inner_text("main")
+    assert report.inner_text("#verdict").startswith("This map can be used. The scan passed its checks.")
     report.get_by_text("All scans of this study").click()
     report.wait_for_url((installed / "maps/index.html").as_uri())
 

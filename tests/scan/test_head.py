@@ -156,7 +156,8 @@ def test_registration_takes_the_labels_along(still):
     wrong = rigid.matrix(pose, HEAD.centre)
     guide = nib.Nifti1Image(np.asarray(t1.dataobj), wrong @ t1.affine)
     assert fit(still, guide=t1).notes.warnings == []
-    assert "--register" in fit(still, guide=guide).notes.warnings[0]
+    with pytest.raises(tvpatlak.InputError, match="guide looks misaligned.*register=True"):
+        fit(still, guide=guide)
     tissue = np.digitize(phantom.anatomy(4).grey, [-1, 0.5]) * HEAD.mask
     labels = nib.Nifti1Image(tissue.astype(np.uint8), wrong @ HEAD.affine)
     result = fit(still, guide=guide, register=True, labels=labels)
