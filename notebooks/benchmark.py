@@ -497,7 +497,8 @@ def write_scan(folder, labels, frames, dtype):
             volume[inside] = 1000 * (values[tissue] + 0.4 * np.sqrt(values[tissue]) * noise)
             volume.tofile(file)
     times = {"FrameTimesStart": (60 * frames.start).tolist(), "FrameDuration": (60 * frames.duration).tolist()}
-    (folder / "scan.json").write_text(json.dumps(times | {"Units": "Bq/mL", "ImageDecayCorrected": True}))
+    fields = times | {"Units": "Bq/mL", "ImageDecayCorrected": True, "ImageDecayCorrectionTime": 0}
+    (folder / "scan.json").write_text(json.dumps(fields))
     nib.Nifti1Image((labels > 0).astype(np.uint8), header.get_best_affine()).to_filename(folder / "mask.nii.gz")
     plasma.to_csv(folder / "blood.csv")
 
