@@ -197,7 +197,7 @@ page.choice(
 
 # %%
 tables.chosen_case(
-    claims.table_of(study, [study.case]),
+    claims.table_of(study.comparison()),
     f"Relative errors of Ki in case {study.case}, after the reconstruction of [Chapter 3](03_reconstruction.py) and "
     "the methods of [Chapter 4](04_methods.py). GF is a Gaussian filter of the Patlak map, and MF a median filter.",
 )

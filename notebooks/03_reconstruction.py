@@ -112,8 +112,7 @@ page.figure(
 # %%
 scanners = calibration.scanners(study.tuning)
 paths = {one.angles: one for one in scanners.values()}
-tasks = [(one, range(20, one.em_iterations + 21, 10), [one.count_scale]) for one in paths.values()]
-found = pd.concat(calibration.plain_figures(*task) for task in tasks)
+found = pd.concat(calibration.plain_figures(one, range(20, one.em_iterations + 21, 10)) for one in paths.values())
 page.figure(
     figures.calibration(found, calibration.published_figures()),
     "calibration",

@@ -38,7 +38,6 @@ from tvpatlak import denoise
 from tvpatlak._shared.constants import LUMPED_CONSTANT, METHODS, TISSUE_DENSITY
 from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
-from tvpatlak.methods import paper_estimate
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import WEIGHT_FLOOR, Design, cmrglc
 from tvpatlak.report import figures, tables
@@ -47,8 +46,8 @@ from tvpatlak.simulation.regions import NAMES
 from tvpatlak.tv.newton import Objective, newton
 
 # %%
-study = Study.of(globals()).vary(realizations=4)
-grid, truth, strength = study.grid, study.truth, study.strength
+study = Study.of(globals()).vary(realizations=1)
+grid, truth, strength = study.grid, study.truth, study.strength()
 fit = study.fits("+4+")[0]
 
 # %% [markdown]
@@ -102,7 +101,8 @@ page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstruc
 # smooths more.
 
 # %%
-maps = {plots.NAMES[method]: paper_estimate(fit, grid, method, strength) for method in METHODS}
+(by_method,) = study.vary(alpha=strength).comparison(METHODS, ["+4+"]).fields
+maps = {plots.NAMES[method]: ki[0] for method, ki in by_method.items()}
 page.figure(
     plots.maps_and_errors(grid, maps, truth),
     "estimators",

@@ -33,12 +33,13 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import numpy as np
 import pandas as pd
 
-from tvpatlak.experiment import calibration, claims
+from tvpatlak._shared.constants import METHODS
+from tvpatlak.experiment import calibration, claims, matching
 from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
-from tvpatlak.methods import masked_gaussian
-from tvpatlak.metrics import abs_error, measures, relative_errors
+from tvpatlak.metrics import relative_errors
 from tvpatlak.report import figures, tables
+from tvpatlak.simulation.phantom import VOXEL
 from tvpatlak.simulation.protocol import (
     INFERRED_UNIT,
     KBQ_PER_UNIT,
@@ -65,8 +66,9 @@ from tvpatlak.simulation.regions import NAMES, blocks
 # %%
 study = Study.of(globals())
 grid, truth, paper = study.grid, study.truth, published()
-maps = {code: study.maps(code) for code in TABLE_CASES}
-ours = pd.DataFrame([measures(maps[code][method], truth, grid) for code, method in paper.index], index=paper.index)
+comparison = study.comparison(METHODS, TABLE_CASES)
+maps = dict(zip(TABLE_CASES, comparison.fields, strict=True))  # Ki by case and method, with a row for each scan
+ours = claims.table_of(comparison).loc[paper.index]
 
 # %% [markdown]
 # ## How strongly to smooth
@@ -81,8 +83,9 @@ ours = pd.DataFrame([measures(maps[code][method], truth, grid) for code, method 
 brief = study.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
 *fitting, smooth = calibration.scanners(brief).items()
 others = {} if study.quick else {name: one for name, one in fitting if one != brief}
-matched = {name: map(one.matched_alpha, TABLE_CASES) for name, one in ({"This run": study} | others).items()}
-matched = pd.DataFrame({name: list(alphas) for name, alphas in matched.items()}, pd.Index(TABLE_CASES, name="Case"))
+matched = pd.DataFrame(index=pd.Index(TABLE_CASES, name="Case"))
+for name, one in ({"This run": study} | others).items():
+    matched[name] = [matching.matched_alpha(one.setup, code) for code in TABLE_CASES]
 left = paper.tv_mean[:, "tv"] / paper.tv_mean[:, "patlak"]
 caption = "The share of total variation that TV-Patlak leaves in the paper, and the α that leaves it here."
 page.table(matched.assign(Share=left)[["Share", *matched]].reset_index(), "matched", caption, ".2g")
@@ -90,7 +93,7 @@ page.table(matched.assign(Share=left)[["Share", *matched]].reset_index(), "match
 # %%
 counted = np.array([Case.of(code).poisson for code in TABLE_CASES])
 steps = matched[~counted].median() / matched[counted].median()
-quiet, noisy = study.strength_of("000"), study.strength_of("+4+")
+quiet, noisy = study.strength("000"), study.strength("+4+")
 page.say(
     f"""Cases without Poisson noise need {steps.iloc[0]:.1f} times the α of those with it. On every scanner that factor
     lies between {steps.min():.1f} and {steps.max():.1f}. We infer that the paper used two strengths. It does not say
@@ -347,7 +350,8 @@ tested["steps"] = claims.Claim(
 
 # %%
 slices = {
-    f"{abs(n) * study.anatomy.thickness:.0f} mm {'higher' if n > 0 else 'lower'}": brief.at_slice(n) for n in (-5, 9)
+    f"{abs(n) * study.anatomy.thickness:.0f} mm {'higher' if n > 0 else 'lower'}": brief.vary(slice_offset=n)
+    for n in (-5, 9)
 }
 settings = {"This run": study} | ({} if study.quick else others | slices | dict([smooth]))
 evidence = claims.evidence_in(settings, study.jobs)
@@ -439,11 +443,11 @@ page.say(
 # with the printed 0.2 read in kBq/mL, and with it read in µCi/mL.
 
 # %%
-single = {f"One α, {study.strength:g}": study.strength}
+single = {f"One α, {noisy:g}": noisy}
 single |= {f"0.2 in {unit}": PAPER_ALPHA / factor for unit, factor in KBQ_PER_UNIT.items()}
 columns = {"Published": paper.abs_error[:, "tv"], "This report": ours.abs_error[:, "tv"]}
-for name, value in single.items():
-    columns[name] = {code: abs_error(study.maps(code, value, ["tv"])["tv"], truth) for code in TABLE_CASES}
+one_alpha = study.comparison({name: {"method": "tv", "alpha": value} for name, value in single.items()}, TABLE_CASES)
+columns |= {name: claims.table_of(one_alpha).abs_error[:, name] for name in single}
 table = pd.DataFrame(columns | {"Plain Patlak": ours.abs_error[:, "patlak"]}, pd.Index(TABLE_CASES, name="Case"))
 
 # %%
@@ -460,7 +464,8 @@ page.say(
 # A clinic has one plasma curve per scan. Its error scales the whole map up or down, which no spatial method can see.
 
 # %%
-clinic = claims.table_of(study.vary(input_noise="per_scan"), [code for code in TABLE_CASES if Case.of(code).input_cv])
+with_noisy_input = [code for code in TABLE_CASES if Case.of(code).input_cv]
+clinic = claims.table_of(study.vary(input_noise="per_scan").comparison(METHODS, with_noisy_input))
 tables.per_scan(clinic, "The noisy-input cases again, with one noisy input per scan.")
 hardest = clinic.loc["+4+"]
 page.say(
@@ -491,24 +496,16 @@ tables.by_region(
 # The paper tunes α but not its filters, and lets them average in the zeros around the brain. Here the Gaussian averages
 # over the brain alone, and both it and TV-Patlak get their best setting for each case, chosen on other noise.
 
-
 # %%
-def gaussian_error(patlak_maps, fwhm):
-    return abs_error(np.array([masked_gaussian(ki, grid, fwhm) for ki in patlak_maps]), truth)
-
-
-def tv_error(study, code, alpha):
-    return abs_error(study.maps(code, alpha, ["tv"])["tv"], truth)
-
-
-# %%
-rows, alphas = [], np.geomspace(0.002, 0.128, 4 if study.quick else 13)
-for code in claims.NOISY:
-    trial = study.tuning.maps(code, methods=["patlak"])["patlak"]
-    width = min(np.arange(0.5, 4.01, 0.1), key=lambda fwhm: gaussian_error(trial, fwhm))
-    best = min(alphas, key=lambda alpha: tv_error(study.tuning, code, alpha))
-    untuned = ours.abs_error[code][["patlak", "gaussian"]]
-    rows.append((code, *untuned, width, gaussian_error(maps[code]["patlak"], width), best, tv_error(study, code, best)))
+at_their_best = {
+    "Gaussian": {"method": "best_gaussian", "tune": {"fwhm": VOXEL * np.arange(0.5, 4.01, 0.1)}},
+    "TV-Patlak": {"method": "tv", "tune": {"alpha": np.geomspace(0.002, 0.128, 4 if study.quick else 13)}},
+}
+rows = []
+for gaussian, tv in study.comparison(at_their_best, claims.NOISY).outcomes:
+    untuned = ours.abs_error[tv.trial.case][["patlak", "gaussian"]]
+    tuned = (gaussian.settings["fwhm"] / VOXEL, gaussian.errors.mean(), tv.settings["alpha"], tv.errors.mean())
+    rows.append((tv.trial.case, *untuned, *tuned))
 fair = pd.DataFrame(
     rows, columns=["Case", "Patlak", "Patlak-GF", "Best FWHM (pixels)", "Gaussian", "Best α", "TV-Patlak"]
 )
@@ -553,7 +550,7 @@ page.say(
 
 # %%
 agrees = "gives about the smoothing that they report only if" if holding["removed"] else "does not fit even if"
-used = f"This run uses α = {study.strength:g} for kBq/mL throughout."
+used = f"This run uses α = {noisy:g} for kBq/mL throughout."
 if study.alpha == "two":
     used = "We also infer that they smoothed less in scans without counting noise."
 page.say(

@@ -30,13 +30,15 @@ jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
 from tvpatlak.experiment import claims
 from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
-from tvpatlak.methods import paper_estimate
+from tvpatlak.methods import tv_patlak
 from tvpatlak.metrics import abs_error, rmse, spread_and_step
 from tvpatlak.report import figures
 from tvpatlak.simulation.protocol import INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, published
@@ -46,7 +48,7 @@ from tvpatlak.tv.newton import Objective, newton
 # %%
 whole = Study.of(globals())
 study = whole.vary(realizations=min(whole.realizations, 8))
-grid, truth = study.grid, study.truth
+grid, truth, strength = study.grid, study.truth, study.strength()
 fit = study.fits("+4+")[0]
 
 # %% [markdown]
@@ -58,8 +60,8 @@ fit = study.fits("+4+")[0]
 # %%
 alphas = np.geomspace(2e-4, 20, 51)
 curve = lcurve(fit, grid, alphas, tol=1e-3 if study.quick else 1e-4)
-maps = {alpha: paper_estimate(fit, grid, "tv", alpha) for alpha in alphas[3:37:3]}
-start = int(np.abs(np.log(np.array(list(maps)) / study.strength)).argmin())
+maps = {alpha: tv_patlak(fit, grid, alpha).ki for alpha in alphas[3:37:3]}
+start = int(np.abs(np.log(np.array(list(maps)) / strength)).argmin())
 shows = "One realization of case +4+, its error, and its point on the L-curve."
 alt = "A map of Ki, a map of its error, and a point on an L-shaped curve."
 page.slider(*figures.strengths(grid, maps, truth, curve), len(maps), start, "strengths", shows, alt)
@@ -68,9 +70,9 @@ page.slider(*figures.strengths(grid, maps, truth, curve), len(maps), start, "str
 from ipywidgets import FloatLogSlider, interact
 
 
-@interact(a=FloatLogSlider(study.strength, min=-3.5, max=1, step=0.05, description="α", continuous_update=False))
+@interact(a=FloatLogSlider(strength, min=-3.5, max=1, step=0.05, description="α", continuous_update=False))
 def explore(a):
-    fig = plots.maps_and_errors(grid, {"Patlak": fit.ki, "TV-Patlak": paper_estimate(fit, grid, "tv", a)}, truth)
+    fig = plots.maps_and_errors(grid, {"Patlak": fit.ki, "TV-Patlak": tv_patlak(fit, grid, a).ki}, truth)
     page.figure(fig, "slider", f"α = {a:.2g}", "Maps of Ki and their errors at the chosen alpha.")
 
 
@@ -113,7 +115,7 @@ corners = {title: alpha for title, alpha in peaks.items() if alpha not in views[
 
 # %%
 page.figure(
-    figures.lcurves(views, corners, study.strength),
+    figures.lcurves(views, corners, strength),
     "lcurve",
     "The L-curve of that realization. Left: over the paper's range of α, read in kBq/mL. "
     "Middle and right: from 0.0002 to 20, on linear and on logarithmic axes.",
@@ -128,16 +130,23 @@ page.choice("The corner", "The point of greatest curvature, on linear axes.", "T
 
 
 # %%
+@cache
+def maps_at(alpha):
+    """TV-Patlak's map of each scan."""
+    (by_method,) = study.vary(alpha=alpha).comparison("tv", "+4+").fields
+    return by_method["tv"]
+
+
 def error_at(alpha):
-    return abs_error(study.maps("+4+", alpha, ["tv"])["tv"], truth)
+    return abs_error(maps_at(alpha), truth)
 
 
 errors = pd.Series({alpha: error_at(alpha) for alpha in alphas[2:-8:2]})
-plain = abs_error(study.maps("+4+", methods=["patlak"])["patlak"], truth)
+plain = abs_error(np.array([one.ki for one in fits]), truth)
 
 # %%
 page.figure(
-    figures.error_by_alpha(errors, plain, study.strength),
+    figures.error_by_alpha(errors, plain, strength),
     "error_by_alpha",
     f"Error against α over {study.realizations} realizations of case +4+. It is lowest near α = {errors.idxmin():.2g}.",
     "A U-shaped curve of error against alpha, with the paper's range shaded under each reading.",
@@ -146,12 +155,12 @@ page.figure(
 
 # %%
 def share_left(alpha):
-    smooth = sum(grid.total_variation(ki) for ki in study.maps("+4+", alpha, ["tv"])["tv"])
+    smooth = sum(grid.total_variation(ki) for ki in maps_at(alpha))
     return smooth / sum(grid.total_variation(one.ki) for one in fits)
 
 
 choices = {f"As printed, read in {unit}": PAPER_ALPHA / factor for unit, factor in KBQ_PER_UNIT.items()}
-choices |= {"Used in this report": study.strength}
+choices |= {"Used in this report": strength}
 choices |= {"Lowest error": min(errors.idxmin(), *choices.values(), key=error_at)}
 choices |= {f"Corner: {title.lower()}": alpha for title, alpha in corners.items()}
 chosen = pd.Series(choices).rename_axis("Choice")
@@ -186,7 +195,8 @@ page.say(
 )
 
 # %%
-texture = pd.DataFrame({method: spread_and_step(ki, truth, grid) for method, ki in whole.maps("+4+").items()}).T
+(noisiest,) = whole.comparison(cases="+4+").fields
+texture = pd.DataFrame({method: spread_and_step(ki, truth, grid) for method, ki in noisiest.items()}).T
 evenest = texture.spread[["gaussian", "median"]].idxmin()
 sharper = texture.step["tv"] / texture.step[evenest] - 1
 edges = "about as sharp as" if abs(sharper) < 0.05 else "sharper than" if sharper > 0 else "less sharp than"
@@ -200,7 +210,7 @@ page.say(
 )
 
 # %%
-by_scan = {alpha: [abs_error(ki, truth) for ki in study.maps("+4+", alpha, ["tv"])["tv"]] for alpha in errors.index}
+by_scan = {alpha: [abs_error(ki, truth) for ki in maps_at(alpha)] for alpha in errors.index}
 papers_corner = bends[INFERRED_UNIT] / KBQ_PER_UNIT[INFERRED_UNIT]
 at_corners = pd.Series([error_at(alpha) for alpha in (papers_corner, *corners.values())])
 lowest = pd.DataFrame(by_scan).mean().min()
@@ -214,7 +224,7 @@ page.say(
 )
 
 # %%
-ruled, ours = (newton(Objective(fit, grid, study.strength, 1e-4, boundary_rule=rule)).ki for rule in (True, False))
+ruled, ours = (newton(Objective(fit, grid, strength, 1e-4, boundary_rule=rule)).ki for rule in (True, False))
 evidence, by_the_rule = claims.evidence(whole), 100 * rmse(ruled, ours)
 by_beta, steps = evidence["beta"], evidence[f"steps {INFERRED_UNIT}"]
 page.say(

@@ -34,20 +34,18 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.estimators.maps import tv_patlak
 from tvpatlak.experiment.alpha_rules import RULES, score_rules
-from tvpatlak.experiment.cohort import paper_cohort
 from tvpatlak.experiment.study import Study
 from tvpatlak.html import page
+from tvpatlak.methods import tv_patlak
 from tvpatlak.metrics import abs_error
-from tvpatlak.patlak import measured_weights, pooled_weights
 from tvpatlak.report import further_figures
 from tvpatlak.simulation.scanner import Reconstruction
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import choose_alpha, noise_fields
 
 # %%
-study = Study.of(globals()).hastened.at_most(4, quick=2)
+study = Study.of(globals()).at_most(4, quick=2)
 levels = np.clip(study.count_scale * np.geomspace(0.1, 10, 2 if study.quick else 3), 1e-4, 1e6)
 page.say(
     f"""Part I's scanner has few angles, to match the paper. This chapter and Chapters 8, 9 and 12 have their own
@@ -65,11 +63,11 @@ page.say(
 
 # %%
 def noise_bias(count_scale, weights):
-    noisy = np.mean([fit.ki for fit in study.vary(count_scale=count_scale).fits("+0+", weights)])
-    return noisy / study.fits("+00", weights)[0].ki.mean() - 1
+    noisy = np.mean([fit.ki for fit in study.vary(count_scale=count_scale, weights=weights).fits("+0+")])
+    return noisy / study.vary(weights=weights).fits("+00")[0].ki.mean() - 1
 
 
-rows = [(level, noise_bias(level, measured_weights), noise_bias(level, pooled_weights)) for level in levels]
+rows = [(level, noise_bias(level, "paper"), noise_bias(level, "pooled")) for level in levels]
 table = pd.DataFrame(rows, columns=["Count scale", "Paper's weights", "Pooled weights"])
 caption = "The bias of the mean Ki that noise alone causes, as a share of the mean Ki without noise."
 page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
@@ -102,15 +100,15 @@ page.table(table, "weights", caption, dict.fromkeys(table.columns[1:], "+.3f"))
 # This rule is what `tvpatlak fit --method tv` uses, unless it is given an α.
 
 # %%
-scan = paper_cohort(study.at_most(1, quick=1)).scans[0]
+scan = study.scan("+0+")
 result = tvpatlak.fit(scan.volume, **scan.known, method="tv")  # `known` has the times, blood, voxels and mask
 page.say(
     f"""For one scan the rule takes α = {result.alpha:.2g}. The command measures gradients per mm. The figure below
-    shows another scan, and measures them per pixel as Part I does. That makes α {scan.voxel:g} times as large."""
+    shows the same scan, but measures them per pixel as Part I does. That makes α {scan.pixel:g} times as large."""
 )
 
 # %%
-noisy, clean = study.fits("+0+", pooled_weights)[0], study.fits("+00", pooled_weights)[0]
+noisy, clean = study.fits("+0+")[0], study.fits("+00")[0]
 search = choose_alpha(noisy, study.grid)
 fields = {"Actual noise of Ki": noisy.ki - clean.ki, "A residual field": noise_fields(noisy, 1)[0]}
 path = np.geomspace(0.1, 10, 21) * min(search.alpha, 10)
@@ -145,8 +143,8 @@ shapes = {"2D": study} if study.quick else {"2D": study, "3D": study.vary(slices
 keys, tasks = [], []
 for (shape, shaped), (name, reconstruction), level in product(shapes.items(), scanners.items(), levels):
     setting = shaped.vary(reconstruction=reconstruction)
-    reference = setting.fits("+00", pooled_weights)[0].ki
-    for one in setting.vary(count_scale=level).fits("+0+", pooled_weights):
+    reference = setting.fits("+00")[0].ki
+    for one in setting.vary(count_scale=level).fits("+0+"):
         keys.append((shape, name, level))
         tasks.append((one, reference, setting.grid.mask, setting.grid.spacing))
 
@@ -182,7 +180,7 @@ page.say(
 
 # %%
 slab = study.vary(slices=8, realizations=1)
-fit, noise_free = slab.fits("+0+", pooled_weights)[0], slab.fits("+00", pooled_weights)[0].ki
+fit, noise_free = slab.fits("+0+")[0], slab.fits("+00")[0].ki
 grids = {"TV by slice": Grid(slab.grid.mask, (np.inf, 1, 1)), "TV in 3D": slab.grid}
 maps = {"Patlak": fit.ki} | {name: tv_patlak(fit, grid, "auto").ki for name, grid in grids.items()}
 errors = [(name, abs_error(ki, slab.truth), np.std(ki - noise_free) / noise_free.mean()) for name, ki in maps.items()]

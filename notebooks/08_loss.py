@@ -31,12 +31,11 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.experiment.cohort import paper_cohort
 from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
 from tvpatlak.simulation import mimics
 
-study = Study.of(globals()).hastened.at_most(16, quick=2)
+study = Study.of(globals()).at_most(16, quick=2)
 
 # %% [markdown]
 # ## A Patlak line with a loss
@@ -51,23 +50,22 @@ study = Study.of(globals()).hastened.at_most(16, quick=2)
 # is zero if $k_4$ does not improve the fit significantly, or if the scan is too short to tell.
 
 # %%
-cohorts = {"k₄ > 0": paper_cohort(study), "k₄ = 0": paper_cohort(study, reversible=False)}
-scan = cohorts["k₄ > 0"].scans[0]
+scan = study.scan("+0+")
 result = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto")
 page.say(f"In one scan the rate is {result.kloss:.4f}/min. The table averages over {study.realizations} scans.")
 
-
 # %%
-def measure(cohort, method):
-    plain, general = (cohort.maps({"method": method, "kloss": kloss}) / cohort.truth - 1 for kloss in (0.0, "auto"))
-    return np.mean(cohort.losses), plain.mean(), general.mean(), general.mean(axis=1).std(ddof=1)
-
-
-rows = [(k4, plots.NAMES[how], *measure(cohort, how)) for k4, cohort in cohorts.items() for how in ("patlak", "tv")]
+rows = []
+for how in ("patlak", "tv"):
+    pair = study.comparison({"without": how, "with": {"method": how, "kloss": "auto"}}, ["+0+", "00+"])
+    for tissue, (without, corrected) in zip(("k₄ > 0", "k₄ = 0"), pair.outcomes, strict=True):
+        rate = np.mean([fit["kloss_used"] for fit in corrected.details])
+        by_scan = (corrected.maps[0] / study.truth - 1).mean(axis=1)
+        rows.append((tissue, plots.NAMES[how], rate, without.measures["bias"], by_scan.mean(), by_scan.std(ddof=1)))
 
 # %%
 columns = ["Tissue", "Method", "Rate found (1/min)", "Bias without", "Bias with", "Its SD between scans"]
-losses = pd.DataFrame(rows, columns=columns)
+losses = pd.DataFrame(rows, columns=columns).sort_values("Tissue", ascending=False, kind="stable", ignore_index=True)
 formats = dict(zip(columns[2:], [".4f", "+.3f", "+.3f", ".3f"], strict=True))
 caption = "The mean relative error of Ki, without and with the correction for the estimated loss."
 page.table(losses, "kloss", caption, formats)

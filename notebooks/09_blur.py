@@ -29,19 +29,21 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
-import pandas as pd
 
 import tvpatlak
-from tvpatlak.experiment.cohort import harder_cohort, paper_cohort, recovery
+from tvpatlak.estimators.smoother import Guide
+from tvpatlak.experiment.measuring import resolution
 from tvpatlak.experiment.study import Study
-from tvpatlak.experiment.tuning import best_settings
 from tvpatlak.html import page, plots
 from tvpatlak.metrics import abs_error
 from tvpatlak.report import further_figures
+from tvpatlak.simulation.harder_slice import NOISE_STREAM, SUBJECT_STREAM, HarderSlice
+from tvpatlak.simulation.phantom import VOXEL
+from tvpatlak.simulation.regions import blocks
 
-study = Study.of(globals()).hastened.at_most(8, quick=2)
+study = Study.of(globals()).at_most(8, quick=2)
 tuning = study.tuning.vary(realizations=1 if study.quick else 2)
-scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
+scale = VOXEL * np.sqrt(study.count_scale / 0.17)  # searches for α follow the noise level, and are per pixel
 
 # %% [markdown]
 # ## The model
@@ -69,54 +71,62 @@ scale = np.sqrt(study.count_scale / 0.17)  # searches follow the noise level
 # change between two neighbours and $\bar g$ its mean, the weight is $e = 1/(1 + (\Delta g/0.1\bar g)^2)$. So the
 # penalty is relaxed only where anatomy predicts that *uptake* changes by more than about a tenth.
 
+
 # %%
-scans, trial = paper_cohort(study), paper_cohort(tuning)
-scan, resolution = scans.scans[0], trial.resolution()
+def resolution_of(subject):
+    """That of the images in mm, as a scan of a known phantom would measure it."""
+    (maps,) = study.comparison_on({"phantom": subject}, {"method": "patlak", "kloss": "auto"}, contrast=False).fields
+    return resolution(maps["patlak"].mean(axis=0), subject.reference())
+
+
+# %%
+scans, trial = study.simulator("+0+"), tuning.simulator("+0+")
+scan, psf = study.scan("+0+"), resolution_of(trial)
 plain = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto")
-sharp = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto", psf_fwhm=resolution)
-before, after = (abs_error(one.fields["ki"], scans.truth[0]) for one in (plain, sharp))
+sharp = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto", psf_fwhm=psf)
+before, after = (abs_error(one.fields["ki"], study.truth) for one in (plain, sharp))
 page.say(
-    f"""In one scan, a PSF of {resolution:g} mm and the composite step together take the mean absolute error from
+    f"""In one scan, a PSF of {psf:g} mm and the composite step together take the mean absolute error from
     {before:.3f} to {after:.3f}."""
 )
 
 
 # %%
+def guides(labels, shift=0):
+    """The phantom's own images as guides, out of place by so many fine pixels."""
+    found = {"Both + labels": Guide(labels, labelled=True)}
+    if study.anatomy.t1 is not None:
+        t1 = blocks(np.roll(study.select(study.anatomy.t1), shift, axis=1)).mean(axis=0)
+        found = {"Both + T1": Guide(t1, labelled=False)} | found
+    return found
+
+
 def ladder(fwhm, guides):
     """Our options, one on top of the other. All use the automatic α."""
-    sharp = {"kloss": "auto", "psf_fwhm": fwhm}
+    sharp = {"method": "tv", "kloss": "auto", "psf_fwhm": fwhm}
     steps = {"PSF": sharp | {"composite": "no"}, "PSF + composite": sharp}
-    named = {"T1": "Both + T1", "segmentation": "Both + labels"}
-    return steps | {name: sharp | {"guide": guide} for guide, name in named.items() if guide in guides}
+    return steps | {name: sharp | {"guide": guide} for name, guide in guides.items()}
 
 
 # %% [markdown]
 # We compare these options with TV-Patlak, a Gaussian filter and HYPR-LR. Those three also get the correction for loss.
 # And they get their best settings, which we find with the truth on other noise.
 
-
 # %%
-def rival(name, settings):
-    return [{"kloss": "auto", "rival": name, "setting": setting} for setting in settings]
-
-
 tries = 3 if study.quick else 7
+tv, gaussian, hypr_lr = ({"method": name, "kloss": "auto"} for name in ("tv", "best_gaussian", "hypr_lr"))
 candidates = {
-    "TV-Patlak": {"kloss": ["auto"], "alpha": scale * np.geomspace(0.001, 0.016, tries)},
-    "Gaussian": {"kloss": ["auto"], "rival": ["gaussian"], "setting": np.geomspace(1, 11, tries + 1)},
-    "HYPR-LR": {"kloss": ["auto"], "rival": ["hypr_lr"], "setting": np.geomspace(1.5, 24, tries)},
+    "TV-Patlak": tv | {"tune": {"alpha": scale * np.geomspace(0.001, 0.016, tries)}},
+    "Gaussian": gaussian | {"tune": {"fwhm": np.geomspace(1, 11, tries + 1)}},
+    "HYPR-LR": hypr_lr | {"tune": {"fwhm": np.geomspace(1.5, 24, tries)}},
 }
 
 
 # %%
-def compare(cohort, trial, ours):
-    recipes = {name: best_settings(settings, trial.error) for name, settings in candidates.items()} | ours
-    maps = {name: cohort.maps(recipe) for name, recipe in recipes.items()}
-    relative = {name: ki / cohort.truth - 1 for name, ki in maps.items()}
-    table = pd.DataFrame(
-        [(name, r.mean(), np.abs(r).mean()) for name, r in relative.items()], columns=["Method", "Bias", "Error"]
-    )
-    return maps, table.assign(**{"Ratio to TV-Patlak": table.Error / table.Error[0]})
+def compare(subject, trial, ours):
+    comparison = study.comparison_on({"slice": subject}, candidates | ours, contrast=False, tune_on=trial)
+    table = comparison.table[["method", "bias", "abs_error"]].set_axis(["Method", "Bias", "Error"], axis=1)
+    return comparison.fields[0], table.assign(**{"Ratio to TV-Patlak": table.Error / table.Error[0]})
 
 
 formats = {"Bias": "+.3f", "Error": ".3f", "Ratio to TV-Patlak": ".2f"}
@@ -125,12 +135,10 @@ formats = {"Bias": "+.3f", "Error": ".3f", "Ratio to TV-Patlak": ".2f"}
 # ## On the paper's phantom
 
 # %%
-steps = ladder(resolution, scans.guides)
+steps = ladder(psf, guides(study.labels))
 maps, table = compare(scans, trial, steps)
 page.figure(
-    plots.maps_and_errors(
-        scans.grid, {name: maps[name][0] for name in ("TV-Patlak", *list(steps)[1:])}, scans.truth[0]
-    ),
+    plots.maps_and_errors(study.grid, {name: maps[name][0] for name in ("TV-Patlak", *list(steps)[1:])}, study.truth),
     "options",
     "TV-Patlak, the deblurred map, and that map with each guide. MLEM is sharper at the edge of the head than within "
     "it, so one PSF for the whole image overshoots there.",
@@ -142,7 +150,7 @@ page.table(
     table,
     "options",
     f"Case +0+, over {study.realizations} scans. The rows from PSF on are TV-Patlak with those options, and *Both* "
-    f"means the PSF and the composite. The PSF is {resolution:g} mm wide, as measured on separate scans. The labels "
+    f"means the PSF and the composite. The PSF is {psf:g} mm wide, as measured on separate scans. The labels "
     "are the segmentation that defines the truth, so they are the best guide there could be.",
     formats,
     data=table.round(4),
@@ -159,10 +167,19 @@ page.table(
 # and cold lesions (±50%) of 6 to 20 mm, which do not show in the guides. The guides are also shifted by 2.2 mm, and the
 # PSF that we assume is 20% too narrow.
 
+
 # %%
-hard, hard_trial = harder_cohort(study, lesions=True), harder_cohort(tuning, lesions=True)
-width = hard_trial.resolution()
-wrong = ladder(round(0.8 * width, 1), hard.guides)
+def harder(study):
+    seed, draws = study.seeds(SUBJECT_STREAM)[0], study.seeds(NOISE_STREAM, True)
+    return HarderSlice(fine, seed, draws, study.t_star, study.count_scale, study.em_iterations, study.angles)
+
+
+fine = study.select(study.anatomy.labels)
+hard, hard_trial = harder(study), harder(tuning)
+hard_truth, width = hard.reference(), resolution_of(hard_trial)
+
+# %%
+wrong = ladder(round(0.8 * width, 1), guides(np.roll(fine, 2, axis=1)[::2, ::2], shift=2))
 others = {
     f"No guide, PSF {name}": wrong["PSF + composite"] | {"psf_fwhm": round(f * width, 1)}
     for name, f in (("right", 1), ("20% wide", 1.2))
@@ -170,9 +187,9 @@ others = {
 hard_maps, hard_table = compare(hard, hard_trial, wrong | others)
 
 # %%
-named = {"Truth": hard.truth[0]} | {name: hard_maps[name][0] for name in (*candidates, *list(wrong)[1:3])}
+named = {"Truth": hard_truth.ki} | {name: hard_maps[name][0] for name in (*candidates, *list(wrong)[1:3])}
 page.figure(
-    plots.maps(hard.grid, named, 0.05, columns=3),
+    plots.maps(hard_truth.grid, named, 0.05, columns=3),
     "harder",
     "One scan of the harder slice. Hot lesions run down the left of the image and cold ones down the right.",
     "Six maps of Ki with bright and dark lesions, by the competing methods and by our options.",
@@ -184,7 +201,9 @@ page.table(hard_table, "harder", caption, formats, data=hard_table.round(4))
 # %%
 error = hard_table.set_index("Method").Error
 guided = page.listing(
-    f"{error[name]:.3f} with the {options['guide']}" for name, options in wrong.items() if "guide" in options
+    f"{error[name]:.3f} with the {name.removeprefix('Both + ')}"
+    for name, options in wrong.items()
+    if "guide" in options
 )
 page.say(
     f"""The error is {error["PSF + composite"]:.3f} without a guide, and {guided}. The guides are one voxel out of place
@@ -198,24 +217,29 @@ page.say(
 # the spread of a voxel between repeated scans, as a share of the mean Ki.
 
 # %%
-healthy = harder_cohort(study)
 sweeps = {
-    "Gaussian": rival("gaussian", [2, 3, 4.5, 7, 10]),
-    "HYPR-LR": rival("hypr_lr", [2, 3, 4.5, 8, 24]),
-    "TV-Patlak": [{"kloss": "auto", "alpha": scale * alpha} for alpha in (0.0005, 0.001, 0.002, 0.004, 0.01)],
+    "Gaussian": [gaussian | {"fwhm": fwhm} for fwhm in (2, 3, 4.5, 7, 10)],
+    "HYPR-LR": [hypr_lr | {"fwhm": fwhm} for fwhm in (2, 3, 4.5, 8, 24)],
+    "TV-Patlak": [tv | {"alpha": scale * alpha} for alpha in (0.0005, 0.001, 0.002, 0.004, 0.01)],
     "Loss, PSF and composite": [wrong["PSF + composite"] | {"alpha": scale * alpha} for alpha in (0.001, 0.005, 0.03)],
 }
+steps_of = {name: {f"{name} {n}": one for n, one in enumerate(sweep)} for name, sweep in sweeps.items()}
 if study.quick:
-    sweeps = {name: sweep[-2:] for name, sweep in sweeps.items()}
+    steps_of = {name: dict(list(own.items())[-2:]) for name, own in steps_of.items()}
 
 
 # %%
-def noise(recipe):
-    return 100 * np.sqrt(healthy.maps(recipe).var(axis=0, ddof=1).mean()) / healthy.truth.mean()
+def recovery(comparison):
+    """By method and diameter. It is the mean over the scans, and over a hot and a cold lesion."""
+    return comparison.lesions.pivot_table("contrast", "method", "diameter", sort=False).reindex(columns=sizes)
 
 
+sizes = (6, 9, 12, 16, 20)
+swept = study.comparison_on({"slice": hard}, {key: one for own in steps_of.values() for key, one in own.items()})
+kept, level = recovery(swept), hard.without_lesions().reference().ki.mean()
+noise = {one.method.name: 100 * np.sqrt(one.healthy[0].var(axis=0, ddof=1).mean()) / level for one in swept.outcomes[0]}
 curves = {
-    size: {name: [(noise(one), recovery(hard, healthy, one, size)) for one in sweep] for name, sweep in sweeps.items()}
+    size: {name: [(noise[key], kept[size][key]) for key in own] for name, own in steps_of.items()}
     for size in (6, 12, 20)
 }
 
@@ -233,10 +257,8 @@ page.figure(
 # measures both.
 
 # %%
-recipes = {"TV-Patlak": {"kloss": "auto"}, "TV-Patlak, refitted": {"kloss": "auto", "refit": True}} | wrong
-sizes = (6, 9, 12, 16, 20)
-rows = [(name, *(recovery(hard, healthy, recipe, size) for size in sizes)) for name, recipe in recipes.items()]
-recovered = pd.DataFrame(rows, columns=["Method", *(f"{size} mm" for size in sizes)])
+automatic = study.comparison_on({"slice": hard}, {"TV-Patlak": tv, "TV-Patlak, refitted": tv | {"refit": True}} | wrong)
+recovered = recovery(automatic).rename(columns="{} mm".format).reset_index(names="Method")
 page.table(
     recovered,
     "lesions",

@@ -260,8 +260,8 @@ seconds = comparison.times.groupby("method", sort=False).seconds.median()
 page.table(
     seconds.reset_index().set_axis(["Method", "Time (s)"], axis=1),
     "times",
-    "The time for one map on one core. A method that starts from the frames needs their OSEM first. Those for Patlak, "
-    "TV and Joint include the checks of `tvpatlak fit`, and those of the filters do not.",
+    "The time for one map on one core. A method that starts from the frames needs their OSEM first. A last Gaussian "
+    "filter takes a few milliseconds more.",
     ".2f",
 )
 
@@ -469,16 +469,18 @@ winners = [min(scores, key=scores.get) for scores in pd.concat([checked.scores, 
 page.say(f"The held-out score ranks the joint estimate first in {winners.count('joint')} of {len(winners)} scans.")
 
 # %%
-fits = pd.concat([one.details for one in (comparison, iterated, filtered, whole)]).dropna(subset="warnings")
+with_checks = {name: {"method": one, "checks": True} for name, one in pair.items()}
+examined = [study.comparison(with_checks, vary=at_each_dose), whole]
+fits = pd.concat([one.details for one in examined])
 warned = fits[fits.warnings.map(bool)].explode("warnings").groupby(["method", "warnings"]).size()
 topics = {"foci": "that smoothing had dimmed a hot focus", "flattened": "that smoothing had flattened much of the map"}
-page.say(f"Of {len(fits)} fits of these scans, {fits.warnings.map(bool).sum() or 'none'} gave a warning.")
+page.say(f"Of {len(fits)} fits of these heads, {fits.warnings.map(bool).sum() or 'none'} gave a warning.")
 for (warner, topic), count in warned.items():
     page.say(f"*{warner}* warned {topics.get(topic, f'about the {topic}')} in {page.counted(count, 'fit')}.")
 
 # %%
 at_foci = []  # Ki over the truth, in the voxel that each warning of a hot focus names
-for outcome in (one for run in (comparison, iterated, filtered, whole) for trial in run.outcomes for one in trial):
+for outcome in (one for run in examined for trial in run.outcomes for one in trial):
     for fit in (one for one in outcome.details if "focus" in one):
         truth = outcome.truths[fit["subject"]]
         true_map = truth.grid.image(truth.ki if fit["lesions"] else truth.healthy)

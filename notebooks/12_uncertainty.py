@@ -33,12 +33,12 @@ import pandas as pd
 from scipy import stats
 
 import tvpatlak
-from tvpatlak.experiment.cohort import paper_cohort
+from tvpatlak.experiment.measuring import resolution
 from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
 
-study = Study.of(globals()).hastened.at_most(16, quick=2)
-repeats, few = paper_cohort(study), paper_cohort(study.at_most(4, quick=1))
+study = Study.of(globals()).at_most(16, quick=2).vary(case="+0+")
+few = study.at_most(4, quick=1)
 
 # %% [markdown]
 # ## The bootstrap
@@ -51,7 +51,7 @@ repeats, few = paper_cohort(study), paper_cohort(study.at_most(4, quick=1))
 # α, the guide's weights and the input fixed. It also adds the standard error of the estimated loss.
 
 # %%
-scan = few.scans[0]
+scan = study.scan()
 result = tvpatlak.fit(scan.volume, **scan.known, method="tv", bootstrap=20)
 typical = np.median(result.spread[result.mask]) / result.regions.Ki[0]
 page.say(
@@ -60,20 +60,26 @@ page.say(
 )
 
 # %%
-loss = {"kloss": "auto"}
-recipes = {"TV": loss, "Joint": loss | {"method": "joint"}, "TV with the PSF": loss | {"psf_fwhm": few.resolution()}}
-maps = {name: repeats.maps(recipe) for name, recipe in recipes.items()}
-bootstrap = {name: few.maps(recipe | {"bootstrap": 5 if study.quick else 20}) for name, recipe in recipes.items()}
+(plain,) = few.comparison({"method": "patlak", "kloss": "auto"}).fields
+psf = resolution(plain["patlak"].mean(axis=0), study.simulator().reference())
+tv = {"method": "tv", "kloss": "auto"}
+methods = {"TV": tv, "Joint": tv | {"method": "joint"}, "TV with the PSF": tv | {"psf_fwhm": psf}}
+(maps,) = study.comparison(methods).fields
 
 # %%
-sharp, truth = maps["TV with the PSF"], repeats.truth[0]
+with_bootstrap = {name: method | {"bootstrap": 5 if study.quick else 20} for name, method in methods.items()}
+fits = few.comparison(with_bootstrap).details
+bootstrap = {name: np.array(list(own.spread)) for name, own in fits.groupby("method")}
+
+# %%
+sharp, truth = maps["TV with the PSF"], study.truth
 spreads = {
     "Bootstrap, from one scan": bootstrap["TV with the PSF"][0],
     f"Between {len(sharp)} scans": sharp.std(axis=0, ddof=1),
 }
 spreads["Distance to the truth"] = np.sqrt(np.mean((sharp - truth) ** 2, axis=0))
 page.figure(
-    plots.maps(repeats.grid, spreads, 4 * np.median(bootstrap["TV with the PSF"])),
+    plots.maps(study.grid, spreads, 4 * np.median(bootstrap["TV with the PSF"])),
     "uncertainty",
     "Standard deviation of Ki in case +0+ with the PSF, beside its RMS error. At borders the error is mostly bias.",
     "Two similar maps of spread, and a map of error that is much brighter along tissue borders.",

@@ -29,7 +29,7 @@ from tvpatlak.html import page
 from tvpatlak.report import further_figures
 from tvpatlak.simulation import pools
 
-study = Study.of(globals()).at_most(100, quick=3)
+study = Study.of(globals()).vary(realizations=3 if quick else 100)
 seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECT_STREAM)]
 
 # %% [markdown]

@@ -67,12 +67,13 @@ sections.foci_table(joint)
 
 # %%
 methods = {
-    "Patlak": "patlak",
-    "TV-Patlak": "tv",
+    "Patlak": {"method": "patlak"},
+    "TV-Patlak": {"method": "tv"},
     "Joint, no refit": {"method": "joint", "refit": False},
-    "Joint": "joint",
+    "Joint": {"method": "joint"},
 }
-comparison = study.comparison(methods, contrast=False)
+with_checks = {name: method | {"checks": True} for name, method in methods.items()}  # for the warnings of `fit`
+comparison = study.comparison(with_checks, contrast=False)
 
 # %%
 titles = {"truth": "Truth", "Patlak": "Patlak", "Joint, no refit": "Joint, no refit", "Joint": "Joint"}

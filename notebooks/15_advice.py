@@ -25,12 +25,11 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.estimators.scans import from_ras
 from tvpatlak.html import page
 from tvpatlak.metrics import rmse
 from tvpatlak.simulation import pools
 from tvpatlak.simulation.head import drift
-from tvpatlak.simulation.volume_protocol import FITTED, patlak_slopes
+from tvpatlak.simulation.hour import FITTED, patlak_slopes
 from tvpatlak.simulation.volumes import ImagedBody, ImagedHead, ScannedHead
 
 heads = tvpatlak.Study(phantom="head", realizations=1, seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)
@@ -84,7 +83,7 @@ def maps_of(subject):
     result = with_no_options(own)
     alike = replace(subject, t_star=result.t_star)
     at_rest = replace(alike, poses=None) if isinstance(subject, ImagedHead) else alike
-    found = {"default": from_ras(result.ki, own.orientation), "plain": alike.scans()[0].patlak}
+    found = {"default": result.ki, "plain": alike.scans()[0].patlak}
     found["clean"] = at_rest.without_noise().scans()[0].patlak
     return {name: ki[own.mask] for name, ki in found.items()}, result
 
@@ -100,7 +99,7 @@ page.table(defaults, "defaults", "The RMSE of Ki as a share of its mean, in one 
 
 # %%
 body, _ = fits["Body, 15% noise"]
-small = [one.voxels for one in subjects["Body, 15% noise"].reference().lesions if one.diameter == 10]
+small = [voxels for one, voxels in subjects["Body, 15% noise"].reference().lesions.items() if one.diameter == 10]
 in_tumours = np.mean([body["default"][voxels].mean() / body["clean"][voxels].mean() - 1 for voxels in small])
 page.say(
     f"""In the body's tumours of 10 mm, the default map is off by {in_tumours:+z.0%} on average. A small focus that is

@@ -262,7 +262,7 @@ page.figure(
 
 # %%
 study = Study(realizations=1, seed=seed)
-fit, grid, alpha = study.fits("+4+")[0], study.grid, study.strength
+fit, grid, alpha = study.fits("+4+")[0], study.grid, study.strength()
 arguments = (grid.image(fit.ki), grid.image(alpha * fit.precision))
 
 

@@ -37,7 +37,7 @@ def test_new_data_new_source_and_damage_each_recompute(tmp_path, calls, monkeypa
     for data in (np.ones(2), np.ones(2), np.full(2, 2.0)):
         cache.cached_map(double, [(data, tmp_path)], "test")
     assert calls() == [2, 4]
-    for path in cache.folder().iterdir():
+    for path in tmp_path.rglob("output.pkl"):
         path.write_bytes(path.read_bytes()[:5])
     assert cache.cached_map(double, [(np.ones(2), tmp_path)], "test") == [4]
     monkeypatch.setattr(cache, "source_hash", lambda: "0" * 16)
@@ -78,14 +78,22 @@ def test_a_module_that_a_task_imports_may_change(tmp_path, monkeypatch):
     sys.modules.pop("users_task")
     monkeypatch.setattr(sys.modules["users_helper"], "K", 3)
     assert cache.cached_map(task, [(1,)], "test") == [3]
-    assert list(cache.folder().iterdir()) == []
+    assert list(tmp_path.rglob("output.pkl")) == []
 
 
 def test_the_oldest_results_make_room(tmp_path, calls, monkeypatch):
     cache.cached_map(double, [(1.0, tmp_path)], "test")
     monkeypatch.setattr(cache, "MOST_BYTES", 1)
+    cache._opened.cache_clear()  # as in the next run
     cache.cached_map(double, [(2.0, tmp_path)], "test")
-    assert len(list(cache.folder().iterdir())) == 1
+    assert len(list(tmp_path.rglob("output.pkl"))) == 1
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path, calls, monkeypatch):
+    (tmp_path / "a file").touch()
+    monkeypatch.setenv("TVPATLAK_CACHE", str(tmp_path / "a file" / "cache"))
+    assert [cache.cached_map(double, [(1, tmp_path)], "test"), cache.cached(double, 1, tmp_path)] == [[2], 2]
+    assert calls() == [1, 1]
 
 
 def test_the_key_follows_the_phantom_and_scikit_image(monkeypatch):

@@ -28,13 +28,13 @@ def cluster():
 @pytest.mark.slow
 def test_a_cluster_gives_the_local_maps_though_a_worker_is_killed(cluster, tmp_path, monkeypatch):
     study, killed, finished = Study(realizations=32, em_iterations=10, alpha=0.01), [], threading.Event()
-    local = study.maps("+4+")
+    (local,) = study.comparison().fields
 
     def kill_a_busy_worker():
         with Client(cluster, set_as_default=False) as client:
             while not killed and not finished.wait(0.02):
                 busy = [address for address, tasks in client.processing().items() if tasks]
-                if busy and list(tmp_path.glob("*/curves-*")):
+                if busy and len(list(tmp_path.rglob("output.pkl"))) > 1:
                     (nanny,) = (n for n in cluster.workers.values() if n.worker_address == busy[0])
                     os.kill(nanny.pid, signal.SIGKILL)
                     killed.append(busy[0])
@@ -43,7 +43,7 @@ def test_a_cluster_gives_the_local_maps_though_a_worker_is_killed(cluster, tmp_p
     killer = threading.Thread(target=kill_a_busy_worker)
     killer.start()
     try:
-        remote = study.vary(scheduler=cluster.scheduler_address).maps("+4+")
+        (remote,) = study.vary(scheduler=cluster.scheduler_address).comparison().fields
     finally:
         finished.set()
         killer.join()
@@ -68,7 +68,7 @@ def test_a_notebooks_method_and_the_files_that_it_uses_travel_to_the_cluster(clu
 def test_workers_with_other_code_are_refused(cluster, monkeypatch):
     monkeypatch.setattr(workers, "source_hash", lambda: "other")
     with pytest.raises(RunError, match="another version"):
-        list(workers.run(abs, {0: (-1,)}, scheduler=cluster.scheduler_address))
+        list(workers.run(abs, [(-1,)], scheduler=cluster.scheduler_address))
 
 
 def test_a_cluster_without_workers_is_not_waited_for_without_end(monkeypatch):
@@ -77,7 +77,7 @@ def test_a_cluster_without_workers_is_not_waited_for_without_end(monkeypatch):
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
         pytest.raises(RunError, match="no workers"),
     ):
-        list(workers.run(abs, {0: (-1,)}, scheduler=empty.scheduler_address))
+        list(workers.run(abs, [(-1,)], scheduler=empty.scheduler_address))
 
 
 def test_a_missing_scheduler_is_refused_before_any_work(tmp_path, monkeypatch, capsys):

@@ -52,13 +52,13 @@ def test_a_dimmed_tumour_is_told_and_the_default_keeps_it(tmp_path):
 
     def biases(result):
         ki = result.fields["ki"]
-        found = [ki[one.voxels].sum() / truth.ki[one.voxels].sum() - 1 for one in truth.lesions]
+        found = [ki[one].sum() / truth.ki[one].sum() - 1 for one in truth.lesions.values()]
         return pd.Series(found, [one.diameter for one in truth.lesions])
 
     with pytest.warns(UserWarning, match="Smoothing dimmed .* Give refit=True"):
         joint = tvpatlak.fit(scan.volume, **scan.known, refit=False)
     focus = joint.foci[0]
-    assert any((np.argwhere(scan.mask)[one.voxels] == focus.voxel).all(axis=1).any() for one in truth.lesions)
+    assert any((np.argwhere(scan.mask)[one] == focus.voxel).all(axis=1).any() for one in truth.lesions.values())
     assert biases(joint).min() < -0.2
     record = json.loads(joint.save(tmp_path, report=False).with_suffix("").with_suffix(".json").read_text())
     assert record["Foci"][0]["Voxel"] == list(focus.voxel)

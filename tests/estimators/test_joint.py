@@ -8,10 +8,9 @@ import pytest
 
 import tvpatlak
 from tvpatlak.estimators import parts
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.estimators.joint import Joint
 from tvpatlak.estimators.regression import Regression
-from tvpatlak.estimators.rivals.by_name import _early_sums
-from tvpatlak.methods import masked_gaussian
 from tvpatlak.metrics import rmse
 from tvpatlak.simulation.head import DEFICITS, FITTED, FRAMES, Head
 from tvpatlak.simulation.volumes import ImagedBody, ImagedHead, ScannedHead
@@ -20,7 +19,7 @@ from tvpatlak.tv.grid import Grid
 
 def regression_of(subject):
     (scan,) = subject.scans()
-    return Regression(scan.fit, scan.grid_in_mm, _early_sums(scan))
+    return Regression(scan.fit, scan.grid_in_mm, scan.early_sums(scan.mask))
 
 
 def test_a_deficit_lowers_ki_and_one_kind_leaves_the_late_uptake():
@@ -57,9 +56,7 @@ def test_a_noisier_scan_takes_a_wider_blur_and_its_broad_features_are_plain_patl
     quiet, noisy = (Joint(regression_of(ImagedHead(7, 4.0, noise=noise))) for noise in (0.03, 0.25))
     assert quiet.width < 0.8 * noisy.width
     first = noisy.regression
-    before, after = (
-        masked_gaussian(first.plain.ki - ki, first.grid, 2 * noisy.width) for ki in (first.ki, noisy.fit.ki)
-    )
+    before, after = (Blur(first.grid, 2 * noisy.width)(first.plain.ki - ki) for ki in (first.ki, noisy.fit.ki))
     assert after.std() < 0.3 * before.std()
 
 
@@ -68,7 +65,7 @@ def test_at_very_low_counts_it_is_no_worse_than_a_gaussian_and_puts_back_no_spik
     head = ScannedHead(34, 2.5, true_counts=1.5e5)
     first, truth = regression_of(head), head.reference().ki
     ki = Joint(first).fit.ki
-    assert rmse(ki, truth) < min(rmse(masked_gaussian(first.plain.ki, first.grid, w), truth) for w in (12, 16, 24))
+    assert rmse(ki, truth) < min(rmse(Blur(first.grid, w)(first.plain.ki), truth) for w in (12, 16, 24))
     assert ki.max() < truth.max()
 
 
@@ -86,7 +83,7 @@ def test_slabs_hold_each_voxel_once_and_in_its_place(shape, monkeypatch):
 def test_a_large_mask_in_parts_gives_as_good_a_map_in_less_memory(monkeypatch):
     body, errors, peaks = ImagedBody(5, 4.0), [], []
     (scan,), truth = body.scans(), body.reference()
-    given = (scan.fit, scan.grid_in_mm, _early_sums(scan))
+    given = (scan.fit, scan.grid_in_mm, scan.early_sums(scan.mask))
     for limits in ({}, {"SLAB": 40_000, "MOST_SAMPLED": 340_000, "MOST_VOXELS": 300_000, "COARSEST": 8.1}):
         for name, value in limits.items():
             monkeypatch.setattr(parts, name, value)

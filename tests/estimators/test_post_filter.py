@@ -194,7 +194,8 @@ def joint_error(image, known, truth, **options):
 def head():
     study = tvpatlak.Study(phantom="head", realizations=1, seed=4)
     scan = study.scan()
-    return scan.volume, scan.known, as_ras(study.grid.image(study.truth), scan.orientation)
+    known = scan.known | {"mask": as_ras(scan.mask, scan.orientation)}  # with the slices last, as in a file
+    return as_ras(scan.pet, scan.orientation), known, as_ras(study.grid.image(study.truth), scan.orientation)
 
 
 @pytest.mark.slow

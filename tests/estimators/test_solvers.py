@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tvpatlak.estimators.deblur import Blur, Deblur
+from tvpatlak.estimators.blur import Blur
+from tvpatlak.estimators.deblur import Deblur
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.solver import Solver
 

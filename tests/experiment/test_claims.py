@@ -25,7 +25,7 @@ def evidence(study):
 
 
 def errors_of(study, code):
-    return {method: ki / study.truth - 1 for method, ki in study.maps(code).items()}
+    return {method: ki / study.truth - 1 for method, ki in study.comparison(cases=[code]).fields[0].items()}
 
 
 def lead(figures):
@@ -61,8 +61,8 @@ def test_the_evidence_from_solvers(study, evidence):
     for unit, alpha in {"kBq/mL": 0.2, "µCi/mL": 0.2 / 37}.items():
         left = [grid.total_variation(solved(fit, alpha)) / grid.total_variation(fit.ki) for fit in fits]
         assert evidence[f"removed {unit}"] == pytest.approx(1 - np.mean(left), abs=0.005)
-    exact = solved(fits[0], study.strength)
-    change = newton(Objective(fits[0], grid, study.strength, 1e-4)).ki - exact
+    exact = solved(fits[0], study.strength())
+    change = newton(Objective(fits[0], grid, study.strength(), 1e-4)).ki - exact
     assert evidence["beta"] == pytest.approx(100 * np.sqrt(np.mean(change**2)) / exact.mean(), abs=0.05)
     assert not newton(Objective(fits[0], grid, 0.2 / 37), max_steps=22).converged
     assert evidence["steps µCi/mL"] == 23
@@ -146,8 +146,8 @@ def test_the_papers_own_table_bears_out_its_claims():
 
 @pytest.mark.xdist_group("claims")
 def test_calibration_measures_what_the_study_does(study):
-    (found,) = calibration.plain_figures(study, [100], [0.9]).to_dict("records")
-    first = {code: study.maps(code)["patlak"][0] for code in calibration.CASES}
+    (found,) = calibration.plain_figures(study, [100]).to_dict("records")
+    first = {code: study.scan(code).fit.ki for code in calibration.CASES}
     variation = {code: study.grid.total_variation(ki) for code, ki in first.items()}
     expected = {f"error {code}": abs(ki / study.truth - 1).mean() for code, ki in first.items()}
     expected |= {f"tv rise {code}": variation[code] / variation["000"] for code in ("040", "00+")}

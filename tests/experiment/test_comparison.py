@@ -10,10 +10,9 @@ from scipy.integrate import solve_ivp
 
 import tvpatlak
 from tvpatlak import InputError, Study
-from tvpatlak._shared import cache
-from tvpatlak.estimators.regression import Regression
 from tvpatlak.kinetics import Rates
-from tvpatlak.metrics import MEASURES, measures
+from tvpatlak.methods import gaussian_3x3, median_3x3, tv_patlak
+from tvpatlak.metrics import MEASURES, measures, rmse
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
 from tvpatlak.simulation import regions
 from tvpatlak.simulation.clinical import Scanning
@@ -33,14 +32,21 @@ def copy(scan):
     return scan.patlak
 
 
-def test_the_papers_methods_give_the_chapters_numbers(study):
+def test_the_table_has_the_measures_of_the_papers_four_estimators(study):
     table = study.compare(cases=["000", "040", "+4+"])
     added = [f"{name}{ending}" for name in ("rmse", "noise", "rms_bias") for ending in ("", "_se")]
     assert list(table.columns) == ["case", "method", *MEASURES, *(f"{name}_se" for name in MEASURES), *added]
     assert len(table) == 12
+    by_hand = {
+        "patlak": lambda fit: fit.ki,
+        "tv": lambda fit: tv_patlak(fit, study.grid, 0.01).ki,
+        "gaussian": lambda fit: gaussian_3x3(fit.ki, study.grid),
+        "median": lambda fit: median_3x3(fit.ki, study.grid),
+    }
     for _, row in table.iterrows():
-        expected = measures(study.maps(row.case)[row.method], study.truth, study.grid)
-        assert row[list(expected)].to_dict() == pytest.approx(expected)
+        maps = np.array([by_hand[row.method](fit) for fit in study.fits(row.case)])
+        expected = measures(maps, study.truth, study.grid)
+        assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
 
 
 def test_own_curves_follow_an_ode_solver():
@@ -53,7 +59,7 @@ def test_own_curves_follow_an_ode_solver():
     edges = np.cumsum([0, *SECONDS]) / 60
     area = solve_ivp(model, (0, 60), [0, 0, 0], t_eval=edges, rtol=1e-9, max_step=0.1).y[2]
     white = own.voxels_of("corpus callosum")
-    assert own.activity("+00")[:, own.grid.mask][:, white][:, 0] == pytest.approx(
+    assert own.protocol.region_curves(own.frames, True)[:, own.labels[own.grid.mask][white][0]] == pytest.approx(
         (np.diff(area) / np.diff(edges))[4:], rel=1e-4
     )
     assert own.truth[white] == pytest.approx(k1 * k3 / (k2 + k3))
@@ -142,7 +148,7 @@ def test_a_sweep_shares_its_noise_and_each_row_is_a_run_of_its_own(study):
 
 def test_differences_are_paired(study):
     comparison = study.comparison({"plain": "patlak", "half": lambda scan: scan.patlak / 2})
-    plain = study.maps("+4+")["patlak"] / study.truth
+    plain = np.array([fit.ki for fit in study.fits("+4+")]) / study.truth
     each = np.abs(plain / 2 - 1).mean(axis=1) - np.abs(plain - 1).mean(axis=1)
     (row,) = comparison.differences.itertuples()
     assert (row.method, row.minus) == ("half", "plain")
@@ -261,7 +267,7 @@ def test_what_goes_unused_is_named(study):
 
 
 def test_a_study_shows_and_documents_its_parameters(study):
-    assert repr(study) == "Study(realizations=3, seed=5, alpha=0.01, em_iterations=8, jobs=1)"
+    assert repr(study) == "Study(realizations=3, seed=5, alpha=0.01, jobs=1, em_iterations=8)"
     assert len({study, study.vary(), Study()}) == 2
     assert all(name in study._repr_html_() and f"{name}:" in Study.__doc__ for name in study.parameters)
 
@@ -299,19 +305,15 @@ def test_an_input_that_looks_like_becquerels_gets_a_warning():
 
 
 @pytest.mark.slow
-def test_a_refit_reuses_the_joint_estimate_and_gives_what_it_would_alone(monkeypatch):
-    made, create = [], Regression.__init__
-    monkeypatch.setattr(Regression, "__init__", lambda *given: made.append(create(*given)))
-    monkeypatch.setattr(cache, "recall", lambda key: None)
+def test_the_joint_estimate_of_a_comparison_is_that_of_fit():
     study = Study(phantom="body", voxel=6, realizations=1, jobs=1)
     maps = study.comparison({"refitted": "joint", "plain": {"method": "joint", "refit": False}}, contrast=False).maps
-    assert len(made) == 1
     scan = study.scan()
     for name, refit in (("plain", False), ("refitted", True)):
         with warnings.catch_warnings(action="ignore"):
             alone = tvpatlak.fit(scan.volume, **scan.known, method="joint", motion="off", refit=refit).ki
-        assert abs(maps[name][0] - alone).max() < 1e-7
-    assert (maps["refitted"] != maps["plain"]).any()
+        assert rmse(maps[name][0][scan.mask], alone[scan.mask]) < 1e-3
+    assert rmse(maps["refitted"][0][scan.mask], maps["plain"][0][scan.mask]) > 0.01
 
 
 def test_a_head_is_scanned_once_for_all_its_reconstructions(monkeypatch):

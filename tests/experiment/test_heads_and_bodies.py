@@ -1,16 +1,18 @@
 """The comparison on the head and the body, its measures against closed forms, and its tuning."""
 
 import pickle
-from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import tvpatlak
 from tvpatlak import InputError, Study
-from tvpatlak.estimators.scans import as_ras, from_ras
-from tvpatlak.experiment import measuring
+from tvpatlak.estimators.scans import as_ras
+from tvpatlak.experiment import by_fit, measuring
+from tvpatlak.metrics import rmse
+from tvpatlak.tv.strength import choose_alpha
 
 HEAD = Study(phantom="head", voxel=5, realizations=3, osem_iterations=1, jobs=1)
 SLICE = Study(realizations=4, em_iterations=8, case="00+", jobs=1)
@@ -156,14 +158,15 @@ def test_ours_with_options_are_what_fit_gives():
     scan = HEAD.scan()
     comparison = HEAD.vary(realizations=1).comparison({"wide": {"method": "gaussian", "fwhm": 9}}, contrast=False)
     expected = tvpatlak.fit(scan.volume, **scan.known, method="gaussian", fwhm=9, motion="off").ki
-    assert np.array_equal(as_ras(comparison.maps["wide"][0], scan.orientation), expected)
+    assert comparison.maps["wide"][0] == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.slow
 def test_the_mr_image_lies_on_the_scanned_head():
     scan = HEAD.vary(slab=30).scan()
-    mr, inside = scan.mr(), np.argwhere(scan.known["mask"]) * scan.pixel
-    ki = as_ras(HEAD.vary(slab=30).grid.image(HEAD.vary(slab=30).truth), scan.orientation)[scan.known["mask"]]
+    mask = as_ras(scan.mask, scan.orientation)
+    mr, inside = scan.mr(), np.argwhere(mask) * scan.pixel
+    ki = as_ras(HEAD.vary(slab=30).grid.image(HEAD.vary(slab=30).truth), scan.orientation)[mask]
     smooth = ndimage.gaussian_filter(mr.get_fdata(), 2)
 
     def likeness(shift):
@@ -173,10 +176,11 @@ def test_the_mr_image_lies_on_the_scanned_head():
     assert all(likeness(0) < likeness(shift) for shift in 5 * np.vstack([np.eye(3), -np.eye(3)]))
 
 
-@pytest.mark.parametrize("orientation", ["PR", "SPR", "SRA", "RAS", "LIA"])
-def test_an_image_comes_back_from_ras(orientation):
-    image = np.random.default_rng(0).random((2, 3, 4)[: len(orientation)])
-    assert np.array_equal(from_ras(as_ras(image, orientation), orientation), image)
+@pytest.mark.parametrize("study", [HEAD, SLICE, SLICE.vary(slices=3)], ids=["head", "slice", "slab"])
+def test_a_scans_affine_says_how_its_volume_is_turned(study):
+    scan = study.scan()
+    turned = nib.as_closest_canonical(nib.Nifti1Image(np.atleast_3d(scan.patlak), scan.affine))
+    assert np.array_equal(turned.dataobj, as_ras(scan.patlak, scan.orientation))
 
 
 @pytest.mark.slow
@@ -200,7 +204,7 @@ def test_the_body_has_tumours_organs_and_no_counts():
         ({"phantom": "body", "true_counts": 1e7}, "true_counts belongs to the head"),
         ({"subjects": 2}, "subjects belongs to the head and the body"),
         ({"phantom": "head", "rates": {"thalamus": (1, 1, 1, 0)}}, "no tissue or region of this phantom"),
-        ({"phantom": "head", "alpha": "matched"}, "belongs to a label phantom"),
+        ({"phantom": "head", "alpha": "matched"}, "alpha is 'matched'. Give a number .* or 'auto'"),
         ({"phantom": "head", "t_end": 17}, "lie 1 whole frames"),
         ({"weights": "even"}, "weights is 'even'"),
     ],
@@ -217,7 +221,7 @@ def test_what_a_phantom_lacks_is_refused_by_name(given, message):
         (HEAD, {"vary": {"count_scale": [0.9]}}, "count_scale belongs to"),
         (HEAD, {"methods": [{"method": "joint", "psf": 5}]}, "no parameter 'psf' of the method joint"),
         (HEAD, {"methods": [{"method": "joint", "tune": {"psf_fwhm": [5, 99]}}]}, r"`psf_fwhm` \(MM\) is '99'"),
-        (HEAD, {"methods": [{"method": "patlak", "fwhm": 5}]}, "fwhm belongs to gaussian"),
+        (HEAD, {"methods": [{"method": "patlak", "fwhm": 5}]}, "no parameter 'fwhm' of the method patlak"),
         (HEAD, {"methods": [{"method": blurred, "tune": {"sigma": 1}}]}, "Give a list"),
         (HEAD, {"methods": [{"method": blurred, "sigma": 1, "tune": {"sigma": [1]}}]}, "both fixed and tuned"),
         (HEAD, {"methods": [{"method": blurred, "tune": {"a": range(999), "b": range(999)}}]}, "limit is 50,000"),
@@ -237,15 +241,50 @@ def test_an_impossible_comparison_is_refused_before_any_work(study, asked, messa
 
 
 def test_another_phantom_brings_its_own_defaults():
-    assert Study().vary(phantom="head") == Study(phantom="head") == replace(Study(phantom="head"))
+    assert Study().vary(phantom="head") == Study(phantom="head")
     assert (Study().weights, HEAD.weights, len(HEAD.frames)) == ("paper", "pooled", 10)
 
 
-@pytest.mark.slow
-def test_a_shared_alpha_means_one_thing_everywhere_and_maps_says_that_auto_does_not():
-    shared = SLICE.vary(alpha="shared")
-    assert shared.comparison(["tv"]).maps["tv"][:, shared.grid.mask] == pytest.approx(
-        shared.maps("00+")["tv"], abs=1e-7
-    )
-    with pytest.warns(UserWarning, match="Set alpha to 'shared'"):
-        assert np.array_equal(SLICE.vary(alpha="auto").maps("00+")["tv"], shared.maps("00+")["tv"])
+def test_with_auto_each_scan_chooses_and_with_shared_all_get_one():
+    auto, shared = (SLICE.vary(alpha=rule).comparison(["tv"]).details.alpha_used for rule in ("auto", "shared"))
+    assert list(auto) == pytest.approx([choose_alpha(fit, SLICE.grid).alpha for fit in SLICE.fits()], rel=1e-3)
+    assert (auto.nunique(), shared.nunique()) == (4, 1)
+    assert shared[0] == pytest.approx(auto.median(), rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["patlak", "tv", "gaussian", "median", "joint"])
+def test_no_idle_option_changes_a_method_or_the_unit_of_its_alpha(name):
+    idle = {"direct": {"kloss": 0}, "read and checked": {"t_end": 60}}
+    methods = {"alone": name} | {way: {"method": name, **option} for way, option in idle.items()}
+    (maps,) = SLICE.vary(realizations=1, alpha=0.01).comparison(methods).fields
+    assert np.array_equal(maps["direct"], maps["alone"])
+    assert rmse(maps["read and checked"][0], maps["alone"][0]) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{"psf_fwhm": 6, "alpha": 0.01}, {"kloss": "auto", "bootstrap": 5}])
+def test_options_of_the_estimator_need_no_reading_and_give_the_map_of_fit(options, monkeypatch):
+    study, method = SLICE.vary(realizations=1, case="+0+", weights="pooled"), {"method": "tv", **options}
+    checked = study.comparison(method | {"checks": True})
+    (expected,) = checked.fields
+    monkeypatch.setattr(by_fit, "fit_scan", None)
+    direct = study.comparison(method)
+    assert rmse(direct.fields[0]["tv"][0], expected["tv"][0]) < 1e-3
+    numbers = direct.details.select_dtypes(float).drop(columns="seconds")
+    assert numbers.to_numpy() == pytest.approx(checked.details[numbers.columns].to_numpy(), rel=0.03)
+
+
+@pytest.mark.parametrize("study", [HEAD, SLICE, SLICE.vary(slices=3)], ids=["head", "slice", "slab"])
+def test_a_fit_of_the_scans_volume_lies_as_its_plain_map(study):
+    def refitted(scan):
+        return tvpatlak.fit(scan.volume, **scan.known, method="patlak", weights=scan.weights, motion="off").ki
+
+    (maps,) = study.vary(realizations=1).comparison(["patlak", refitted], contrast=False).fields
+    assert maps["refitted"] == pytest.approx(maps["patlak"], abs=1e-6)
+
+
+def test_a_study_cannot_be_changed_and_can_be_pickled():
+    with pytest.raises(AttributeError):
+        HEAD.realizations = 5
+    assert pickle.loads(pickle.dumps(HEAD)) == HEAD
+    with pytest.raises(InputError, match="Did you mean 'realizations'"):
+        Study(realisations=5)

@@ -14,10 +14,10 @@ from scipy.io import loadmat
 import tvpatlak
 from tvpatlak.cli import main
 from tvpatlak.estimators.joint import Joint
-from tvpatlak.estimators.maps import tv_patlak
 from tvpatlak.estimators.regression import Regression
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
+from tvpatlak.methods import tv_patlak
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.tv.grid import Grid
 

@@ -6,7 +6,6 @@ import statistics
 import subprocess
 import sys
 import time
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -20,9 +19,11 @@ import pytest
 
 from tvpatlak.cli import main
 from tvpatlak.experiment import claims
-from tvpatlak.experiment.study import MEANINGS, WELL_SAMPLED, Parameters, Study
+from tvpatlak.experiment.calibration import WELL_SAMPLED
+from tvpatlak.experiment.phantoms import MEANINGS
+from tvpatlak.experiment.study import Study
 from tvpatlak.report import build
-from tvpatlak.report.parameter_cells import ON_A_WELL_SAMPLED_SCANNER, OURS
+from tvpatlak.report.parameter_cells import OF_THE_REPORT, ON_A_WELL_SAMPLED_SCANNER, OURS
 from tvpatlak.report.parameter_cells import defaults as defaults_of
 from tvpatlak.simulation.protocol import published
 
@@ -56,7 +57,7 @@ def test_bad_parameters_are_refused_before_any_work(tmp_path, capsys, arguments,
 
 
 def test_notebooks_declare_every_parameter_with_the_packages_default():
-    defaults, seen = asdict(Parameters()), {}
+    defaults, seen = {name: getattr(Study(), name) for name in OF_THE_REPORT}, {}
     for path in build.chapters().values():
         declared = defaults_of(jupytext.read(path))
         assert declared == OURS[path.stem]
@@ -122,7 +123,9 @@ def test_a_second_run_sees_what_a_chapter_reads(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("seed", [11, pytest.param(12, marks=pytest.mark.slow)])
 def test_the_papers_errors_are_reproduced(seed):
-    differences = (claims.table_of(Study(realizations=10, seed=seed)).abs_error - published().abs_error).abs()
+    differences = (
+        claims.table_of(Study(realizations=10, seed=seed).comparison(cases="paper")).abs_error - published().abs_error
+    ).abs()
     assert differences.count() == 28
     assert differences.max() < 0.011
     assert differences.mean() < 0.005
@@ -192,7 +195,7 @@ def test_an_interrupt_leaves_the_last_report(tmp_path, tmp_path_factory, monkeyp
     words = [sys.executable, "-m", "tvpatlak", "report", "--only", "results", "--out", tmp_path]
     listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits an ignored SIGINT
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
-        while process.poll() is None and not any(cache.glob("*/curves-*")):  # until it is reconstructing
+        while process.poll() is None and not any(list(cache.rglob("output.pkl"))[1:]):  # until it is reconstructing
             time.sleep(0.1)
         process.send_signal(signal.SIGINT)
         rest = process.communicate(timeout=60)[1]

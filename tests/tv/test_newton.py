@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tvpatlak.methods import paper_estimate
+from tvpatlak.methods import tv_patlak
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
 from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.tv.grid import Grid
@@ -40,7 +40,7 @@ def test_newton_and_the_reduced_problem_agree(objective):
     result = newton(replace(objective, beta=1e-6), epsilon=1e-10)
     assert result.converged
     assert np.all(np.diff(result.objective) < 0)
-    assert result.ki == pytest.approx(paper_estimate(fit, grid, "tv", 0.01), abs=5e-5)
+    assert result.ki == pytest.approx(tv_patlak(fit, grid, 0.01).ki, abs=5e-5)
     assert result.ki != pytest.approx(fit.ki, abs=1e-3)
     assert result.intercept == pytest.approx(fit.intercept_at(result.ki), abs=1e-4)
     assert result.objective[-1] == pytest.approx(grid.total_variation(result.ki) + 0.01 * fit.misfit(result.ki), 1e-4)

@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 
 from tvpatlak import InputError
-from tvpatlak.estimators.maps import tv_patlak
 from tvpatlak.experiment.alpha_rules import score_rules
 from tvpatlak.experiment.study import Study
+from tvpatlak.methods import tv_patlak
 from tvpatlak.patlak import Design, fit_patlak, measured_weights, pooled_weights
 from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.scanner import Reconstruction
@@ -59,7 +59,7 @@ def test_noise_free_data_are_left_alone(count):
 def test_two_frames_need_an_alpha():
     with pytest.raises(InputError, match="Give a number for alpha"):
         tv_patlak(fitted(1, 2), GRID)
-    assert tv_patlak(fitted(1, 2), GRID, 0.01).converged
+    assert tv_patlak(fitted(1, 2), GRID, 0.01).smoother.converged
 
 
 def test_pooled_weights_avoid_the_bias_at_low_counts():
@@ -79,7 +79,7 @@ def test_a_warm_start_saves_iterations():
 
 @pytest.mark.parametrize("reconstruction", [Reconstruction(4, 8, 2), Reconstruction(0)])
 def test_auto_on_reconstructed_noise(reconstruction):
-    study = Study(realizations=1, seed=7, count_scale=0.03, reconstruction=reconstruction)
-    noisy, clean = (study.fits(code, pooled_weights)[0] for code in ("+0+", "+00"))
+    study = Study(realizations=1, seed=7, count_scale=0.03, reconstruction=reconstruction, weights="pooled")
+    noisy, clean = (study.fits(code)[0] for code in ("+0+", "+00"))
     scores = score_rules(noisy, clean.ki, study.grid.mask, study.grid.spacing)
     assert scores["Automatic"] < 1.1 < scores["No smoothing"]

@@ -13,14 +13,16 @@ import shutil
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
+from filelock import FileLock
 from platformdirs import user_cache_path
 
 from tvpatlak._shared import progress
-from tvpatlak._shared.atomic import writing
 from tvpatlak._shared.own_code.places import Place
 from tvpatlak._shared.workers import run, source_hash
 
@@ -28,37 +30,25 @@ T = TypeVar("T")
 # The code that a key covers.
 KNOWN = {"tvpatlak", "numpy", "scipy", "pandas", "builtins", "copyreg", "collections", "functools"}
 KEEP_SECONDS = 7 * 24 * 3600  # how long results of other sources outlive their last use
-MOST_BYTES = 5e9  # beyond this, the oldest results go
-
-
-def folder() -> Path:
-    root = Path(os.environ.get("TVPATLAK_CACHE") or user_cache_path("tvpatlak"))
-    own = root / f"results-{source_hash()}"
-    with suppress(OSError):
-        own.mkdir(parents=True, exist_ok=True)
-        own.touch()
-        for other in root.glob("results-" + "[0-9a-f]" * 16):
-            if time.time() - other.stat().st_mtime > KEEP_SECONDS:
-                shutil.rmtree(other)
-    return own
+MOST_BYTES = 5_000_000_000  # beyond this, the oldest results go
 
 
 def cached(function: Callable[..., T], *arguments: Any) -> T:
     """The result of one call. It comes from the cache if it is there, and else is computed in this process."""
-    path = _path(folder(), function, arguments)
-    with suppress(Exception):  # missing or damaged: compute it again
-        return _load(path)
-    return _keep(path, function(*arguments))
+    key, compute = key_of((function, arguments)), partial(function, *arguments)
+    return _store()(key, compute) if key else compute()
 
 
-def recall(key: tuple) -> Any:
+def recall(key: str | None) -> Any:
     """What `remember` was given under this key, or None."""
-    with suppress(Exception):
-        return _load(_path(folder(), remember, key))
+    if key and _store().check_call_in_cache(key, None):
+        with suppress(LookupError):
+            return _store()(key, _damaged)
+    return None
 
 
-def remember(result: object, key: tuple) -> None:
-    _keep(_path(folder(), remember, key), result)
+def remember(key: str | None, result: T) -> T:
+    return _store()(key, lambda: result) if key else result
 
 
 def cached_map(
@@ -70,19 +60,13 @@ def cached_map(
     prefer: str = "threads",
 ) -> list[T]:
     """`function(*task)` for every task. Each result is stored as it arrives, so an interrupted run resumes."""
-    store = folder()
-    paths = [_path(store, function, task) for task in tasks]
-    results = {}
-    for index, path in enumerate(paths):
-        with suppress(Exception):
-            results[index] = _load(path)
-    missing = {index: task for index, task in enumerate(tasks) if index not in results}
-    if missing:
-        make_room()
-        arriving = run(function, missing, jobs, scheduler, prefer)
-        for index, result in progress.counted(arriving, label, len(tasks), len(results)):
-            results[index] = _keep(paths[index], result)
-    return [results[index] for index in range(len(tasks))]
+    keys = [key_of((function, task)) for task in tasks]
+    results = list(map(recall, keys))
+    missing = [number for number, result in enumerate(results) if result is None]
+    arriving = run(function, [tasks[number] for number in missing], jobs, scheduler, prefer)
+    for result, number in zip(progress.counted(arriving, label, len(missing)), missing, strict=True):
+        results[number] = remember(keys[number], result)
+    return results
 
 
 def key_of(value: object) -> str | None:
@@ -96,32 +80,37 @@ def key_of(value: object) -> str | None:
     return None
 
 
-def _path(store: Path, function: Callable, task: tuple) -> Path | None:
-    key = key_of((function, task))
-    return store / f"{getattr(function, '__name__', '')}-{key}.pickle" if key else None
+def _store() -> Any:
+    return _opened(Path(os.environ.get("TVPATLAK_CACHE") or user_cache_path("tvpatlak")), source_hash())
 
 
-def _load(path: Path | None) -> Any:
-    if path is None:
-        raise FileNotFoundError
-    return pickle.loads(path.read_bytes())
+@cache
+def _opened(root: Path, version: str) -> Any:
+    """joblib's store for this version of the source, after old results have made room."""
+    folder = root / f"results-{version}"
+    try:
+        with FileLock(root / "opening.lock"):  # joblib would clear a store that another process has half created
+            memory = joblib.Memory(folder, verbose=0)
+            store = memory.cache(_result, ignore=["compute"])
+            store.check_call_in_cache("", None)
+            memory.reduce_size(bytes_limit=MOST_BYTES)
+        folder.touch()
+    except OSError:  # a cache that cannot be written only costs time
+        return joblib.Memory(None).cache(_result)
+    for other in root.glob("results-" + "[0-9a-f]" * 16):
+        with suppress(OSError):
+            if time.time() - other.stat().st_mtime > KEEP_SECONDS:
+                shutil.rmtree(other)
+    return store
 
 
-def _keep(path: Path | None, result: T) -> T:
-    if path:
-        with suppress(OSError), writing(path) as partial:  # a full or read-only cache only costs time
-            partial.write_bytes(pickle.dumps(result))
-    return result
+def _result(key: str, compute: Callable[[], T]) -> T:
+    """The one function that joblib caches. The key is ours, since joblib's would not notice a user's code."""
+    return compute()
 
 
-def make_room() -> None:
-    with suppress(OSError):
-        files = {entry.path: entry.stat() for entry in os.scandir(folder()) if entry.name.endswith(".pickle")}
-        total = 0
-        for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
-            total += files[path].st_size
-            if total > MOST_BYTES:
-                Path(path).unlink()
+def _damaged() -> None:
+    raise LookupError
 
 
 class _Hasher(pickle.Pickler):

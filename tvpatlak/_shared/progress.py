@@ -73,7 +73,7 @@ def is_batch() -> bool:
     return BATCH in os.environ
 
 
-def counted(items: Iterable[T], label: str, total: int, done: int = 0) -> Iterator[T]:
+def counted(items: Iterable[T], label: str, total: int) -> Iterator[T]:
     """The items, with a progress bar that leaves nothing behind, and stays out of a log."""
     from tqdm import tqdm
 
@@ -81,7 +81,7 @@ def counted(items: Iterable[T], label: str, total: int, done: int = 0) -> Iterat
     stream: Any = _NotebookLine() if is_notebook else sys.stderr
     is_watched = is_notebook or os.environ.get(BATCH) == TERMINAL or is_on_a_terminal()
     looks: dict[str, Any] = {"delay": 1, "leave": False, "mininterval": 1, "ncols": 90}
-    yield from tqdm(items, label, total, initial=done, file=stream, disable=not is_watched, **looks)
+    yield from tqdm(items, label, total, file=stream, disable=not is_watched, **looks)
 
 
 class _NotebookLine:

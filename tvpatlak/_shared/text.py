@@ -1,4 +1,4 @@
-"""Users' text, made safe to print and to save."""
+"""Users' paths, and their text made safe to print and to save."""
 
 import os
 import re
@@ -28,3 +28,12 @@ def inert(text: str) -> str:
     is_number = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?", text)
     is_code = re.fullmatch(r"[+\d]{3}", text)  # the paper's names for its cases, such as +4+
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) and not (is_number or is_code) else text
+
+
+def normal(path: Path) -> Path:
+    """An absolute path with no '..'. Links after the last '..' are kept, since datasets are often made of them."""
+    parts = path.absolute().parts
+    if ".." not in parts:
+        return path.absolute()
+    last = len(parts) - parts[::-1].index("..")
+    return Path(*parts[:last]).resolve().joinpath(*parts[last:])

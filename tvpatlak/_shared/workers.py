@@ -7,7 +7,8 @@ import pickle
 import platform
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from functools import cache, partial
@@ -41,20 +42,22 @@ def source_hash() -> str:
 
 
 def run(
-    function: Callable[..., T], tasks: Mapping[int, tuple], jobs: int = 0, scheduler: str = "", prefer: str = "threads"
-) -> Generator[tuple[int, T], None, None]:
-    """Each task's key and result. Threads suit kernels that release the GIL, and share the system matrix."""
+    function: Callable[..., T], tasks: Sequence[tuple], jobs: int = 0, scheduler: str = "", prefer: str = "threads"
+) -> Generator[T, None, None]:
+    """The result of each task, in order. Threads suit kernels that release the GIL, and share the system matrix."""
+    if not tasks:
+        return
     if scheduler:
         yield from _on_cluster(function, tasks, scheduler)
         return
     parallel = joblib.Parallel(min(jobs or joblib.cpu_count(), len(tasks)), prefer=prefer, return_as="generator")
     try:
-        calls = (joblib.delayed(_attempt)(function, task) for task in tasks.values())
-        with _safe_path(), _quietly_closed(parallel(calls)) as results:
-            for key, result in zip(tasks, results, strict=True):
+        calls = (joblib.delayed(_attempt)(function, task) for task in tasks)
+        with safe_path(), _quietly_closed(parallel(calls)) as results:
+            for result in results:
                 if isinstance(result, InputError):
                     raise result
-                yield key, result
+                yield result
     except BrokenProcessPool:
         raise RunError(
             "A worker died, perhaps for lack of memory. Finished work is kept; run again with fewer jobs."
@@ -83,7 +86,7 @@ def _quietly_closed(results: Generator) -> Iterator[Generator]:
 
 
 @contextmanager
-def _safe_path() -> Iterator[None]:
+def safe_path() -> Iterator[None]:
     """Processes started meanwhile import nothing from the current folder."""
     was_set = "PYTHONSAFEPATH" in os.environ
     os.environ.setdefault("PYTHONSAFEPATH", "1")
@@ -114,27 +117,31 @@ def connect(address: str) -> Iterator["Client"]:
         yield client
 
 
-def _on_cluster(function: Callable[..., T], tasks: Mapping[int, tuple], address: str) -> Iterator[tuple[int, T]]:
+def _on_cluster(function: Callable[..., T], tasks: Sequence[tuple], address: str) -> Iterator[T]:
+    """By Dask's own futures, since joblib's backend for Dask gets two ordinary cases wrong.
+
+    It waits for ever on a task that kills its workers, as one does that runs out of memory. And if only one worker with
+    one thread has left the batch queue, it does all the work on this machine instead.
+    """
     with connect(address) as client:
         from distributed import KilledWorker
 
         # The arguments travel inside the task. Data scattered beforehand would be lost with its worker.
-        calls = {key: _packed(partial(function, *task)) for key, task in tasks.items()}
         checked = partial(_call, platform.python_version(), source_hash())
-        pending = {client.submit(partial(checked, call), pure=False): key for key, call in calls.items()}
-        staffed = time.monotonic()
-        while pending:
-            time.sleep(0.1)
-            for future in [future for future in pending if future.done()]:
-                if future.status == "cancelled":
-                    raise RunError(f"The scheduler at {address} went away. Finished work is kept; run again.")
-                if isinstance(future.exception(), KilledWorker):
-                    raise RunError("One task killed several workers, perhaps for lack of memory. Give them more.")
-                yield pending.pop(future), future.result()
-            if client.status == "running" and client.nthreads():
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > IDLE_SECONDS:
-                raise RunError(f"The scheduler at {address} has had no workers for {IDLE_SECONDS} s. Start some.")
+        futures = deque(client.submit(checked, _packed(partial(function, *task)), pure=False) for task in tasks)
+        while futures:
+            future, staffed = futures.popleft(), time.monotonic()
+            while not future.done():
+                time.sleep(0.1)
+                if client.status == "running" and client.nthreads():
+                    staffed = time.monotonic()
+                elif time.monotonic() - staffed > IDLE_SECONDS:
+                    raise RunError(f"The scheduler at {address} has had no workers for {IDLE_SECONDS} s. Start some.")
+            if future.status == "cancelled":
+                raise RunError(f"The scheduler at {address} went away. Finished work is kept; run again.")
+            if isinstance(future.exception(), KilledWorker):
+                raise RunError("One task killed several workers, perhaps for lack of memory. Give them more.")
+            yield future.result()
 
 
 def _packed(call: Callable) -> bytes:
@@ -151,9 +158,8 @@ def _check_python(worker: str, theirs: str, ours: str) -> None:
     """Refuse a worker with another version of Python, since functions travel as bytecode and would crash it."""
     if theirs.split(".")[:2] != ours.split(".")[:2]:
         raise InputError(
-            f"The Dask worker {worker} runs Python {theirs}, and the command runs Python {ours}. Start the "
-            f"workers from "
-            "the same environment."
+            f"The Dask worker {worker} runs Python {theirs}, and the command runs Python {ours}. Start the workers "
+            "from the same environment."
         )
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvpatlak.estimators.smoother import Smoother, Spatial
+from tvpatlak.estimators.smoother import Spatial
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
@@ -25,7 +25,7 @@ class CompositeStep:
         slope = _slope(fit.ki, self._composite)
         rest, spatial, probes = fit.ki - slope * self._composite, Spatial(brain=brain), self.probes
         self._alpha = choose_alpha(replace(fit, ki=rest), grid, probes, spatial).alpha
-        self._smoother = Smoother(fit, grid, spatial)
+        self._smoother = spatial.smoother(fit, grid)
         if self._alpha == np.inf:
             return
         self._tol = 0.02 * probes.std() / rms(rest)

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from tvpatlak.estimators.deblur import Blur
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.estimators.parts import Coarse
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit

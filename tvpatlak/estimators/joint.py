@@ -17,7 +17,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from tvpatlak._shared.lazy import cached_property
-from tvpatlak.estimators.deblur import Blur
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.estimators.foci import Refit, Residual
 from tvpatlak.estimators.parts import Coarse
 from tvpatlak.estimators.regression import Regression

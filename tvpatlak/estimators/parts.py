@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from tvpatlak.estimators.deblur import THREADS
+from tvpatlak.estimators.blur import THREADS
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid, bounding_box
 

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from tvpatlak.estimators.deblur import Blur
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.estimators.parts import Part, Slab, in_threads, slabs_of
 from tvpatlak.estimators.ridge import AT_ONCE
 from tvpatlak.patlak import PatlakFit

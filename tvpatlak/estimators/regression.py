@@ -23,11 +23,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvpatlak.estimators.deblur import Blur
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.estimators.parts import SAMPLE, Part, Slab, block_of, in_threads, sample_of
 from tvpatlak.estimators.predictors import Predictors, cleaner_images
 from tvpatlak.estimators.ridge import ridge_regression
-from tvpatlak.estimators.smoother import Smoother, Spatial
+from tvpatlak.estimators.smoother import Spatial, SpatialSmoother
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
@@ -100,7 +100,7 @@ class Regression:
         return estimate
 
     def _terms(
-        self, remainder: np.ndarray, prediction: np.ndarray, smoother: Smoother, weight_of_tv: float = 1.0
+        self, remainder: np.ndarray, prediction: np.ndarray, smoother: SpatialSmoother, weight_of_tv: float = 1.0
     ) -> Iterator[np.ndarray]:
         """(3), one term at a time. TV is solved only as exactly as its weight in K calls for."""
         remainder = remainder.astype(np.float32)
@@ -166,8 +166,8 @@ class Regression:
         changes = ((terms_of(fit.ki + PROBE_SIZE * e) - terms) @ e[part.own] for e in noise_fields(fit, probes))
         return terms, np.array(list(changes)) / PROBE_SIZE
 
-    def _smoother_of(self, grid: Grid, voxels: np.ndarray | slice) -> Smoother:
-        return Smoother(self.plain.subset(voxels), grid, self._spatial(grid, voxels))
+    def _smoother_of(self, grid: Grid, voxels: np.ndarray | slice) -> SpatialSmoother:
+        return self._spatial(grid, voxels).smoother(self.plain.subset(voxels), grid)
 
     def _spatial(self, grid: Grid, voxels: np.ndarray | slice) -> Spatial:
         return Spatial(brain=None if self._inside is None else grid.image(self._inside[voxels]))

@@ -3,20 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 
 from tvpatlak._shared.lazy import cached_property
 from tvpatlak.estimators import tomography
+from tvpatlak.estimators.early import early_groups
+from tvpatlak.estimators.loss import Loss, estimate_loss
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
-from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights, pooled_weights
+from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
 from tvpatlak.tv.grid import Grid
-
-T = TypeVar("T")
-WEIGHTS = {"paper": measured_weights, "pooled": pooled_weights}
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,6 +40,7 @@ class SimulatedScan:
         fit: the plain fit of the mask's voxels, with each one's `ki`, `intercept` and `precision`.
         weights: those of that fit, 'paper' or 'pooled'.
         mr: gives the head's T1 image, on request.
+        alpha_unit: the length in mm that counts as 1 in TV's gradient. It is a pixel on labels, as in the paper.
     """
 
     frames: Frames
@@ -58,6 +58,7 @@ class SimulatedScan:
     weights: str = "paper"
     orientation: str = "PR"
     mr: Callable[[], nib.Nifti1Image] | None = None
+    alpha_unit: float = 1.0
     _seed: int = 0  # for a method that draws random numbers
     _fit: PatlakFit | None = None  # of a real scan, which has been fitted already
 
@@ -74,10 +75,36 @@ class SimulatedScan:
 
     @cached_property
     def fit(self) -> PatlakFit:
-        if self._fit:
-            return self._fit
-        curves = np.ascontiguousarray(self._images(self.fitted.start, len(self.frames))[:, self.mask])
-        return fit_patlak(curves, self.design, WEIGHTS[self.weights](curves, self.frames[self.fitted]))
+        return self._fit or self.line(self.weights)
+
+    def line(self, weights: str, loss: float = 0.0, domain: np.ndarray | None = None) -> PatlakFit:
+        """The plain fit with these weights and this rate of loss, in the mask or in a `domain` around it."""
+        domain = self.mask if domain is None else domain
+        frames, inside = self.frames[self.fitted], self.mask[domain]
+        curves = np.ascontiguousarray(self._late[:, domain])
+        # Input noise that is drawn for each voxel exists only in the scan's own design.
+        design = self.design if inside.all() and not loss else Design.of(self.plasma, frames, loss)
+        mean = curves.mean(axis=1, dtype=float, where=inside)
+        return fit_patlak(curves, design, frame_weights(weights, curves, mean, inside, frames))
+
+    def early_sums(self, domain: np.ndarray) -> np.ndarray:
+        """The frames before t* in these voxels, summed in a few groups as those of a real scan are."""
+        early = self.frames[: self.fitted.start]
+        groups = early_groups(early)
+        weights = (groups == np.unique(groups)[:, None]) * early.exposure
+        return weights.astype(np.float32) @ self.pet[..., : len(early)][domain].T
+
+    def loss(self, kloss: float | str) -> Loss:
+        """A given rate of loss, or with 'auto' the one that the mask's mean TAC shows."""
+        return self._estimated_loss if kloss == "auto" else Loss(float(kloss))
+
+    @cached_property
+    def _estimated_loss(self) -> Loss:
+        return estimate_loss(self.pet[self.mask].mean(axis=0, dtype=float), self.plasma, self.frames, self.fitted)
+
+    @cached_property
+    def _late(self) -> np.ndarray:
+        return self._images(self.fitted.start, len(self.frames))
 
     @cached_property
     def patlak(self) -> np.ndarray:
@@ -96,44 +123,59 @@ class SimulatedScan:
     def projector(self) -> tomography.Projector | None:
         return None if self.counts is None else tomography.projector(self.mask.shape[-1], self.counts.shape[-2])
 
-    def _timed(self, method: Callable[..., T], clock: Callable[[], float] = perf_counter) -> tuple[T, float]:
-        """The method's result, and the seconds that it took apart from the reconstruction of the frames."""
-        stopwatch, before = _Stopwatch(self._images, clock), clock()
-        result = method(replace(self, _images=stopwatch))
-        return result, clock() - before - stopwatch.seconds
-
     @property
     def volume(self) -> np.ndarray:
-        """The frames as a file would hold them. `tvpatlak.fit(scan.volume, **scan.known)` fits them."""
-        return as_ras(np.moveaxis(self._images(0, len(self.frames)), 0, -1), self.orientation)
+        """The frames with three axes before time. `tvpatlak.fit(scan.volume, **scan.known)` fits them.
+
+        Its maps then lie as `patlak` does. Those of a slice have a third axis, of length 1.
+        """
+        return self.pet if self.mask.ndim == 3 else self.pet[:, :, None]
 
     @property
     def known(self) -> dict[str, Any]:
         """What `tvpatlak.fit` would be told of a real scan, by its files and its user."""
-        sides = dict(zip(_ornt(self.orientation)[::-1, 0], self.pixel * self.spacing[::-1], strict=False))
         return {
-            "spacing": [float(sides.get(axis, self.pixel)) for axis in range(3)],
+            "spacing": np.append(self.pixel * self.spacing, self.pixel)[:3].tolist(),
             "frames": (self.frames.start, self.frames.duration),
             "blood": (self.plasma.time, self.plasma.activity),
-            "mask": as_ras(self.mask, self.orientation),
+            "mask": np.atleast_3d(self.mask),
             "t_star": float(self.frames.start[self.fitted.start]),
         }
+
+    @property
+    def affine(self) -> np.ndarray:
+        """From the indices of `volume` to mm towards the right, the front and the top."""
+        turn = nib.orientations.axcodes2ornt(self.orientation.ljust(3, "S"))
+        to_ras = np.linalg.inv(nib.orientations.inv_ornt_aff(turn, self.known["mask"].shape))
+        return to_ras @ np.diag([*self.known["spacing"], 1])
+
+    def _timer(self, clock: Callable[[], float] = perf_counter) -> Callable[[Callable], tuple[Any, float]]:
+        """What runs a method on this scan, and gives its result and its seconds, apart from the reconstruction."""
+        stopwatch = _Stopwatch(self._images, clock)
+        watched = replace(self, _images=stopwatch)
+
+        def timed(method: Callable) -> tuple[Any, float]:
+            before = clock() - stopwatch.seconds
+            result = method(watched)
+            return result, clock() - stopwatch.seconds - before
+
+        return timed
+
+
+def frame_weights(kind: str, curves: np.ndarray, mean: np.ndarray, inside: np.ndarray, frames: Frames) -> np.ndarray:
+    """The 'paper' weights, from each voxel's own curve; or the 'pooled' ones, from the `mean` curve of the mask.
+
+    Voxels that are not `inside` the mask always get the pooled ones, since nearly empty voxels would outweigh the rest.
+    """
+    if kind == "pooled":
+        return measured_weights(mean[:, None], frames)
+    return measured_weights(curves if inside.all() else np.where(inside, curves, mean[:, None]), frames)
 
 
 def as_ras(image: np.ndarray, orientation: str) -> np.ndarray:
     """The image with its three axes pointing to the right, the front and the top. Any further axis stays last."""
-    return nib.orientations.apply_orientation(image[None] if len(orientation) == 2 else image, _ornt(orientation))
-
-
-def from_ras(volume: np.ndarray, orientation: str) -> np.ndarray:
-    back = nib.orientations.ornt_transform(_ornt("RAS"), _ornt(orientation))
-    image = nib.orientations.apply_orientation(volume, back)
-    return image[0] if len(orientation) == 2 else image
-
-
-def _ornt(orientation: str) -> np.ndarray:
-    """The orientation as nibabel writes it. A slice counts as a stack of one plane."""
-    return nib.orientations.axcodes2ornt(orientation.rjust(3, "S"))
+    turn = nib.orientations.axcodes2ornt(orientation.rjust(3, "S"))  # a slice counts as a stack of one plane
+    return nib.orientations.apply_orientation(image[None] if len(orientation) == 2 else image, turn)
 
 
 @dataclass

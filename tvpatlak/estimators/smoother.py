@@ -8,11 +8,12 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from tvpatlak.estimators import deblur
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv import solver
 from tvpatlak.tv.grid import Grid, bounding_box
-from tvpatlak.tv.strength import Penalty, Plan
+from tvpatlak.tv.penalty import Penalty, Plan, Smoother, Solves
 
 KNOTS = 16
 STIFFNESS = 0.2  # of the broken line, which would otherwise swing to fit whatever else the scan shows
@@ -106,10 +107,8 @@ class Spatial(Penalty):
     composite: bool = False
     joint: bool = False
 
-    def smoother(self, fit: PatlakFit, grid: Grid) -> Callable[[np.ndarray, float, float], np.ndarray]:
-        """A map is scored as the scanner would see it."""
-        smoother = Smoother(fit, grid, self)
-        return lambda values, alpha, tol: smoother.predict(smoother(values, alpha, tol))
+    def smoother(self, fit: PatlakFit, grid: Grid) -> "SpatialSmoother":
+        return SpatialSmoother(fit, grid, self)
 
     def plan(self, fit: PatlakFit, grid: Grid) -> Plan:
         plan = Plan(first_guess=0.5) if self.refit else Plan()
@@ -133,13 +132,12 @@ def with_margin(mask: np.ndarray, spacing: np.ndarray, psf_fwhm: float) -> np.nd
     return wider
 
 
-class Smoother:
-    """Each call starts from the last one's solution. `converged` stays true while all have met their tolerance."""
+class SpatialSmoother(Smoother):
+    """The paper's smoother, with a guide, a PSF or a refit. `expected` is the Ki that the guide suggests."""
 
     def __init__(self, fit: PatlakFit, grid: Grid, spatial: Spatial) -> None:
-        self.fit, self.converged = fit, True
-        self.expected: np.ndarray | None = None  # what the guide suggests
-        self.blur = deblur.Blur(grid, spatial.psf_fwhm) if spatial.psf_fwhm else None
+        self.expected: np.ndarray | None = None
+        self.blur = Blur(grid, spatial.psf_fwhm) if spatial.psf_fwhm else None
         if spatial.guide or spatial.brain is not None:
             inside = np.ones(grid.size, dtype=bool) if spatial.brain is None else spatial.brain[grid.mask]
             weights = (inside[grid.neighbours] == inside).astype(np.float32)
@@ -149,22 +147,21 @@ class Smoother:
                 weights *= edge_weights(self.expected, grid, np.abs(self.expected[inside]).mean())
             grid = grid.weighted(weights)
         self.grid = grid
-        count = 2 if spatial.refit else 1
-        self.passes = [deblur.Deblur(grid, self.blur) if self.blur else solver.Solver(grid) for _ in range(count)]
+        super().__init__(fit, self._new_solver())
+        self._again = Smoother(fit, self._new_solver()) if spatial.refit else None
 
-    def predict(self, ki: np.ndarray) -> np.ndarray:
-        """What the scanner would make of a map."""
-        return self.blur(ki) if self.blur else ki
-
-    def __call__(self, values: np.ndarray, alpha: float, tol: float = solver.TOLERANCE) -> np.ndarray:
+    def __call__(self, slopes: np.ndarray, alpha: float, tol: float = solver.TOLERANCE) -> np.ndarray:
         """`tol` is the denoiser's, relative to the RMS of the map; the deblurrer's is stricter in proportion."""
         if self.blur:
             tol *= deblur.TOLERANCE / solver.TOLERANCE
-        ki = target = values
-        for index, method in enumerate(self.passes):
-            if index:
-                target = target + values - self.predict(ki)
-            result = method.solve(target, self.fit.data_weights(alpha), tol)
-            ki = result.image
-            self.converged = self.converged and result.converged
+        ki = super().__call__(slopes, alpha, tol)
+        if self._again:
+            ki = self._again(slopes + slopes - self.predict(ki), alpha, tol)
+            self.converged = self.converged and self._again.converged
         return ki
+
+    def predict(self, ki: np.ndarray) -> np.ndarray:
+        return self.blur(ki) if self.blur else ki
+
+    def _new_solver(self) -> Solves:
+        return deblur.Deblur(self.grid, self.blur) if self.blur else solver.Solver(self.grid)

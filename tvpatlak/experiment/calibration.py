@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from tvpatlak.estimators import tomography
-from tvpatlak.experiment.study import SINOGRAM_NOISE, WELL_SAMPLED, Study
+from tvpatlak.experiment.study import Study
 from tvpatlak.metrics import abs_error
+from tvpatlak.patlak import fit_patlak, measured_weights
 from tvpatlak.simulation.protocol import published
-from tvpatlak.simulation.simulator import sinograms
 
 CASES = ("000", "040", "00+")  # no noise, input noise, and Poisson noise: one source each
 SETTINGS = ["angles", "em_iterations", "count_scale"]
 # For several samplings, the iterations and counts that came nearest in a search with `plain_figures`. The first came
 # nearest of all, and is the default.
 FITTING = [(35, 100, 0.9), (32, 80, 0.8), (36, 160, 1.2), (40, 60, 0.56)]
+WELL_SAMPLED = {"angles": tomography.ANGLES, "em_iterations": 50, "count_scale": 0.17}
 
 
 def scanners(study: Study) -> dict[str, Study]:
@@ -30,23 +31,20 @@ def misfit(figures: pd.DataFrame) -> pd.Series:
     return ((figures / published_figures() - 1) ** 2).mean(axis=1) ** 0.5
 
 
-def plain_figures(study: Study, iterations: Sequence[int], count_scales: Sequence[float]) -> pd.DataFrame:
-    """Plain Patlak's error and total variation in `CASES`, for each number of iterations and each count scale."""
+def plain_figures(study: Study, iterations: Sequence[int]) -> pd.DataFrame:
+    """Plain Patlak's error and total variation in the first scan of `CASES`, after each number of iterations."""
     study = study.vary(realizations=1, input_noise="per_voxel")
-    activity, grid, (seed,) = study.activity("000"), study.grid, study.seeds(SINOGRAM_NOISE, False)
-    gains = np.outer([1, *count_scales], study.frames.duration)
-    counts = [sinograms(activity, gain, seed if index else None, study.angles) for index, gain in enumerate(gains)]
+    scans, grid, fitted = {code: study.scan(code) for code in CASES}, study.grid, study.fitted
+    counts = np.array([scans[code].counts[fitted] for code in ("000", "00+")])  # case 040 has those of 000
     rows = []
-    iterates = tomography.mlem_iterates(np.array(counts), len(grid.mask))
-    for done, images in enumerate(islice(iterates, max(iterations)), 1):
+    for done, images in enumerate(islice(tomography.mlem_iterates(counts, len(grid.mask)), max(iterations)), 1):
         if done in iterations:
-            clean, *noisy = images[..., grid.mask] / gains[..., None]
-            for scale, curves in zip(count_scales, noisy, strict=True):
-                row = {"angles": study.angles, "em_iterations": done, "count_scale": scale}
-                for code, own in zip(CASES, (clean, clean, curves), strict=True):
-                    ki = study.fits_of(own[None], code)[0].ki
-                    row |= {f"error {code}": abs_error(ki, study.truth), f"tv {code}": grid.total_variation(ki)}
-                rows.append(row)
+            clean, noisy = images[..., grid.mask] / scans["000"].gain[fitted, None]
+            row = {"angles": study.angles, "em_iterations": done, "count_scale": study.count_scale}
+            for code, curves in zip(CASES, (clean, clean, noisy), strict=True):
+                ki = fit_patlak(curves, scans[code].design, measured_weights(curves, study.frames)).ki
+                row |= {f"error {code}": abs_error(ki, study.truth), f"tv {code}": grid.total_variation(ki)}
+            rows.append(row)
     return comparable(pd.DataFrame(rows).set_index(SETTINGS))
 
 

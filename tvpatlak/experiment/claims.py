@@ -1,15 +1,16 @@
 """The numbers by which the paper's claims are judged. The results chapter states the claims and their tests."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tvpatlak._shared.workers import run
+from tvpatlak.experiment.comparison import Comparison
 from tvpatlak.experiment.study import Study
-from tvpatlak.methods import paper_estimate
-from tvpatlak.metrics import measures, paired_difference, relative_errors, rmse
+from tvpatlak.methods import tv_patlak
+from tvpatlak.metrics import MEASURES, paired_difference, relative_errors, rmse
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.simulation.protocol import (
     KBQ_PER_UNIT,
@@ -65,14 +66,10 @@ class Claim:
         return f"below {self.high:g}" if self.low == -np.inf else f"{self.low:g} to {self.high:g}"
 
 
-def table_of(study: Study, cases: Sequence[str] = TABLE_CASES) -> pd.DataFrame:
+def table_of(comparison: Comparison) -> pd.DataFrame:
     """The paper's Table 3, with standard errors."""
-    rows = {
-        (code, method): measures(ki, study.truth, study.grid)
-        for code in cases
-        for method, ki in study.maps(code).items()
-    }
-    return pd.DataFrame(rows).T.rename_axis(["case", "method"])
+    columns = [*MEASURES, *(f"{name}_se" for name in MEASURES)]
+    return comparison.table.set_index(["case", "method"])[columns]
 
 
 def from_table(table: pd.DataFrame, voxels: int) -> dict[str, float]:
@@ -109,11 +106,13 @@ def as_published() -> dict[str, float]:
 
 def evidence(study: Study) -> dict[str, float]:
     """The numbers by which each claim is judged, measured in this study."""
-    found = from_table(table_of(study), study.grid.size)
+    comparison = study.comparison(cases=TABLE_CASES)
+    found = from_table(table_of(comparison), study.grid.size)
     if (grey := study.voxels_of("grey matter")).any():
-        found["grey"] = max(relative_errors(ki, study.truth)[:, grey].mean() for ki in study.maps("+4+").values())
+        noisiest = comparison.fields[TABLE_CASES.index("+4+")]
+        found["grey"] = max(relative_errors(ki, study.truth)[:, grey].mean() for ki in noisiest.values())
     fits, mask = study.vary(realizations=min(study.realizations, DRAWS)).fits("+4+"), study.grid.mask
-    found |= study.map(of_solving, [(fits[0], mask, study.strength)], "Solving")[0]
+    found |= study.map(of_solving, [(fits[0], mask, study.strength())], "Solving")[0]
     readings = study.map(of_printed_alpha, [(fits, mask, factor) for factor in KBQ_PER_UNIT.values()], "Reading α")
     for unit, numbers in zip(KBQ_PER_UNIT, readings, strict=True):
         found |= {f"{key} {unit}": value for key, value in numbers.items()}
@@ -125,18 +124,17 @@ def evidence_in(settings: Mapping[str, Study], jobs: int) -> pd.DataFrame:
 
     Newton's method keeps Python busy, so the settings go to processes and not to threads.
     """
-    studies = list(settings.values())
     # The first setting is the run's own. It goes last, since another chapter may put it in the cache meanwhile.
-    tasks = {row: (studies[row].vary(jobs=1),) for row in reversed(range(len(studies)))}
-    found = dict(run(evidence, tasks, jobs, prefer="processes"))
-    return pd.DataFrame([found[row] for row in sorted(found)], list(settings), dtype=float)
+    tasks = [(study.vary(jobs=1),) for study in list(settings.values())[::-1]]
+    found = list(run(evidence, tasks, jobs, prefer="processes"))
+    return pd.DataFrame(found[::-1], list(settings), dtype=float)
 
 
 def leads(study: Study) -> pd.DataFrame:
     """In each noisy case, TV-Patlak's error `minus` each other method's, paired by realization."""
     rows = []
-    for code in NOISY:
-        errors = {name: np.abs(relative_errors(ki, study.truth)).mean(axis=1) for name, ki in study.maps(code).items()}
+    for code, outcomes in zip(NOISY, study.comparison(cases=NOISY).outcomes, strict=True):
+        errors = {one.method.name: one.errors for one in outcomes}
         own = errors.pop("tv")
         rows += [(code, name, *paired_difference(own, other)) for name, other in errors.items()]
     return pd.DataFrame(rows, columns=["case", "minus", "difference", "difference_se"])
@@ -145,7 +143,7 @@ def leads(study: Study) -> pd.DataFrame:
 def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, float]:
     """The evidence on the paper's solver, at our own α and over a wide range of α."""
     grid = Grid(mask)
-    exact, rounded = paper_estimate(fit, grid, "tv", alpha), newton(Objective(fit, grid, alpha, 1e-4)).ki
+    exact, rounded = tv_patlak(fit, grid, alpha).ki, newton(Objective(fit, grid, alpha, 1e-4)).ki
     return {
         "beta": 100 * rmse(rounded, exact),
         "steps": newton(Objective(fit, grid, alpha), max_steps=MOST_STEPS).steps,
@@ -156,7 +154,7 @@ def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, floa
 def of_printed_alpha(fits: list[PatlakFit], mask: np.ndarray, kbq_per_unit: float) -> dict[str, float]:
     """What α = 0.2 does if activity is in this unit."""
     grid, alpha = Grid(mask), PAPER_ALPHA / kbq_per_unit
-    left = [grid.total_variation(paper_estimate(fit, grid, "tv", alpha)) / grid.total_variation(fit.ki) for fit in fits]
+    left = [grid.total_variation(tv_patlak(fit, grid, alpha).ki) / grid.total_variation(fit.ki) for fit in fits]
     return {
         "removed": 1 - float(np.mean(left)),
         "corner": float(np.median([papers_lcurve(fit, grid, kbq_per_unit).corner() for fit in fits])),

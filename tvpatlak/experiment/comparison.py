@@ -15,11 +15,15 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.own_code.places import Place
 from tvpatlak._shared.own_code.pool import Pool
 from tvpatlak._shared.text import user_path
-from tvpatlak.estimators.table import PLAIN, WIDTHS, Method, Settings
+from tvpatlak.estimators.filters import gaussian
+from tvpatlak.estimators.method import Method, Settings
+from tvpatlak.estimators.table import METHODS, WIDTHS
 from tvpatlak.experiment import measuring, tuning
 from tvpatlak.experiment.intervals import standard_error
+from tvpatlak.experiment.methods import takes_alpha
 from tvpatlak.experiment.outcomes import Maps, Outcome, Trial
 from tvpatlak.experiment.runner import Job, Runner
+from tvpatlak.experiment.setup import Setup
 from tvpatlak.simulation.subjects import Subject, Truth
 
 CURVE_DRAWS = 4  # the curves of bias against noise are measured on this many draws of the first subject
@@ -36,11 +40,9 @@ class Comparison:
 
     methods: Sequence[Method]
     trials: Sequence[Trial]
+    setup: Setup  # which says where the work runs
     cautions: Sequence[str]
-    jobs: int
-    scheduler: str
     contrast: bool = True
-    quick: bool = False
 
     def __repr__(self) -> str:
         return (
@@ -85,13 +87,13 @@ class Comparison:
         rows = []
         for one in self._all:
             for subject, (maps, truth) in enumerate(zip(one.maps, one.truths, strict=True)):
-                for lesion in truth.lesions:
+                for lesion, voxels in truth.lesions.items():
                     about = {**one.key, "subject": subject, "kind": lesion.kind, "diameter": lesion.diameter}
-                    means, true = maps[:, lesion.voxels].mean(axis=1), truth.ki[lesion.voxels].mean()
+                    means, true = maps[:, voxels].mean(axis=1), truth.ki[voxels].mean()
                     found = pd.DataFrame({"realization": range(len(maps)), "bias": means / true - 1})
                     if one.healthy and truth.healthy is not None:
-                        change = means - one.healthy[subject][:, lesion.voxels].mean(axis=1)
-                        found["contrast"] = change / (true - truth.healthy[lesion.voxels].mean())
+                        change = means - one.healthy[subject][:, voxels].mean(axis=1)
+                        found["contrast"] = change / (true - truth.healthy[voxels].mean())
                     rows += [about | row for row in found.to_dict("records")]
         return pd.DataFrame(rows)
 
@@ -99,6 +101,11 @@ class Comparison:
     def maps(self) -> Maps:
         """`maps["joint"]` has that method's images. With several settings, add their values to the key."""
         return Maps(self.outcomes)
+
+    @property
+    def fields(self) -> list[dict[str, np.ndarray]]:
+        """For each case and combination, each method's Ki in the voxels of the mask, with a row for each scan."""
+        return [{one.method.name: np.concatenate(one.maps) for one in row} for row in self.outcomes]
 
     @property
     def settings(self) -> pd.DataFrame:
@@ -109,7 +116,7 @@ class Comparison:
 
     @property
     def details(self) -> pd.DataFrame:
-        """For every map, with its lesions or without, the `seconds` taken and what else `tvpatlak.fit` found."""
+        """For every map, with its lesions or without, the `seconds` taken and what else its method found."""
         return pd.DataFrame([{**one.key, **row} for one in self._all for row in one.details])
 
     @property
@@ -147,12 +154,13 @@ class Comparison:
     @cached_property
     def noise_free(self) -> pd.DataFrame:
         """The errors that plain Patlak has with no noise at all, from blur, k₄ and the reconstruction."""
-        jobs = [Job(one.without_noise(), PLAIN, {}, str(trial)) for trial in self.trials for one in trial.subjects]
+        plain = METHODS["patlak"]
+        jobs = [Job(one.without_noise(), plain, {}, str(trial)) for trial in self.trials for one in trial.subjects]
         with self._runner() as runner:
             results = iter(runner.run(jobs, "Scanning without noise"))
         rows = []
         for trial, row in zip(self.trials, self.outcomes, strict=True):
-            outcome = Outcome.of(trial, PLAIN, {}, row[0].truths, [next(results) for _ in trial.subjects], [])
+            outcome = Outcome(trial, plain, {}, row[0].truths, [next(results) for _ in trial.subjects])
             rows.append(trial.key | {name: outcome.measures[name] for name in ("bias", "abs_error", "rmse")})
         return pd.DataFrame(rows)
 
@@ -179,6 +187,11 @@ class Comparison:
         return {name: text.decode(errors="replace") for name, text in self._finished[1].printed.items() if text}
 
     @property
+    def places(self) -> list[Place]:
+        """Where those of the user's methods lie that were given by name."""
+        return [method.own.place for method in self.methods if method.own and method.own.place]
+
+    @property
     def modules(self) -> list[str]:
         """The user's files that their methods imported."""
         return sorted(self._finished[1].imported)
@@ -186,10 +199,9 @@ class Comparison:
     @property
     def warnings(self) -> list[str]:
         """Warnings about the protocol, the user's files, the tuned settings and the varied parameters."""
-        places = [method.function for method in self.methods if isinstance(method.function, Place)]
         hidden = [
             f"{place.file} gets an installed library in place of {name}, which has the same name. Rename that file."
-            for place in places
+            for place in self.places
             for name in place.hidden
         ]
         return [*self.cautions, *hidden, *self._edges(), *self._idle()]
@@ -208,19 +220,21 @@ class Comparison:
 
     @contextmanager
     def _runner(self) -> Iterator[Runner]:
-        with Pool(self.jobs) as pool:
-            yield Runner(self.jobs, self.scheduler, pool)
+        with Pool(self.setup.jobs) as pool:
+            yield Runner(self.setup.jobs, self.setup.scheduler, pool)
 
     @cached_property
     def _finished(self) -> tuple[list[list[Outcome]], Pool]:
-        pairs = [(trial, method) for trial in self.trials for method in trial.methods]
+        pairs = [(trial, method) for trial in self.trials for method in self.methods]
         with self._runner() as runner:
-            for method in () if self.scheduler else self.methods:
-                runner.pool.load(method.function, method.name)
-            chosen = tuning.tuned([(method, trial.tuning, str(trial)) for trial, method in pairs], runner, self.quick)
+            for method in self.methods:
+                if method.own and not self.setup.scheduler:
+                    runner.pool.load(method.own.code, method.name)
+            wanted = [(method, trial.tuning, str(trial)) for trial, method in pairs]
+            chosen = tuning.tuned(wanted, runner, self.setup.quick)
             plans, jobs = [], []
             for (trial, method), tuned in zip(pairs, chosen, strict=True):
-                settings = {"alpha": trial.alpha(), **tuned} if method.takes_alpha else tuned
+                settings = {"alpha": trial.alpha(), **tuned} if takes_alpha(method) else tuned
                 subjects = [*trial.subjects, *self._twins(trial)]
                 plans.append((trial, method, settings, len(subjects)))
                 jobs += [Job(subject, method, settings, str(trial)) for subject in subjects]
@@ -230,7 +244,7 @@ class Comparison:
         outcomes: dict[Trial, list[Outcome]] = {trial: [] for trial in self.trials}
         for trial, method, settings, count in plans:
             own, sick = [results.pop() for _ in range(count)], len(trial.subjects)
-            outcomes[trial].append(Outcome.of(trial, method, settings, truths[trial], own[:sick], own[sick:]))
+            outcomes[trial].append(Outcome(trial, method, settings, truths[trial], own[:sick], own[sick:]))
         return list(outcomes.values()), runner.pool
 
     def _truth(self, subject: Subject) -> Truth:
@@ -247,7 +261,7 @@ class Comparison:
         Without noise the least smoothing is always best, so our own methods get no warning there.
         """
         for number, method in enumerate(self.methods):
-            noisy = [row[number] for row in self.outcomes if row[number].trial.tuning.is_random or method.source]
+            noisy = [row[number] for row in self.outcomes if row[number].trial.tuning.is_random or method.own]
             edges = [(edge, one.trial) for one in noisy for edge in tuning.at_an_edge(one.method, one.settings)]
             if edges:
                 more = f" and {len(edges) - 1} more" if len(edges) > 1 else ""
@@ -282,14 +296,16 @@ def _paired(one: Outcome, other: Outcome) -> dict[str, float]:
 def traced_setting(method: Method) -> str:
     """The setting along which its curve of bias against noise runs; empty for an added filter."""
     numbers = [name for name, values in method.candidates.items() if all(isinstance(one, Real) for one in values)]
-    return method.last_filter if method.last_filter in numbers else next(iter(numbers), "")
+    return method.filter_setting if method.filter_setting in numbers else next(iter(numbers), "")
 
 
 def _curve_jobs(one: Outcome) -> dict[Any, list[Job]]:
     """For each value of the traced setting, the runs that it needs. An added filter needs none."""
     method, name, batches = one.method, traced_setting(one.method), one.trial.simulator.batches()
     few = batches[: max(CURVE_DRAWS // len(batches[0].draws), 1)]
-    values: Sequence = [] if not name else [0] if name == method.last_filter else sorted(set(method.candidates[name]))
+    values: Sequence = (
+        [] if not name else [0] if name == method.filter_setting else sorted(set(method.candidates[name]))
+    )
     tried: dict[Any, Settings] = {value: {**one.settings, name: value} for value in values}
     return {value: [Job(batch, method, own, str(one.trial)) for batch in few] for value, own in tried.items()}
 
@@ -298,9 +314,8 @@ def _curve(one: Outcome, maps: dict[Any, np.ndarray]) -> Iterator[dict[str, Any]
     method, name, truth = one.method, traced_setting(one.method), one.truths[0]
     grid = truth.grid_in_mm
     if not name:
-        own = one.maps[0][:CURVE_DRAWS].astype(float)
-        maps = {fwhm: np.array(list(map(method.make_filter(grid, fwhm), own))) if fwhm else own for fwhm in WIDTHS}
-    elif name == method.last_filter:
+        maps = {fwhm: np.array(list(map(gaussian(grid, fwhm), one.maps[0][:CURVE_DRAWS]))) for fwhm in WIDTHS}
+    elif name == method.filter_setting:
         maps = {fwhm: method.filtered(maps[0], grid, {name: fwhm}) for fwhm in sorted(set(method.candidates[name]))}
     else:
         maps = {value: method.filtered(ki, grid, one.settings) for value, ki in maps.items()}

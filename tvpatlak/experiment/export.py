@@ -87,7 +87,7 @@ def _labels(names: list[str]) -> list[str]:
 
 
 def _write_scan(stem: Path, scan: SimulatedScan, trial: Trial) -> None:
-    put(f"{stem}_pet.nii.gz", 1000 * scan.volume.astype(np.float32), _affine(scan))
+    put(f"{stem}_pet.nii.gz", 1000 * as_ras(scan.pet, scan.orientation).astype(np.float32), _affine(scan))
     seconds = {"FrameTimesStart": scan.frames.start, "FrameDuration": scan.frames.duration}
     sidecar = template("pet") | {key: (60 * minutes).round(6).tolist() for key, minutes in seconds.items()}
     put(f"{stem}_pet.json", sidecar | _reconstruction(trial.simulator))
@@ -117,7 +117,7 @@ def _write_maps(
 
     truth = next(iter(outcomes.values())).truths[subject].ki
     put(folder / f"truth/{name}_meas-Ki_desc-true_mimap.nii.gz", volume(truth), _affine(scan))
-    put(folder / f"truth/{name}_mask.nii.gz", scan.known["mask"].astype(np.uint8), _affine(scan))
+    put(folder / f"truth/{name}_mask.nii.gz", as_ras(scan.mask, scan.orientation).astype(np.uint8), _affine(scan))
     for label, one in outcomes.items():
         put(
             folder / f"methods/{name}_meas-Ki_desc-{label}_mimap.nii.gz", volume(one.maps[subject][draw]), _affine(scan)
@@ -125,4 +125,5 @@ def _write_maps(
 
 
 def _affine(scan: SimulatedScan) -> np.ndarray:
-    return np.diag([*scan.known["spacing"], 1])
+    """Of its images once they are turned to RAS."""
+    return np.diag([*np.linalg.norm(scan.affine[:3, :3], axis=1), 1])

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from tvpatlak.experiment.intervals import standard_error
 from tvpatlak.metrics import MEASURES, measures, rmse
 from tvpatlak.simulation.subjects import Truth
-from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid
 
 DETECTED = 12  # mm. Detectability is that of the lesions nearest to this size
 BETWEEN_DRAWS = ("noise", "rms_bias")
@@ -36,7 +36,7 @@ def _of_lesions(sick: np.ndarray, healthy: np.ndarray, truth: Truth) -> dict[str
     row = {"rmse_no_lesions": rmse(healthy, truth.healthy)}
     for kind in dict.fromkeys(one.kind for one in truth.lesions):
         own = [one for one in truth.lesions if one.kind == kind]
-        seen, true = (np.array([field[one.voxels].mean() for one in own]) for field in (change, true_change))
+        seen, true = (np.array([field[truth.lesions[one]].mean() for one in own]) for field in (change, true_change))
         sought = (seen * np.sign(true))[[one.diameter == size for one in own]]
         row[column("contrast", kind)] = seen.sum() / true.sum()
         row[column("d", kind)] = sought.mean() / chance if len(sought) else np.nan
@@ -50,9 +50,20 @@ def column(measure: str, kind: str) -> str:
 def regional_error(error: np.ndarray, mask: np.ndarray, voxel: float, diameter: float) -> float:
     """The standard deviation of a map's error, once that is averaged over a sphere."""
     reach = int(diameter / 2 / voxel)
-    sphere = voxel * np.linalg.norm(np.indices((2 * reach + 1,) * 3) - reach, axis=0) <= diameter / 2
+    sphere = voxel * np.linalg.norm(np.indices((2 * reach + 1,) * mask.ndim) - reach, axis=0) <= diameter / 2
     total, count = (ndimage.convolve(part, 1.0 * sphere)[mask] for part in (Grid(mask).image(error), 1.0 * mask))
     return float(np.std(total / count))
+
+
+def resolution(ki: np.ndarray, truth: Truth) -> float:
+    """The FWHM, in mm, of the Gaussian that best turns the truth into this map, as in a scan of a phantom."""
+    grid = truth.grid_in_mm
+
+    def misfit(fwhm: float) -> float:
+        blurred = ndimage.gaussian_filter(grid.image(truth.ki), fwhm / FWHM_PER_SIGMA / grid.spacing)[grid.mask]
+        return -np.dot(blurred, ki) / np.linalg.norm(blurred)
+
+    return round(float(optimize.minimize_scalar(misfit, bounds=(1, 16)).x), 1)
 
 
 def noise_and_bias(maps: np.ndarray, truth: np.ndarray, is_random: bool = True) -> np.ndarray:

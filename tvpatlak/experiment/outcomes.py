@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvpatlak.estimators.table import Mapped, Method, Settings
+from tvpatlak._shared.lazy import cached_property
+from tvpatlak.estimators.method import Method, Settings
+from tvpatlak.estimators.of_a_scan import Mapped
 from tvpatlak.experiment import measuring
 from tvpatlak.experiment.sweep import as_text
 from tvpatlak.simulation.subjects import Subject, Truth
@@ -25,7 +27,6 @@ class Trial:
     subjects: Sequence[Subject]
     tuning: Subject
     alpha: Callable[[], float | str]
-    methods: Sequence[Method]
     weights: str
 
     def __str__(self) -> str:
@@ -47,56 +48,59 @@ class Outcome:
     """The maps that one method made in one trial, and their measures.
 
     Attributes:
-        measures: a row of the comparison's table.
-        each: the measures of every single map, with its subject and realization.
-        rows: the same for each independent part of the trial, which is a subject if there are several, and else a draw.
-        maps: for each subject, Ki of each draw in the mask.
-        healthy: the same without the lesions; empty unless contrast is measured.
-        details: of every map, what else the method found, and the `seconds` that it took.
+        results: for each subject, what the method gave for each draw, before any last filter.
+        of_twins: the same without the lesions; empty unless contrast is measured.
     """
 
     trial: Trial
     method: Method
     settings: Settings
-    measures: Mapping[str, float]
-    each: pd.DataFrame
-    rows: pd.DataFrame
-    maps: Sequence[np.ndarray]
-    healthy: Sequence[np.ndarray]
     truths: Sequence[Truth]
-    details: Sequence[Mapping[str, Any]]
+    results: Sequence[Sequence[Mapped]]
+    of_twins: Sequence[Sequence[Mapped]] = ()
 
-    @classmethod
-    def of(
-        cls,
-        trial: Trial,
-        method: Method,
-        settings: Settings,
-        truths: Sequence[Truth],
-        sick: Sequence[Sequence[Mapped]],
-        healthy: Sequence[Sequence[Mapped]],
-    ) -> "Outcome":
-        """Measure the maps of each subject: those with its lesions and, unless `healthy` is empty, those without."""
-        grid = truths[0].grid_in_mm if method.last_filter else truths[0].grid
+    @cached_property
+    def maps(self) -> list[np.ndarray]:
+        """For each subject, Ki in the mask, with a row for each draw."""
+        return list(map(self._finished, self.results))
 
-        def finished(results: Sequence[Mapped]) -> np.ndarray:
-            return method.filtered(np.array([one.ki for one in results], dtype=float), grid, settings)
+    @cached_property
+    def healthy(self) -> list[np.ndarray]:
+        return list(map(self._finished, self.of_twins))
 
-        maps = list(map(finished, sick))
-        twins: list = list(map(finished, healthy)) if healthy else [None] * len(sick)
-        each = [measuring.of_each_map(*parts) for parts in zip(maps, twins, truths, strict=True)]
-        rows = measuring.independent_rows(each, maps, truths, trial.simulator.is_random)
-        details = [
+    @cached_property
+    def _by_subject(self) -> list[pd.DataFrame]:
+        twins: Sequence[np.ndarray | None] = self.healthy if self.healthy else [None for _ in self.maps]
+        return [measuring.of_each_map(*parts) for parts in zip(self.maps, twins, self.truths, strict=True)]
+
+    @property
+    def each(self) -> pd.DataFrame:
+        """The measures of every single map, with its subject and realization."""
+        return pd.concat(dict(enumerate(self._by_subject)), names=["subject", "realization"]).reset_index()
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The measures of each independent part of the trial: a subject if there are several, and else a draw."""
+        return measuring.independent_rows(self._by_subject, self.maps, self.truths, self.trial.simulator.is_random)
+
+    @cached_property
+    def measures(self) -> dict[str, float]:
+        """A row of the comparison's table."""
+        return measuring.summary(self.rows, self.maps, self.truths)
+
+    @property
+    def details(self) -> list[dict[str, Any]]:
+        """Of every map, the `seconds` that it took and what else the method found."""
+        return [
             {"subject": subject, "realization": draw, "lesions": has_lesions, "seconds": one.seconds, **one.details}
-            for has_lesions, results in ((bool(truths[0].lesions), sick), (False, healthy))
+            for has_lesions, results in ((bool(self.truths[0].lesions), self.results), (False, self.of_twins))
             for subject, of_subject in enumerate(results)
             for draw, one in enumerate(of_subject)
         ]
-        every = pd.concat(each, keys=range(len(each)), names=["subject", "realization"]).reset_index()
-        kept = [ki.astype(np.float32) for ki in maps]
-        kept_twins = [ki.astype(np.float32) for ki in twins] if healthy else []
-        measures = measuring.summary(rows, maps, truths)
-        return cls(trial, method, settings, measures, every, rows, kept, kept_twins, truths, details)
+
+    def _finished(self, results: Sequence[Mapped]) -> np.ndarray:
+        maps = np.array([one.ki for one in results], dtype=float)
+        return self.method.filtered(maps, self.truths[0].grid_in_mm, self.settings)
 
     @property
     def key(self) -> dict[str, Any]:
@@ -133,7 +137,7 @@ class Maps(Mapping):
         if key not in self._fields:
             raise KeyError(f"There are no maps under {key!r}. The keys are like {list(self._fields)[-1]!r}.")
         truth, maps = self._fields[key]
-        return np.array([truth.grid.image(ki) for of_subject in maps for ki in of_subject])
+        return np.array([truth.grid.image(ki) for of_subject in maps for ki in of_subject], dtype=np.float32)
 
     def __iter__(self) -> Any:
         return iter(self._fields)

@@ -1,7 +1,7 @@
-"""Runs methods on scans, in parallel, and from the cache where that is safe. It never sees the truth."""
+"""The one runner. It runs methods on scans, in parallel and from the cache, and never sees the truth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,12 +13,13 @@ import numpy as np
 from tvpatlak._shared import cache, progress, workers
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.own_code.pool import Pool
+from tvpatlak.estimators.method import Method, Settings
+from tvpatlak.estimators.of_a_scan import Mapped
 from tvpatlak.estimators.scans import SimulatedScan
-from tvpatlak.estimators.table import Mapped, Method, Settings
 from tvpatlak.simulation.subjects import Subject
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """One method with these settings, on every scan of one subject. `where` names those in a message."""
 
@@ -29,7 +30,10 @@ class Job:
 
     @property
     def keywords(self) -> Settings:
-        return self.method.before_filter(self.settings)
+        return self.method.keywords(self.settings)
+
+    def in_batches(self) -> list["Job"]:
+        return [replace(self, subject=batch) for batch in self.subject.batches()]
 
 
 @dataclass(frozen=True)
@@ -39,77 +43,62 @@ class Runner:
     pool: Pool
 
     def run(self, jobs: Sequence[Job], label: str) -> list[list[Mapped]]:
-        """For each job, the map of each scan, before any last filter. A scan is made once for all that need it."""
-        keys_of_jobs, results = [], {}
-        missing: dict[object, dict[tuple, Job]] = {}  # by batch of scans, and then by result
+        """For each job, the map of each scan, before any last filter."""
+        batches = [job.in_batches() for job in jobs]
+        keys = {job: _key_in_the_cache(job) for of_job in batches for job in of_job}
+        maps = {job: cache.recall(key) for job, key in keys.items()}
+
+        tasks = self._tasks([job for job, found in maps.items() if found is None])
+        arguments = [(task, None if self.scheduler else self.pool) for task in tasks]
+        arriving = workers.run(_run_task, arguments, self.jobs, self.scheduler)
+        for results, task in zip(progress.counted(arriving, label, len(tasks)), tasks, strict=True):
+            for job, result in zip(task, results, strict=True):
+                maps[job] = cache.remember(keys[job], result)
+        return [[one for job in of_job for one in maps[job]] for of_job in batches]
+
+    def _tasks(self, jobs: Sequence[Job]) -> list[list[Job]]:
+        """The jobs on one batch of scans are one task, so that those scans are made once.
+
+        If that leaves workers idle, tasks are split, and several workers make the same scans.
+        """
+        by_scans: dict[object, list[Job]] = {}
         for job in jobs:
-            keys = []
-            for number, batch in enumerate(job.subject.batches()):
-                scans = cache.key_of(batch) or (id(job.subject), number)
-                keys.append(key := (scans, _identity(job)))
-                if key in results or key in missing.get(scans, {}):
-                    continue
-                if _can_be_kept(key) and (kept := cache.recall(key)):
-                    results[key] = kept
-                else:
-                    missing.setdefault(scans, {})[key] = replace(job, subject=batch)
-            keys_of_jobs.append(keys)
-
-        tasks = self._shared_out([list(of_batch.items()) for of_batch in missing.values()])
-        arguments = {
-            n: ([job for _, job in task], None if self.scheduler else self.pool) for n, task in enumerate(tasks)
-        }
-        if tasks:
-            cache.make_room()
-            arriving = workers.run(_apply, arguments, self.jobs, self.scheduler)
-            for number, found in progress.counted(arriving, label, len(tasks)):
-                for (key, _), maps in zip(tasks[number], found, strict=True):
-                    results[key] = maps
-                    if _can_be_kept(key):
-                        cache.remember(maps, key)
-        return [[one for key in keys for one in results[key]] for keys in keys_of_jobs]
-
-    def _shared_out(self, tasks: list[list]) -> list[list]:
-        """Split the tasks if there are fewer of them than workers. Several workers then make the same scans."""
-        parts = (self.jobs or joblib.cpu_count()) // max(len(tasks), 1) or 1
-        sizes = [math.ceil(len(task) / parts) for task in tasks]
-        pairs = zip(tasks, sizes, strict=True)
-        return [task[first : first + size] for task, size in pairs for first in range(0, len(task), size)]
+            by_scans.setdefault(cache.key_of(job.subject) or job, []).append(job)
+        tasks = []
+        for own in by_scans.values():
+            parts = max((self.jobs or joblib.cpu_count()) // len(by_scans), 1)
+            size = math.ceil(len(own) / parts)
+            tasks += [own[first : first + size] for first in range(0, len(own), size)]
+        return tasks
 
 
-def _identity(job: Job) -> object:
-    """A key that is the same for two jobs only if they must give the same map of a scan."""
-    if job.method.source:
-        return job.method.name, id(job.method.function), id(job.settings)
-    return cache.key_of((job.method.function, sorted(job.keywords.items()))) or id(job)
+def _key_in_the_cache(job: Job) -> str | None:
+    """All that decides its maps. A user's function has no key, and so is run afresh."""
+    return None if job.method.own else cache.key_of((job.subject, job.method.function, sorted(job.keywords.items())))
 
 
-def _can_be_kept(key: tuple) -> bool:
-    """Whether a result may go in the cache. Both its scans and its method must be known by their content."""
-    return all(isinstance(part, str) for part in key)
+def _run_task(jobs: Sequence[Job], pool: Pool | None) -> list[list[Mapped]]:
+    """Run jobs that share their scans. A task on a cluster has no `pool` of ours to use, and starts its own."""
+    maps: list[list[Mapped]] = [[] for _ in jobs]
+    with nullcontext(pool) if pool else Pool(0, is_remote=True) as own_pool:
+        for scan in jobs[0].subject.scans():
+            timed = scan._timer(thread_time)
+            for job, of_job in zip(jobs, maps, strict=True):
+                of_job.append(_by_the_user(job, scan, own_pool) if job.method.own else _by_us(job, scan, timed))
+    return maps
 
 
-def _apply(jobs: Sequence[Job], pool: Pool | None) -> list[list[Mapped]]:
-    """Run jobs that share one subject. A task on a cluster has no `pool` of ours to use, and starts its own."""
-    scans = jobs[0].subject.scans()
-    with nullcontext(pool) if pool else Pool(0, is_remote=True) as own:
-        by_scan = []
-        for scan in scans:
-            shared: dict = {}
-            by_scan.append([_mapped(job, scan, own, shared) for job in jobs])
-    return [list(of_job) for of_job in zip(*by_scan, strict=True)]
+def _by_the_user(job: Job, scan: SimulatedScan, pool: Pool) -> Mapped:
+    assert job.method.own
+    ki, seconds = pool.call(job.method.own.code, job.method.name, f"in {job.where}", scan, job.keywords)
+    return Mapped(ki, seconds=seconds)
 
 
-def _mapped(job: Job, scan: SimulatedScan, pool: Pool, shared: dict) -> Mapped:
-    method = job.method
-    if method.source or not callable(method.function):
-        ki, seconds = pool.call(method.function, method.name, f"in {job.where}", scan, job.keywords)
-        return Mapped(ki, seconds=seconds)
-    keywords = {**job.keywords, "shared": shared} if method.shares_work else job.keywords
+def _by_us(job: Job, scan: SimulatedScan, timed: Callable) -> Mapped:
+    assert callable(job.method.function)
     try:
-        result, seconds = scan._timed(partial(method.function, **keywords), thread_time)
+        result, seconds = timed(partial(job.method.function, **job.keywords))
     except InputError as error:
-        raise InputError(f"Method '{method.name}', in {job.where}: {error}") from None
-    if isinstance(result, Mapped):
-        return replace(result, seconds=result.seconds + seconds)
-    return Mapped(np.asarray(result[scan.mask], dtype=float), seconds=seconds)
+        raise InputError(f"Method '{job.method.name}', in {job.where}: {error}") from None
+    mapped = result if isinstance(result, Mapped) else Mapped(np.asarray(result[scan.mask], dtype=float))
+    return replace(mapped, seconds=seconds)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak._shared.text import normal
 from tvpatlak.io.tables.text import read_text
 
 IMAGE_ENDING = re.compile(r"\.((nii|hdr|img|mgh)(\.(gz|bz2|zst))?|mgz)$", flags=re.IGNORECASE)
@@ -37,15 +38,6 @@ def parse(path: Path) -> tuple[dict[str, str], str]:
     if all("-" in pair for pair in pairs):
         return dict(pair.split("-", 1) for pair in pairs), suffix
     return {}, name
-
-
-def normal(path: Path) -> Path:
-    """An absolute path with no '..'. Links after the last '..' are kept, since datasets are often made of them."""
-    parts = path.absolute().parts
-    if ".." not in parts:
-        return path.absolute()
-    last = len(parts) - parts[::-1].index("..")
-    return Path(*parts[:last]).resolve().joinpath(*parts[last:])
 
 
 def levels(path: Path) -> list[Path]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.messages import Message, named
+from tvpatlak._shared.text import normal
 from tvpatlak.input_function import InputFunction
 from tvpatlak.io import blood, layout
 from tvpatlak.io.blood import Blood, Corrections
@@ -105,8 +106,8 @@ def _beside(image: Image) -> list[Path]:
 
 def _clocks(tables: Sequence[Table], parts: Sequence[Part]) -> list[Decay]:
     """The samples of a BIDS run are on that run's clock, and any others on the first part's."""
-    own = {layout.normal(path): part.timing.decay for part in parts[::-1] for path in _beside(part.image)}
-    return [own.get(layout.normal(table.path), parts[0].timing.decay) for table in tables]
+    own = {normal(path): part.timing.decay for part in parts[::-1] for path in _beside(part.image)}
+    return [own.get(normal(table.path), parts[0].timing.decay) for table in tables]
 
 
 def _replaced(

@@ -7,7 +7,6 @@ import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import chdir
-from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,12 @@ from papermill.parameterize import parameterize_notebook
 
 from tvpatlak._shared.errors import InputError, suggest
 from tvpatlak._shared.fileset import digest
-from tvpatlak._shared.options import check_names
+from tvpatlak._shared.options import about_each, check_names
 from tvpatlak._shared.pages import check_page, publish
-from tvpatlak.experiment import kinds
 from tvpatlak.experiment.comparison import Comparison
 from tvpatlak.experiment.export import check_count
-from tvpatlak.experiment.parameters import Parameters
+from tvpatlak.experiment.methods import takes_alpha
+from tvpatlak.experiment.phantoms import Labels, kind_of
 from tvpatlak.experiment.study import Study
 from tvpatlak.experiment.sweep import cases_of, combinations
 from tvpatlak.html import page
@@ -31,11 +30,11 @@ from tvpatlak.html.render import CHAPTER_LINK, Document
 from tvpatlak.report import NOTEBOOKS, front_matter, inputs
 from tvpatlak.report.chapters import PARTS, executed_chapters, part_of
 from tvpatlak.report.kernels import execute, is_untouched_failure
-from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT, SCANNER, as_a_command_runs, defaults
+from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT, OF_THE_REPORT, SCANNER, as_a_command_runs, defaults
 from tvpatlak.report.parameter_file import anchored, relative
 
 QUICK_REALIZATIONS = 4
-OF_AN_EXPERIMENT = EXPERIMENT.keys() - {item.name for item in fields(Parameters)}
+OF_AN_EXPERIMENT = EXPERIMENT.keys() - set(OF_THE_REPORT)
 WHERE_IT_RAN = ("jobs", "scheduler")  # these parameters change no result
 
 
@@ -46,21 +45,21 @@ def chapters() -> dict[str, Path]:
 def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), keep_notebooks: bool = False) -> Path:
     for name in sorted(given.keys() & OF_AN_EXPERIMENT):
         raise InputError(f"The report follows the paper, and has no '{name}'. Give it to 'tvpatlak experiment'.")
-    names = [item.name for item in fields(Parameters)]
-    check_names(given, names)
+    check_names(given, OF_THE_REPORT)
     paths = chapters()
     for name in only:
         if name not in paths and name not in PARTS:
             raise InputError(f"There is no chapter '{name}'. {suggest(name, [*paths, *PARTS])}")
     study = Study(**anchored(given, Path.cwd()))
-    if study.kind is not kinds.LABELS:
+    if not isinstance(study.setup, Labels):
         raise InputError(f"The report's phantom is a label phantom. Give '{study.phantom}' to 'tvpatlak experiment'.")
     if study.quick and "realizations" not in given:
         study = study.vary(realizations=QUICK_REALIZATIONS)
     check_page(out / "index.html", "report")
+    study.comparison(cases="paper")  # this refuses, before any work, what is past the limit
     study.check()
 
-    values = {name: getattr(study, name) for name in names}
+    values = {name: getattr(study, name) for name in OF_THE_REPORT}
     selected = [path for name, path in paths.items() if not only or {name, part_of(path.stem[:2])} & {*only}]
     for_all = {name: value for name, value in values.items() if name in given or name not in SCANNER}
     executed = executed_chapters(selected, for_all, keep_failed=out / "notebooks")
@@ -95,13 +94,13 @@ def build_experiment(
             print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)
 
         shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN and value is not None}
-        if not any(method.takes_alpha for method in comparison.methods):
+        if not any(map(takes_alpha, comparison.methods)):
             del shown["alpha"]  # which would be named as unused when the experiment is run again
         if own_files:
             shown["files"] = own_files
         shown["methods"] = inputs.by_file(shown["methods"], folder)
         imported = [file for block in document.blocks("modules") for file in block["files"]]
-        kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.methods, imported))
+        kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.places, imported))
         document.add_prose(_how_to_repeat(kept))
         dataset = {path.relative_to(scratch).as_posix(): path for path in Path(scratch).rglob("*") if path.is_file()}
         files = {**document.files, **kept.files, **dataset}
@@ -115,15 +114,14 @@ def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Compa
     asked = {name: values.pop(name) for name in ASKED}
     first = combinations(asked["vary"], values)[0]
     values |= {name: first[name] for name in first.keys() - given.keys() - {"rates"}}  # in place of idle defaults
-    kind = kinds.kind_of(values["phantom"])
-    kinds.refuse_foreign(kind, list(given))
-    study = Study.of({}, **values)
+    own = about_each(kind_of(values["phantom"]))
+    study = Study(**{name: value for name, value in values.items() if name in own or name in given})
     comparison = study.comparison(**asked)  # this refuses, before any work, what could not run
     study.check()
-    if "alpha" in given and not any(method.takes_alpha for method in comparison.methods):
+    if "alpha" in given and not any(map(takes_alpha, comparison.methods)):
         print("tvpatlak: warning: alpha is not used, since no method here takes it.", file=sys.stderr)
-    asked["cases"] = cases_of(asked["cases"]) if kind is kinds.LABELS else "auto"
-    values = asked | {name: getattr(study, name) for name in values if not kinds.lacks(kind, name)}
+    asked["cases"] = cases_of(asked["cases"]) if isinstance(study.setup, Labels) else "auto"
+    values = asked | {name: getattr(study, name) for name in values if name in own}
     return json.loads(json.dumps(values)), comparison  # papermill takes lists, but no tuples
 
 

@@ -70,7 +70,8 @@ def cut(truth: Truth, values: np.ndarray) -> np.ndarray:
 
     shown = 1e-6 * np.nansum(slices(np.ones(len(values))), axis=(1, 2))
     for kind in {lesion.kind for lesion in truth.lesions}:
-        marked = np.isin(np.arange(len(values)), np.concatenate([x.voxels for x in truth.lesions if x.kind == kind]))
+        own = [voxels for lesion, voxels in truth.lesions.items() if lesion.kind == kind]
+        marked = np.isin(np.arange(len(values)), np.concatenate(own))
         shown += np.nansum(slices(marked), axis=(1, 2)) ** 0.3  # so that a further kind counts for more than size
     picture = slices(values)[shown.argmax()].T[::-1]
     return picture[bounding_box(np.isfinite(picture), 1)]

@@ -1,6 +1,6 @@
 """What an experiment's page says of the head and the body."""
 
-from tvpatlak.experiment import kinds
+from tvpatlak.experiment.phantoms import Body
 from tvpatlak.experiment.study import Study
 from tvpatlak.kinetics import Rates
 from tvpatlak.simulation import body, head
@@ -12,14 +12,14 @@ scanner's resolution of 5 mm. So any bias from a shorter scan or from another t\
 def rates_of(study: Study) -> dict[str, Rates]:
     """The typical rate constants of each tissue."""
     own = {name: rates for name, (rates, _) in head.TISSUES.items()}
-    if study.kind is kinds.BODY:
-        own |= {one.name: one.rates for one in body.ORGANS if one.rates and one.name in study.kind.tissues}
+    if isinstance(study.setup, Body):
+        own |= {one.name: one.rates for one in body.ORGANS if one.rates and one.name in study.tissues}
         own["tumour"] = body.TUMOUR
-    return own | {name: Rates(*values) for name, values in study.rates.items()}
+    return own | study.protocol.rates
 
 
 def in_words(study: Study) -> str:
-    if study.kind is kinds.BODY:
+    if isinstance(study.setup, Body):
         return f"""The body is made of ellipsoids, in {study.grid.size:,} voxels of {study.voxel:g} mm. Lung, liver and
         muscle each hold tumours of 10, 16 and 24 mm. It is simulated as images, with correlated noise that is
         {study.noise:.0%} in a voxel of the liver from 55 to 60 min. {TRUTH}"""

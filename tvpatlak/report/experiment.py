@@ -13,19 +13,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tvpatlak._shared.own_code.places import Place
-from tvpatlak._shared.own_code.pool import last_lines
+from tvpatlak._shared.own_code.worker import last_lines
 from tvpatlak._shared.progress import is_batch
+from tvpatlak.estimators.method import Method
 from tvpatlak.experiment.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
-from tvpatlak.experiment.kinds import LABELS
+from tvpatlak.experiment.methods import OF_READING
 from tvpatlak.experiment.outcomes import Outcome
+from tvpatlak.experiment.phantoms import Labels
 from tvpatlak.experiment.study import Study
 from tvpatlak.experiment.sweep import as_text, label
 from tvpatlak.html import page, plots
 from tvpatlak.kinetics import Rates
 from tvpatlak.report import answers, described
 from tvpatlak.report import comparison_plots as plot
-from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT
+from tvpatlak.report.parameter_cells import EXPERIMENT
 from tvpatlak.simulation.regions import TISSUE_OF
 from tvpatlak.simulation.simulator import Simulator
 
@@ -58,7 +59,7 @@ def protocol(study: Study) -> None:
     rows = [(", ".join(names), *astuple(rates), rates.ki) for rates, names in tissues.items()]
     caption = "Rate constants, and the Ki that follows from them. K₁ is in mL/min/g, the others in 1/min."
     page.table(pd.DataFrame(rows, columns=["Regions", "K₁", "k₂", "k₃", "k₄", "Ki"]), "rates", caption, ".4f")
-    if study.kind is not LABELS:
+    if not isinstance(study.setup, Labels):
         page.say(described.in_words(study))
         return
     page.say(
@@ -71,7 +72,7 @@ def protocol(study: Study) -> None:
 
 
 def _rates(study: Study) -> dict[str, Rates]:
-    if study.kind is not LABELS:
+    if not isinstance(study.setup, Labels):
         return described.rates_of(study)
     return {region: rates for region, rates in study.protocol.rates.items() if study.voxels_of(region).any()}
 
@@ -103,7 +104,7 @@ def _curves(study: Study, tissues: dict) -> Figure:
 
 def comparison_of(cell: Mapping[str, Any]) -> tuple[Study, Comparison]:
     """What a notebook's variables describe now: pass `globals()`. A function that was redefined counts as it is now."""
-    study = Study.of({}, **{name: cell[name] for name in EXPERIMENT if name not in ASKED})
+    study = Study.of({name: cell[name] for name in EXPERIMENT})
 
     def latest(given: Any) -> Any:
         if isinstance(given, Mapping):
@@ -275,32 +276,37 @@ def _figure(fig: Figure, name: str, caption: str, alt: str) -> None:
 def times(comparison: Comparison) -> None:
     table = comparison.times
     shown = table.groupby("method", sort=False).seconds.median().reset_index().set_axis(["Method", "Time (s)"], axis=1)
-    page.table(shown, "times", "The median time for one map, apart from the reconstruction of the frames.", data=table)
+    page.table(
+        shown, "times", "The median time for one map, apart from the reconstruction and any last filter.", data=table
+    )
 
 
 def methods(comparison: Comparison) -> None:
     """Say what each method is and what settings it was given, and show the code of the user's own."""
     for number, method in enumerate(comparison.methods):
-        about = page.literal(method.about) if method.source else method.about
+        about = page.literal(method.about) if method.own else method.about
         page.say(f"**{page.literal(method.name)}.** {about}. {_settings([row[number] for row in comparison.outcomes])}")
-    for code in dict.fromkeys(method.source for method in comparison.methods if method.source):
+    for code in dict.fromkeys(method.own.source for method in comparison.methods if method.own):
         page.source(code)
     _libraries(comparison)
     _printed(comparison)
     page.modules(comparison.modules)
     simulators = [trial.simulator for trial in comparison.trials if isinstance(trial.simulator, Simulator)]
     is_per_voxel = any(one.case.input_cv and one.input_noise == "per_voxel" for one in simulators)
-    if is_per_voxel and any(method.source or method.uses_plasma for method in comparison.methods):
+    if is_per_voxel and any(map(_may_use_plasma, comparison.methods)):
         page.say(
             """Input noise is drawn for each voxel, as we infer that the paper did. A method that fits its own line
-            meets that noise in `scan.design`. If it needs `scan.plasma`, as one with options of `fit` does, set
-            `input_noise` to `per_scan`, so that all methods get the same input."""
+            meets that noise in `scan.design`. If it needs `scan.plasma`, as ours do with `kloss`, `psf_fwhm` or an
+            option of reading, set `input_noise` to `per_scan`, so that all methods get the same input."""
         )
 
 
+def _may_use_plasma(method: Method) -> bool:
+    return bool(method.own or {*method.fixed, *method.candidates} & {"kloss", "psf_fwhm", *OF_READING})
+
+
 def _libraries(comparison: Comparison) -> None:
-    places = [method.function for method in comparison.methods if isinstance(method.function, Place)]
-    if imported := {name for place in places for name in place.libraries}:
+    if imported := {name for place in comparison.places for name in place.libraries}:
         providers = packages_distributions()
         names = sorted({one for name in imported for one in providers.get(name, [])})
         page.say(f"Your methods import {page.listing(page.literal(f'{name} {version(name)}') for name in names)}.")

@@ -10,7 +10,6 @@ import yaml
 
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.own_code.places import Place, in_file, names_a_function, place_of
-from tvpatlak.estimators.table import Method
 from tvpatlak.io.label_names import table_beside
 from tvpatlak.io.layout import files_of, sidecars, stem
 from tvpatlak.report.parameter_file import with_paths
@@ -52,14 +51,14 @@ def checked_files(given: Any) -> list[str]:
     return listed
 
 
-def needed(values: Mapping[str, Any], methods: Iterable[Method], imported: Iterable[str]) -> dict[Path, bytes | None]:
+def needed(values: Mapping[str, Any], places: Iterable[Place], imported: Iterable[str]) -> dict[Path, bytes | None]:
     """The files that the parameters name, and the methods' modules. A file that a method only opens may be private."""
     protocol = {name: value for name, value in values.items() if name not in ("methods", "files")}
     of_protocol = with_companions(_paths_in(protocol))
     found: dict[Path, bytes | None] = dict.fromkeys([*_paths_in(values), *of_protocol, *map(Path, imported)])
-    for method in methods:
-        if isinstance(method.function, Place) and (root := method.function.root):
-            found |= {root / name: source for name, source in method.function.sources.items()}
+    for place in places:
+        if place.root:
+            found |= {place.root / name: source for name, source in place.sources.items()}
     return found
 
 

@@ -10,7 +10,8 @@ from nbformat import NotebookNode
 
 from tvpatlak._shared.constants import METHODS
 from tvpatlak._shared.errors import InputError
-from tvpatlak.experiment.study import MEANINGS, WELL_SAMPLED, Study
+from tvpatlak.experiment.calibration import WELL_SAMPLED
+from tvpatlak.experiment.phantoms import KINDS, MEANINGS
 
 PHANTOM = ("phantom", "phantom_table", "phantom_slice")
 SCANNER = ("angles", "em_iterations", "count_scale")
@@ -26,19 +27,21 @@ OF_CHAPTERS = {
     **dict.fromkeys(("07_strength", "08_loss", "09_blur", "12_uncertainty"), (*SLICE, "realizations")),
     **dict.fromkeys(("10_joint", "11_motion", "13_input", "14_body", "15_advice"), RUN),
 }
-DEFAULTS = json.loads(json.dumps({item.name: item.default for item in fields(Study)})) | {"rates": {}}
-NOT_OF_AN_EXPERIMENT = ("case", "quick", "stream", "slices", "reconstruction")
+OF_THE_REPORT = [name for name in MEANINGS if any(name in names for names in OF_CHAPTERS.values())]
+DEFAULTS: dict[str, Any] = {item.name: item.default for kind in KINDS[::-1] for item in fields(kind)}
+DEFAULTS |= {"rates": {}} | dict.fromkeys(("frame_seconds", "weights", "voxel"))  # None is the phantom's own
+NOT_OF_AN_EXPERIMENT = ("case", "quick", "stream", "slices", "slice_offset", "reconstruction")
 ASKED = ("methods", "cases", "vary")  # parameters of the comparison, and not of the study
-EXPERIMENT = {
+EXPERIMENT: dict[str, Any] = {
     "methods": list(METHODS),
     "cases": "auto",
     "vary": {},
-    **{name: value for name, value in DEFAULTS.items() if name not in NOT_OF_AN_EXPERIMENT},
+    **{name: DEFAULTS[name] for name in MEANINGS if name not in NOT_OF_AN_EXPERIMENT},
     "realizations": 20,
     "alpha": "auto",
 }
 OURS: dict[str, dict[str, Any]] = {
-    **{stem: {name: DEFAULTS[name] for name in DEFAULTS if name in names} for stem, names in OF_CHAPTERS.items()},
+    **{stem: {name: DEFAULTS[name] for name in MEANINGS if name in names} for stem, names in OF_CHAPTERS.items()},
     "experiment": EXPERIMENT | {"keep_scans": ""},
     "benchmark": {"seed": 0, "side": 160},
 }

@@ -17,7 +17,6 @@ from tvpatlak._shared.atomic import check_folder
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.messages import flag
 from tvpatlak._shared.options import Range
-from tvpatlak.io.options import SWITCH
 from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.quality.process import Reporter
 
@@ -55,12 +54,12 @@ def _add_settings(sub: argparse.ArgumentParser) -> None:
             groups[about.group] = sub.add_argument_group(about.group)
         default = getattr(Settings, name)
         text = f"{about.help} (default: {default})" if default else about.help
-        if about.value_name == SWITCH:
+        if about.accepts is bool:
             switch: Any = argparse.BooleanOptionalAction if default is None else "store_true"
             groups[about.group].add_argument(flag(name), help=text, action=switch)
         else:
             action = "append" if name in ("blood", "accept") else "store"
-            groups[about.group].add_argument(flag(name), help=text, action=action, metavar=about.value_name)
+            groups[about.group].add_argument(flag(name), help=text, action=action, metavar=about.shown)
 
 
 def _fit(args: argparse.Namespace) -> None:

@@ -22,7 +22,7 @@ from tvpatlak._shared.errors import InputError, ReportError
 from tvpatlak._shared.fileset import Earlier, FileSet, digest, kept_message
 from tvpatlak._shared.own_code.places import names_a_function, place_of
 from tvpatlak._shared.pages import publish, read_page
-from tvpatlak._shared.text import inert
+from tvpatlak._shared.text import inert, normal
 from tvpatlak.estimators.motion import rigid
 from tvpatlak.frames import ROUNDING
 from tvpatlak.io import layout
@@ -76,7 +76,7 @@ Record = dict[str, Any]  # parsed JSON
 
 def source_name(*parts: Path) -> str:
     """Of a scan in parts, what their names share."""
-    stems = (layout.stem(layout.normal(part)).removesuffix(".dcm") for part in parts)
+    stems = (layout.stem(normal(part)).removesuffix(".dcm") for part in parts)
     first, *others = (stem.removesuffix("_pet").split("_") for stem in stems)
     return "_".join([piece for piece in first if all(piece in other for other in others)] or first)
 
@@ -117,7 +117,7 @@ def identity(images: Sequence[Image], sources: Mapping[str, str]) -> list[str]:
         if image.on_disk:
             paths = folder_files(image.path) if image.path.is_dir() else [image.path]
             voxels = (path.with_suffix(".img") if path.suffix == ".hdr" else path for path in paths)
-            found += [sources[str(layout.normal(path))] for path in voxels]
+            found += [sources[str(normal(path))] for path in voxels]
         else:
             found.append(hashlib.sha256(next(image.volumes(image.count - 1)).tobytes()).hexdigest())
     return found
@@ -125,7 +125,7 @@ def identity(images: Sequence[Image], sources: Mapping[str, str]) -> list[str]:
 
 def digests(paths: Iterable[Path]) -> dict[str, str]:
     """SHA-256 by absolute path; empty for a file that cannot be read."""
-    return {str(path): digest(path) for path in dict.fromkeys(map(layout.normal, paths))}
+    return {str(path): digest(path) for path in dict.fromkeys(map(normal, paths))}
 
 
 def tsv(table: pd.DataFrame) -> bytes:

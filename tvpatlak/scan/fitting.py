@@ -17,7 +17,6 @@ from tvpatlak._shared import progress
 from tvpatlak._shared.errors import InputError, naming_keywords
 from tvpatlak._shared.messages import keyword, spelt
 from tvpatlak._shared.text import printable, user_path
-from tvpatlak.estimators.maps import Kept
 from tvpatlak.io import layout
 from tvpatlak.io.findings import overruling
 from tvpatlak.io.image import Image, is_placed, open_parts
@@ -76,11 +75,7 @@ class Stopped(InputError):
 
 
 def fit_scan(
-    images: Sequence[Image],
-    settings: Settings,
-    notes: Notes | None = None,
-    for_a_command: bool = False,
-    kept: Kept | None = None,
+    images: Sequence[Image], settings: Settings, notes: Notes | None = None, for_a_command: bool = False
 ) -> ScanResult:
     notes = notes or Notes()
     notes.accepted = settings.accept
@@ -96,7 +91,7 @@ def fit_scan(
             notes.add(check_scan(scan, settings.accept))
         name_unused(settings, notes)
         with progress.step("Fitting"):
-            estimated = estimate(scan, settings.unsmoothed() if notes.stops else settings, notes, for_a_command, kept)
+            estimated = estimate(scan, settings.unsmoothed() if notes.stops else settings, notes, for_a_command)
     sources = sums.result()
     as_given = [*paths, *settings.files, *map(Path, sources)]
     result = ScanResult(
@@ -206,5 +201,5 @@ def fit(pet: "ImageLike | Sequence[ImageLike]", *, spacing: ArrayLike | None = N
 # So that notebooks and `help` show and complete every option.
 _own = [parameter for name, parameter in signature(fit).parameters.items() if name != "options"]
 fit.__signature__ = Signature([*_own, *signature(Settings).parameters.values()])  # type: ignore[attr-defined]
-_options = [f"{name} ({about.value_name or 'True|False'}): {about.help}" for name, about in ABOUT.items()]
+_options = [f"{name} ({about.shown}): {about.help}" for name, about in ABOUT.items()]
 fit.__doc__ = "\n        ".join([f"{fit.__doc__}".rstrip(), *_options])

@@ -18,7 +18,7 @@ from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.fileset import locked
 from tvpatlak._shared.messages import flag
 from tvpatlak._shared.pages import check_page, publish
-from tvpatlak._shared.text import printable
+from tvpatlak._shared.text import normal, printable
 from tvpatlak.io import layout
 from tvpatlak.io.acquisition import Acquisition
 from tvpatlak.io.glucose import Glucose
@@ -282,7 +282,7 @@ def _changed_inputs(pet: Path, root: Path, record: Record) -> tuple[list[str], l
 
     def moved(path: str) -> Path:
         if not Path(path).is_absolute():
-            return layout.normal(root / path)
+            return normal(root / path)
         for old, new in zip((old_root, *old_root.parents), (root, *root.parents), strict=False):
             if Path(path).is_relative_to(old) and (old == old_root or (new / Path(path).relative_to(old)).exists()):
                 return new / Path(path).relative_to(old)

@@ -13,7 +13,7 @@ from tvpatlak._shared import progress, workers
 from tvpatlak._shared.atomic import check_folder, writing
 from tvpatlak._shared.constants import __version__
 from tvpatlak._shared.errors import InputError, ReportError, RunError, suggest
-from tvpatlak._shared.text import printable
+from tvpatlak._shared.text import normal, printable
 from tvpatlak.io import layout
 from tvpatlak.io.glucose import Glucose
 from tvpatlak.io.image import open_image, open_parts
@@ -57,13 +57,13 @@ def fit_participants(job: Job, scans: Sequence[Path], jobs: int, scheduler: str)
         with workers.connect(scheduler):
             pass
     derivatives.describe_dataset(job.out, raw=job.root)
-    tasks = {index: (pet, job) for index, pet in enumerate(scans)}
+    tasks = [(pet, job) for pet in scans]
     failures = []
     with closing(workers.run(_attempt, tasks, jobs, scheduler, "processes")) as results:
-        for done in range(1, len(scans) + 1):
+        for done, pet in enumerate(scans, 1):
             with progress.step(f"Fitting scan {done} of {len(scans)}"):
-                index, (outcome, message) = next(results)
-            name = derivatives.source_name(scans[index])
+                outcome, message = next(results)
+            name = derivatives.source_name(pet)
             status = {"done": message, STOPPED: STOPPED}.get(outcome, "failed")
             print(f"[{done}/{len(scans)}] {name}: {status}", file=sys.stderr, flush=True)
             if outcome != "done":
@@ -192,7 +192,7 @@ def _own(value: Any, pet: Path, cwd: Path) -> Any:
         return value
     entities = layout.parse(pet)[0]
     names = {"subject": entities["sub"], "session": entities.get("ses", ""), "scan": derivatives.source_name(pet)}
-    return layout.normal(cwd / re.sub(r"\{(subject|session|scan)\}", lambda found: names[found[1]], str(value)))
+    return normal(cwd / re.sub(r"\{(subject|session|scan)\}", lambda found: names[found[1]], str(value)))
 
 
 def _is_current(record: derivatives.Record, path: Path, pet: Path, settings: Settings, job: Job) -> bool:

@@ -1,6 +1,7 @@
 """Where the paper's phantom comes from: the shipped ICBM152 brain, a Zubal file, or a user's label volume."""
 
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import nibabel as nib
@@ -9,10 +10,11 @@ import pandas as pd
 
 from tvpatlak._shared.cache import cached
 from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak._shared.fileset import digest
 from tvpatlak._shared.text import user_path
 from tvpatlak.io.image import open_image
 from tvpatlak.io.label_names import read_label_names, table_beside
-from tvpatlak.io.layout import stem
+from tvpatlak.io.layout import files_of, stem
 from tvpatlak.io.masks import read_labels
 from tvpatlak.io.notes import Notes
 from tvpatlak.io.tables.text import words
@@ -26,6 +28,15 @@ MIN_VOXELS = 100
 
 def load_phantom(phantom: str = "icbm152", table: str = "", working_slice: int | str = "auto") -> Phantom:
     """`phantom` is 'icbm152' or a path. `working_slice` counts the file's axial slices from 0."""
+    path = user_path(phantom)
+    files = [*files_of(path), table_beside(path)] if path.is_file() else []
+    checksums = tuple(digest(file) for file in (*files, table and user_path(table)) if file)
+    return _loaded(phantom, table, working_slice, checksums)
+
+
+@lru_cache(maxsize=2)
+def _loaded(phantom: str, table: str, working_slice: int | str, checksums: tuple[str, ...]) -> Phantom:
+    """Many studies share a phantom. The checksums of its files are part of the key, so that an edit counts."""
     chosen = None if working_slice == "auto" else int(working_slice)
     if phantom.lower() == "icbm152":
         index = ICBM_SLICE if chosen is None else chosen

@@ -12,8 +12,9 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak.frames import Frames
 from tvpatlak.kinetics import Rates
 from tvpatlak.simulation.head import BACKGROUND, PSF_FWHM, noisy
+from tvpatlak.simulation.hour import FITTED, FRAMES, STANDARD, patlak_slopes
+from tvpatlak.simulation.protocol import Protocol
 from tvpatlak.simulation.regions import GREY, WHITE
-from tvpatlak.simulation.volume_protocol import FITTED, FRAMES, STANDARD, Protocol, patlak_slopes
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
 VOXEL, FIELD_OF_VIEW = 4.0, np.array([320, 216, 800])  # mm
@@ -86,7 +87,7 @@ class Body:
         found = []
         for organ in ORGANS:
             tissue = SHARED_RATES.get(organ.rates, organ.name)
-            rates = organ.rates and self.protocol.rates_of(tissue, organ.rates)
+            rates = organ.rates and self.protocol.rates.get(tissue, organ.rates)
             found.append(replace(organ, rates=rates, voxel=self.voxel))
         return found
 
@@ -108,7 +109,7 @@ class Body:
     def tumours(self) -> dict[tuple[str, int], Organ]:
         """One tumour of each size in each host organ, placed at random and clear of each other and of other organs."""
         rng, found = np.random.default_rng([self.seed, 0]), {}
-        typical = self.protocol.rates_of("tumour", TUMOUR)
+        typical = self.protocol.rates.get("tumour", TUMOUR)
         for host in HOSTS:
             inside = self.places[host]
             places = self.voxel * np.argwhere(inside) - FIELD_OF_VIEW * [0.5, 0.5, 0]

@@ -14,7 +14,7 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak.estimators import tomography
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.head import ATTENUATION, Head, anatomy
-from tvpatlak.simulation.volume_protocol import FITTED, FRAMES, patlak_slopes
+from tvpatlak.simulation.hour import FITTED, FRAMES, patlak_slopes
 
 ANGLES, FINEST = 96, 2.5  # for voxels of so many mm; coarser ones get fewer
 SCATTER, RANDOMS = 0.3, 0.3  # as shares of the true counts
@@ -132,7 +132,7 @@ class Osem:
 
     def _iterate(self, frames: range, iterations: int) -> np.ndarray:
         """Run OSEM on these frames, going on from the latest iteration that the cache has."""
-        kept = ((count, cache.recall((self.name, frames, count))) for count in range(iterations, 0, -1) if self.name)
+        kept = ((count, cache.recall(self._key(frames, count))) for count in range(iterations, 0, -1))
         done, images = next(((count, images) for count, images in kept if images is not None), (0, None))
         if images is not None and done == iterations:
             return images
@@ -141,6 +141,7 @@ class Osem:
             model = (self.size, self.method.subsets, self.attenuation, self.background[frame])
             iterates = tomography.mlem_iterates(self.counts[frame], *model, None if images is None else images[place])
             found.append(next(islice(iterates, iterations - done - 1, None)))
-        if self.name:
-            cache.remember(np.array(found), (self.name, frames, iterations))
-        return np.array(found)
+        return cache.remember(self._key(frames, iterations), np.array(found))
+
+    def _key(self, frames: range, iterations: int) -> str | None:
+        return self.name and cache.key_of((self.name, frames, iterations))

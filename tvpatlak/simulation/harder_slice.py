@@ -5,69 +5,118 @@ decay, blood volume, uptake in the scalp, smooth variation within regions, and l
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
+from tvpatlak._shared.cache import cached
 from tvpatlak.estimators import tomography
+from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.frames import Frames
+from tvpatlak.patlak import Design
 from tvpatlak.simulation.head import ATTENUATION, SCALP
-from tvpatlak.simulation.phantom import PIXEL
-from tvpatlak.simulation.protocol import PAPER, PLASMA
+from tvpatlak.simulation.phantom import PIXEL, VOXEL
+from tvpatlak.simulation.protocol import FRAMES, PAPER, PLASMA
 from tvpatlak.simulation.regions import TRUE_KI, WHITE, blocks
-from tvpatlak.tv.grid import FWHM_PER_SIGMA, bounding_box
+from tvpatlak.simulation.subjects import Lesion, Truth, those_in_view
+from tvpatlak.tv.grid import FWHM_PER_SIGMA, Grid, bounding_box
 
 PSF_FWHM = 5.0  # mm
 BACKGROUND = 0.3  # scatter and randoms, as a share of the true counts
 VARIATION, VARIATION_FWHM = 0.08, 25.0  # the standard deviation of uptake within a region, and its scale in mm
-HOT, COLD = 1.5, 0.5  # uptake in a lesion, as a share of what would be there
-VOXEL = 2 * PIXEL
+UPTAKE = {"hot": 1.5, "cold": 0.5}  # in each kind of lesion, as a share of what would be there
+# By diameter in mm: how far down the brain a pair of lesions lies, and how far to each side, as shares of its extent.
+PLACES = {6: (0.10, 0.14), 9: (0.26, 0.32), 12: (0.42, 0.30), 16: (0.66, 0.33), 20: (0.86, 0.13)}
+NOISE_STREAM, SUBJECT_STREAM = 3, 4  # keep its random numbers apart from those of the paper's slice
+SETTLED = 1.5  # minutes. No method uses earlier frames, so they are not simulated
+Seed = np.random.SeedSequence
 
 
 @dataclass(frozen=True)
-class Lesion:
-    """One lesion. Its `row` and `column` run from 0 to 1 across the brain."""
+class HarderSlice:
+    """One subject. `labels` are on the fine grid, `seed` decides how its uptake varies, and each of `draws` a scan.
 
-    diameter: float
-    factor: float
-    row: float
-    column: float
+    `count_scale` gives as many true counts, before decay, as it does in the paper's scanner. Its OSEM does the work of
+    so many `iterations` of MLEM, and knows the attenuation and the background, but not the PSF.
+    """
+
+    labels: np.ndarray
+    seed: Seed
+    draws: Sequence[Seed | None]
+    t_star: float
+    count_scale: float
+    iterations: int
+    angles: int
+    lesions: bool = True
+    cost = 2
+
+    @property
+    def is_random(self) -> bool:
+        return self.draws[0] is not None
+
+    @property
+    def frames(self) -> Frames:
+        return FRAMES[FRAMES.after(min(self.t_star, SETTLED))]
+
+    @property
+    def mask(self) -> np.ndarray:
+        return blocks(self.labels > 0).mean(axis=0) > 0.5
+
+    @property
+    def factor(self) -> np.ndarray:
+        """The factor on K1 in each fine pixel."""
+        white = np.random.default_rng(self.seed).standard_normal(self.labels.shape)
+        field = ndimage.gaussian_filter(white, VARIATION_FWHM / FWHM_PER_SIGMA / PIXEL, mode="wrap")
+        factor = 1 + VARIATION * field / field.std()
+        for lesion, area in self._areas().items():
+            factor[area] *= UPTAKE[lesion.kind]
+        return factor
+
+    def batches(self) -> list[Self]:
+        return [replace(self, draws=[draw]) for draw in self.draws]
+
+    def without_noise(self) -> Self:
+        return replace(self, draws=[None])
+
+    def without_lesions(self) -> Self | None:
+        return replace(self, lesions=False) if self.lesions else None
+
+    def for_a_search(self) -> Self:
+        return self
+
+    def scans(self) -> list[SimulatedScan]:
+        fitted = self.frames.after(self.t_star)
+        known = (self.frames, fitted, PLASMA, Design.of(PLASMA, self.frames[fitted]), self.mask, np.ones(2), None, None)
+        images = [cached(_reconstructed, replace(self, draws=()), draw) for draw in self.draws]
+        return [SimulatedScan(*known, partial(_some, own), VOXEL, weights="pooled", alpha_unit=VOXEL) for own in images]
+
+    def reference(self) -> Truth:
+        mask = self.mask
+        shares = {lesion: blocks(area).mean(axis=0)[mask] for lesion, area in self._areas().items()}
+        ki, everywhere = true_ki(self.labels, self.factor)[mask], mask[mask]
+        return Truth(ki, Grid(mask), VOXEL, "PR", everywhere, {}, "abs_error", those_in_view(shares))
+
+    def _areas(self) -> dict[Lesion, np.ndarray]:
+        """The fine pixels of each lesion. The hot ones run down the left of the image."""
+        rows, columns = bounding_box(self.labels > 0)
+        y, x = PIXEL * np.indices(self.labels.shape)
+        found = {}
+        for diameter, (down, aside) in PLACES.items() if self.lesions else ():
+            for kind, side in zip(UPTAKE, (-1, 1), strict=True):
+                row = rows.start + down * (rows.stop - rows.start)
+                column = columns.start + (0.5 + side * aside) * (columns.stop - columns.start - 1)
+                lesion = Lesion(kind, diameter, PIXEL * np.array([row, column]))
+                distance = np.hypot(y - lesion.centre[0], x - lesion.centre[1])
+                found[lesion] = (distance <= diameter / 2) & (self.labels > 0)
+        return found
 
 
-LESIONS = tuple(
-    Lesion(diameter, factor, row, 0.5 + side * offset)
-    for diameter, row, offset in (
-        (6, 0.10, 0.14),
-        (9, 0.26, 0.32),
-        (12, 0.42, 0.30),
-        (16, 0.66, 0.33),
-        (20, 0.86, 0.13),
-    )
-    for side, factor in ((-1, HOT), (1, COLD))
-)
-
-
-def lesion_area(labels: np.ndarray, lesion: Lesion) -> np.ndarray:
-    rows, columns = bounding_box(labels > 0)
-    y, x = np.indices(labels.shape)
-    dy = y - rows.start - lesion.row * (rows.stop - rows.start)
-    dx = x - columns.start - lesion.column * (columns.stop - columns.start - 1)
-    return (PIXEL * np.hypot(dy, dx) <= lesion.diameter / 2) & (labels > 0)
-
-
-def uptake(labels: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
-    """One subject's factor on K1 in each fine pixel."""
-    white = np.random.default_rng(seed).standard_normal(labels.shape)
-    field = ndimage.gaussian_filter(white, VARIATION_FWHM / FWHM_PER_SIGMA / PIXEL, mode="wrap")
-    return 1 + VARIATION * field / field.std()
-
-
-def lesion_factor(labels: np.ndarray) -> np.ndarray:
-    factor = np.ones(labels.shape)
-    for lesion in LESIONS:
-        factor[lesion_area(labels, lesion)] *= lesion.factor
-    return factor
+def _some(frames: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return frames[start:stop]
 
 
 def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -75,20 +124,17 @@ def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return blocks(PAPER.true_ki[labels] * factor * (1 - _blood_volume(labels))).mean(axis=0)
 
 
-def scan(
-    labels: np.ndarray,
-    factor: np.ndarray,
-    frames: Frames,
-    count_scale: float,
-    iterations: int,
-    seeds: list,
-    angles: int,
-) -> np.ndarray:
-    """Frames of shape (seeds, frames, 128, 128), by OSEM that knows attenuation and background but not the PSF.
+def _reconstructed(subject: HarderSlice, draw: Seed | None) -> np.ndarray:
+    """The frames of one scan, in kBq/mL on the coarse grid."""
+    trues, background, attenuation, gain = cached(_expected, subject)
+    counts = trues + background if draw is None else np.random.default_rng(draw).poisson(trues + background)
+    size, iterations = len(subject.labels) // 2, math.ceil(subject.iterations / 8)
+    return (tomography.mlem(counts, size, iterations, 8, attenuation, background) / gain).astype(np.float32)
 
-    `count_scale` gives as many true counts, before decay, as it does in the paper's setting. A seed of None means no
-    noise.
-    """
+
+def _expected(subject: HarderSlice) -> tuple[np.ndarray, ...]:
+    """The mean true counts and their background, with the attenuation factors and each frame's gain."""
+    labels, frames = subject.labels, subject.frames
     distance = PIXEL * ndimage.distance_transform_edt(
         ~ndimage.binary_fill_holes(ndimage.binary_closing(labels > 0, iterations=4))
     )
@@ -96,21 +142,16 @@ def scan(
     rest = blood * PLASMA.means(frames)[:, None, None]
     rest += ((distance > 6) & (distance <= 11)) * SCALP.curve(PLASMA, frames)[:, None, None]
     tissue, sigma = PAPER.region_curves(frames, reversible=True)[:, labels], PSF_FWHM / FWHM_PER_SIGMA / PIXEL
-    activity = (factor * (1 - blood) * tissue + rest).astype(np.float32)
+    activity = (subject.factor * (1 - blood) * tissue + rest).astype(np.float32)
     blurred = ndimage.gaussian_filter(activity, sigma, axes=(1, 2))
 
     size = len(labels) // 2
-    projected = _project_finely(np.concatenate([blurred, [distance <= 11]]), size, angles)
+    projected = _project_finely(np.concatenate([blurred, [distance <= 11]]), size, subject.angles)
     sums, depth = projected[:-1], projected[-1]
     attenuation = np.exp(-ATTENUATION * VOXEL * depth)
-    gain = count_scale * frames.exposure[:, None, None] * sums.sum() / (sums * attenuation).sum()
+    gain = subject.count_scale * frames.exposure[:, None, None] * sums.sum() / (sums * attenuation).sum()
     trues = gain * attenuation * sums
-    background = BACKGROUND * ndimage.gaussian_filter1d(trues, 20, axis=-1)
-    images = []
-    for seed in seeds:
-        counts = trues + background if seed is None else np.random.default_rng(seed).poisson(trues + background)
-        images.append(tomography.mlem(counts, size, math.ceil(iterations / 8), 8, attenuation, background) / gain)
-    return np.array(images, dtype=np.float32)
+    return trues, BACKGROUND * ndimage.gaussian_filter1d(trues, 20, axis=-1), attenuation, gain
 
 
 def _blood_volume(labels: np.ndarray) -> np.ndarray:

@@ -25,9 +25,10 @@ from tvpatlak.io.grids import resample
 from tvpatlak.io.image import open_image
 from tvpatlak.kinetics import Rates
 from tvpatlak.patlak import Design, fit_patlak, pooled_weights
-from tvpatlak.simulation.protocol import DATA
+from tvpatlak.simulation.hour import FITTED, FRAMES, STANDARD, T_STAR, patlak_slopes
+from tvpatlak.simulation.protocol import DATA, Protocol
 from tvpatlak.simulation.regions import GREY, TRUE_KI, WHITE
-from tvpatlak.simulation.volume_protocol import FITTED, FRAMES, STANDARD, T_STAR, Protocol, patlak_slopes
+from tvpatlak.simulation.subjects import Lesion
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 
 FIELD_OF_VIEW = np.array([180, 216, 180])  # mm
@@ -46,15 +47,6 @@ SLOPE_ALONE = 0.4  # the change in Ki, as a share of the brain's mean
 DEFICITS = ("lower k3", "same late uptake")  # in the second, k2 falls too
 FALL = 0.15  # of Ki in a deficit
 DEFICIT_PLACES = {45: (35, -18), 30: (30, 38), 20: (20, -62)}  # by diameter: mm to the side and the front of the centre
-
-
-@dataclass(frozen=True)
-class Lesion:
-    """One lesion. Its `centre` is in mm from the corner of the image."""
-
-    kind: str
-    diameter: float
-    centre: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -87,7 +79,10 @@ class Head:
 
     @cached_property
     def lesions(self) -> list[Lesion]:
-        """The lesions, largest first, at random places in the brain and clear of each other."""
+        """The lesions, largest first, at random places in the brain and clear of each other.
+
+        Their centres count from the corner of the image.
+        """
         rng = np.random.default_rng([self.seed, 0])
         if self.deficits:
             return list(self._deficits(rng))
@@ -124,7 +119,7 @@ class Head:
         factors[2] *= (1 + MORE_TRAPPING * self._share("traps more") - LESS_TRAPPING * self._share("traps less"))[brain]
         shares, found = (parts.grey[brain], (parts.brain - parts.grey)[brain]), []
         for share, (name, (usual, blood_volume)) in zip(shares, TISSUES.items(), strict=True):
-            typical = self.protocol.rates_of(name, usual)
+            typical = self.protocol.rates.get(name, usual)
             rates = np.array(astuple(typical))[:, None] * factors
             if self.deficits:
                 k1, k2, k3, k4 = rates

@@ -14,7 +14,7 @@ from tvpatlak._shared.text import user_path
 from tvpatlak.frames import ROUNDING
 from tvpatlak.input_function import InputFunction
 from tvpatlak.kinetics import Rates
-from tvpatlak.simulation.protocol import LONGEST_SCAN, Protocol, back_to_back, papers_input
+from tvpatlak.simulation.protocol import LONGEST_SCAN, Protocol
 from tvpatlak.simulation.regions import REGIONS, TISSUE_OF, TISSUES
 
 MOST_FRAMES = 200
@@ -72,18 +72,20 @@ def regions_of(name: str) -> list[str]:
     return [region for region, tissue in TISSUE_OF.items() if name in (region, tissue)]
 
 
-def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[str, tuple[float, ...]]) -> Protocol:
-    """The protocol, from values that have been checked.
-
-    A region's own rates go before those of its tissue, and those go before the paper's.
-    """
-    frames, by_region = back_to_back(tuple(seconds)), dict(REGIONS)
+def by_region(rates: Mapping[str, Rates]) -> dict[str, Rates]:
+    """The rates of every label. A region's own go before those of its tissue, and those go before the paper's."""
+    found = dict(REGIONS)
     for name in sorted(rates, key=lambda name: name in REGIONS):
-        by_region |= dict.fromkeys(regions_of(name), Rates(*rates[name]))
-    end = frames.end[-1]
+        found |= dict.fromkeys(regions_of(name), rates[name])
+    return found
+
+
+def protocol_of(seconds: tuple[float, ...], plasma: str | tuple, rates: Mapping[str, Rates]) -> Protocol:
+    """The protocol, from values that have been checked."""
+    end, named_rates = sum(seconds) / 60, tuple(rates.items())
     if plasma == "paper":
         continued = " Its formula is continued past the hour to which it was fitted." if end > 60 + ROUNDING else ""
-        return Protocol(frames, papers_input(max(end, 60)), by_region, Protocol.about_input + continued)
+        return Protocol(seconds, (), named_rates, Protocol.about_input + continued)
     if isinstance(plasma, str):
         from tvpatlak.simulation.own_plasma import read_plasma  # which loads the readers of tables
 
@@ -99,7 +101,9 @@ def protocol_of(seconds: Sequence[float], plasma: str | tuple, rates: Mapping[st
         warnings.append(
             f"The input peaks at {peak:,.0f} kBq/mL. If that is Bq/mL, the scans have far too little noise."
         )
-    return Protocol(frames, curve, by_region, about, tuple(warnings))
+    return Protocol(
+        seconds, (tuple(curve.time.tolist()), tuple(curve.activity.tolist())), named_rates, about, tuple(warnings)
+    )
 
 
 def _covering(samples: InputFunction, end: float, source: str) -> InputFunction:

@@ -13,6 +13,7 @@ from tvpatlak.tv.grid import bounding_box
 
 SIZE = 256
 PIXEL = 1.1  # mm
+VOXEL = 2 * PIXEL  # of the coarse grid, on which the paper simulates
 
 
 @dataclass(frozen=True)

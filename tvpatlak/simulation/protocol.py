@@ -1,8 +1,8 @@
 """A protocol: frames, input function and rate constants. The paper's, with its test cases and published results."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from importlib.resources import files
 
 import numpy as np
@@ -25,6 +25,7 @@ PAPER_ALPHA_RANGE = (0.0498, 0.8187)
 TABLE_CASES = ("000", "040", "00+", "+00", "+1+", "+2+", "+4+")
 
 FRAME_SECONDS = (12, *[2] * 8, 10, 10, 12, 30, 60, 60, 90, 90, 210, 300, 300, 600, 1800)
+HOUR_OF_FRAMES = (*[20] * 6, *[60] * 4, *[120] * 2, *[300] * 10)  # seconds, of the head and the body
 LONGEST_SCAN = 1440  # minutes
 
 
@@ -40,6 +41,7 @@ def plasma_activity(t: np.ndarray) -> np.ndarray:
     return np.select([t <= 0.25, t <= 0.4433, t <= 0.65], [0 * t, 339.03 * (t - 0.25), 160.691 - 214.656 * t], tail)
 
 
+@lru_cache(maxsize=8)
 def papers_input(minutes: float = 60) -> InputFunction:
     """That function, finely sampled until just after so many minutes."""
     times = np.concatenate([[0, 0.25, 0.4433, 0.65], 0.65 + np.geomspace(1e-6, minutes, 1200)])
@@ -70,18 +72,40 @@ class Case:
 
 @dataclass(frozen=True)
 class Protocol:
-    """All that decides the noise-free curves, and so the truth.
+    """All that decides the noise-free curves, and so the truth. It holds only tuples, so that it can be a key.
 
     Attributes:
-        rates: those of each region, in the order of its label.
+        seconds: the durations of the frames.
+        samples: the input's minutes and kBq/mL; empty for the paper's input.
+        named_rates: pairs of a name and its rates. Labels have one for each region, in order. A head or a body has
+            only those tissues that differ from its own.
         about_input: where the input came from, in words. `warnings` are about it too.
     """
 
-    frames: Frames
-    plasma: InputFunction
-    rates: Mapping[str, Rates]
+    seconds: tuple[float, ...]
+    samples: tuple[tuple[float, ...], ...] = ()
+    named_rates: tuple[tuple[str, Rates], ...] = ()
     about_input: str = "The input is the paper's."
     warnings: tuple[str, ...] = ()
+
+    @property
+    def frames(self) -> Frames:
+        return back_to_back(self.seconds)
+
+    @property
+    def plasma(self) -> InputFunction:
+        if self.samples:
+            return InputFunction(*np.array(self.samples))
+        return papers_input(max(sum(self.seconds) / 60, 60))
+
+    @property
+    def rates(self) -> dict[str, Rates]:
+        return dict(self.named_rates)
+
+    @property
+    def standard(self) -> "Protocol":
+        """The same protocol, in the hour of frames that defines the truth of a head or a body."""
+        return replace(self, seconds=HOUR_OF_FRAMES)
 
     @property
     def true_ki(self) -> np.ndarray:
@@ -94,9 +118,7 @@ class Protocol:
         curves = {rates: replace(rates, k4=rates.k4 * reversible).curve(self.plasma, frames) for rates in tissues}
         return np.column_stack([np.zeros(len(frames)), *(curves[rates] for rates in self.rates.values())])
 
-    def noisy_design(
-        self, fitted: slice | np.ndarray, cv: float, mode: str, voxels: int, rng: np.random.Generator
-    ) -> Design:
+    def noisy_design(self, fitted: slice, cv: float, mode: str, voxels: int, rng: np.random.Generator) -> Design:
         """Patlak's matrix for an input whose frame values are multiplied by 1 + cv·η, η standard normal.
 
         `per_scan` draws one curve, which also enters the integral. `per_voxel` draws the plasma column afresh for every
@@ -104,8 +126,8 @@ class Protocol:
         """
         exact = Design.of(self.plasma, self.frames)
         if cv and mode == "per_voxel":
-            plasma = exact.plasma[fitted]
-            return Design(exact.integral[fitted], plasma * (1 + cv * rng.standard_normal((len(plasma), voxels))))
+            noise = rng.standard_normal((len(exact.plasma), voxels), dtype=np.float32)[fitted]
+            return Design(exact.integral[fitted], exact.plasma[fitted] * (1 + cv * noise))
         error = exact.plasma * cv * rng.standard_normal(exact.plasma.shape)
         area = error * self.frames.duration[:, None]
         return Design((exact.integral + np.cumsum(area, axis=0) - area / 2)[fitted], (exact.plasma + error)[fitted])
@@ -120,14 +142,11 @@ class Protocol:
         return InputFunction(times, self.plasma(times) + np.interp(times, edges, np.repeat(error, 2)))
 
 
-FRAMES, PLASMA = back_to_back(FRAME_SECONDS), papers_input()
-PAPER = Protocol(FRAMES, PLASMA, REGIONS)
+PAPER = Protocol(FRAME_SECONDS, named_rates=tuple(REGIONS.items()))
+FRAMES, PLASMA = PAPER.frames, PAPER.plasma
 
 
 def published() -> pd.DataFrame:
     """The paper's Table 3, indexed by case and method."""
     with (DATA / "published.csv").open() as file:
         return pd.read_csv(file, dtype={"case": str}).set_index(["case", "method"])
-
-
-HOUR_OF_FRAMES = (*[20] * 6, *[60] * 4, *[120] * 2, *[300] * 10)  # seconds, of the head and the body

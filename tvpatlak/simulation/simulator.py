@@ -10,9 +10,8 @@ from tvpatlak._shared.cache import cached
 from tvpatlak.estimators import tomography
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.frames import Frames
-from tvpatlak.patlak import Design
 from tvpatlak.simulation import scanner
-from tvpatlak.simulation.phantom import PIXEL
+from tvpatlak.simulation.phantom import VOXEL
 from tvpatlak.simulation.protocol import Case, Protocol
 from tvpatlak.simulation.regions import NAMES, TISSUE_OF, TISSUES
 from tvpatlak.simulation.subjects import Truth
@@ -26,12 +25,10 @@ PAPERS_ANGLES, PAPERS_ITERATIONS = 35, 100  # of the scanner that best gives the
 
 @dataclass(frozen=True)
 class Simulator:
-    """The scans of one case.
+    """The scans of one case. `draws` has a pair of seeds for each: that of its sinograms, and that of its input.
 
-    Attributes:
-        seeds: a pair for each realization: of its sinograms, and of its input.
-        noise_from: noise is drawn for the frames from this minute on, and then for the earlier ones. So scans that
-            differ only in `t_star` or `t_end` have the very same counts.
+    Noise is drawn frame by frame from the injection on. So scans that differ only in `t_star` or `t_end` have the very
+    same counts.
     """
 
     protocol: Protocol
@@ -43,10 +40,9 @@ class Simulator:
     angles: int
     reconstruction: scanner.Reconstruction
     input_noise: str
-    seeds: list[tuple[Seed, Seed]]
+    draws: list[tuple[Seed, Seed]]
     t_end: float | None = None
     weights: str = "paper"
-    noise_from: float = PAPERS_T_STAR
 
     @property
     def grid(self) -> Grid:
@@ -70,25 +66,21 @@ class Simulator:
         return max(LANES // len(self.frames[self.fitted]), 1) if self.labels.ndim == 2 else 1
 
     @property
-    def draws(self) -> list[tuple[Seed, Seed]]:
-        return self.seeds
-
-    @property
     def is_random(self) -> bool:
         return self.case.random
 
     @property
     def cost(self) -> float:
         slices = self.labels.size / self.labels.shape[-1] ** 2
-        work = slices * len(self.frames[self.fitted]) * self.angles * getattr(self.reconstruction, "iterations", 100)
+        work = slices * len(self.frames[self.fitted]) * self.angles * self.reconstruction.iterations
         return max(round(work / (PAPERS_FITTED * PAPERS_ANGLES * PAPERS_ITERATIONS)), 1)
 
     def batches(self) -> list[Self]:
-        firsts = range(0, len(self.seeds), self.batch)
-        return [replace(self, seeds=self.seeds[first : first + self.batch]) for first in firsts]
+        firsts = range(0, len(self.draws), self.batch)
+        return [replace(self, draws=self.draws[first : first + self.batch]) for first in firsts]
 
     def without_noise(self) -> Self:
-        return replace(self, case=Case(self.case.reversible, 0.0, False), seeds=self.seeds[:1])
+        return replace(self, case=Case(self.case.reversible, 0.0, False), draws=self.draws[:1])
 
     def without_lesions(self) -> None:
         return None
@@ -100,56 +92,42 @@ class Simulator:
         tissues = np.array([TISSUE_OF.get(name, "") for name in NAMES])[self.labels[self.labels > 0]]
         regions = {name: tissues == name for name in TISSUES if name in tissues}
         everywhere = np.ones(len(tissues), dtype=bool)
-        return Truth(self.truth, self.grid, 2 * PIXEL, self._orientation, everywhere, regions, "abs_error")
+        return Truth(self.truth, self.grid, VOXEL, self._orientation, everywhere, regions, "abs_error")
 
     def scans(self) -> list[SimulatedScan]:
-        scans, count, mask = [], len(self.frames), self.labels > 0
-        gain = self.count_scale * self.frames.duration
+        frames, fitted, mask, size = self.frames, self.fitted, self.labels > 0, self.labels.shape[-1]
+        activity = self.protocol.region_curves(frames, self.case.reversible).astype(np.float32)[:, self.labels]
+        sums, gain = tomography.projector(size, self.angles).forward(activity), self.count_scale * frames.duration
+        scans = []
         for part in self.batches():
-            batch = _Batch(
-                part._counts(slice(count)), gain, self.reconstruction, self.labels.shape[-1], self.fitted.start
-            )
-            for place, ((_, seed), design) in enumerate(zip(part.seeds, part.designs(), strict=True)):
-                plasma = self.protocol.noisy_input(self.case.input_cv, np.random.default_rng(seed))
-                known = (self.frames, self.fitted, plasma, design, mask, self.spacing, batch.counts[place], gain)
-                scan = SimulatedScan(*known, partial(batch.images, place), 2 * PIXEL, weights=self.weights)
-                scans.append(replace(scan, orientation=self._orientation, _seed=int(seed.generate_state(1)[0])))
+            counts = np.array([counted(sums, gain, seed if self.case.poisson else None) for seed, _ in part.draws])
+            batch = _Batch(counts, gain, self.reconstruction, size, fitted.start)
+            for place, (_, seed) in enumerate(part.draws):
+                cv, voxels = self.case.input_cv, int(mask.sum())
+                scan = SimulatedScan(
+                    frames=frames,
+                    fitted=fitted,
+                    plasma=self.protocol.noisy_input(cv, np.random.default_rng(seed)),
+                    design=self.protocol.noisy_design(
+                        fitted, cv, self.input_noise, voxels, np.random.default_rng(seed)
+                    ),
+                    mask=mask,
+                    spacing=self.spacing,
+                    counts=counts[place],
+                    gain=gain,
+                    pixel=VOXEL,
+                    weights=self.weights,
+                    orientation=self._orientation,
+                    alpha_unit=VOXEL,
+                    _images=partial(batch.images, place),
+                    _seed=int(seed.generate_state(1)[0]),
+                )
+                scans.append(scan)
         return scans
-
-    def curves(self) -> np.ndarray:
-        """The fitted frames of the mask alone, as (scans, frames, voxels). The input plays no part in them."""
-        gain = self.count_scale * self.frames.duration[self.fitted]
-        images = reconstructed(self._counts(self.fitted), gain, self.reconstruction, self.labels.shape[-1])
-        return np.ascontiguousarray(images[..., self.labels > 0])
-
-    def designs(self) -> list[Design]:
-        """Patlak's matrix in each scan, with the noise of its input."""
-        order = self._order(self.fitted)
-        voxels = int(np.count_nonzero(self.labels))
-        places = [list(order).index(frame) for frame in range(len(self.frames))[self.fitted]]
-        noisy = partial(self.protocol.noisy_design, order, self.case.input_cv, self.input_noise, voxels)
-        drawn = (noisy(np.random.default_rng(seed)) for _, seed in self.seeds)
-        return [Design(design.integral[places], design.plasma[places]) for design in drawn]
 
     @property
     def _orientation(self) -> str:
         return "PR" if self.labels.ndim == 2 else "SPR"
-
-    def _order(self, wanted: slice) -> np.ndarray:
-        """The frames in the order in which their noise is drawn, as far as the last of those wanted."""
-        everything = self.protocol.frames
-        order = np.roll(np.arange(len(everything)), -everything.after(self.noise_from).start)
-        return order[: np.flatnonzero(np.isin(order, range(len(everything))[wanted])).max() + 1]
-
-    def _counts(self, wanted: slice) -> np.ndarray:
-        """The counts of the wanted frames, with the shape (scans, frames, ...)."""
-        order = self._order(wanted)
-        frames = self.protocol.frames
-        activity = self.protocol.region_curves(frames, self.case.reversible)[order][:, self.labels]
-        sums = tomography.projector(self.labels.shape[-1], self.angles).forward(activity.astype(np.float32))
-        gain = self.count_scale * frames.duration[order]
-        places = [list(order).index(frame) for frame in range(len(frames))[wanted]]
-        return np.array([counted(sums, gain, seed if self.case.poisson else None)[places] for seed, _ in self.seeds])
 
 
 def counted(sums: np.ndarray, gain: np.ndarray, seed: Seed | None) -> np.ndarray:

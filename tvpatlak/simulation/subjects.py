@@ -1,23 +1,24 @@
 """What a comparison needs of a phantom: a subject that makes scans, and the truth that it keeps from every method."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
 
+from tvpatlak._shared.lazy import cached_property
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.metrics import abs_error, rmse
 from tvpatlak.tv.grid import Grid
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lesion:
-    """One lesion. `diameter` is in mm, and `voxels` are indices among the voxels of the mask."""
+    """A sphere, or a disc in a slice. Its `diameter` and its `centre` are in mm."""
 
     kind: str
     diameter: float
-    voxels: np.ndarray
+    centre: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Truth:
         tissue: the voxels whose Ki is large enough for a relative error to mean something.
         regions: the voxels of each tissue or organ.
         criterion: the measure by which methods are tuned and ranked, 'abs_error' or 'rmse'.
+        lesions: the voxels of each, as indices among those of the mask.
         healthy: Ki without the `lesions`, if there are any.
         cut: the axis across which a picture is cut: 2 for an axial one, and 1 for a coronal one.
     """
@@ -40,11 +42,11 @@ class Truth:
     tissue: np.ndarray
     regions: Mapping[str, np.ndarray]
     criterion: str = "rmse"
-    lesions: Sequence[Lesion] = ()
+    lesions: Mapping[Lesion, np.ndarray] = field(default_factory=dict)
     healthy: np.ndarray | None = None
     cut: int = 2
 
-    @property
+    @cached_property
     def grid_in_mm(self) -> Grid:
         return Grid(self.grid.mask, self.pixel * self.grid.spacing)
 
@@ -81,3 +83,8 @@ class Subject(Protocol):
 
     def for_a_search(self) -> Self:
         """As much of the subject as a long search for settings needs."""
+
+
+def those_in_view(shares: Mapping[Lesion, np.ndarray]) -> dict[Lesion, np.ndarray]:
+    """The voxels that each lesion fills for the most part, if it has any."""
+    return {lesion: np.flatnonzero(share > 0.5) for lesion, share in shares.items() if (share > 0.5).any()}

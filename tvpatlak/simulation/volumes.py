@@ -13,8 +13,9 @@ from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.patlak import Design
 from tvpatlak.simulation import body, head
 from tvpatlak.simulation.clinical import CLINICAL, FINEST, Osem, Scanning
-from tvpatlak.simulation.subjects import Lesion, Truth
-from tvpatlak.simulation.volume_protocol import FRAMES, STANDARD, T_STAR, Protocol
+from tvpatlak.simulation.hour import FRAMES, STANDARD, T_STAR
+from tvpatlak.simulation.protocol import Protocol
+from tvpatlak.simulation.subjects import Lesion, Truth, those_in_view
 from tvpatlak.tv.grid import Grid
 
 LESIONS_SLAB, SEARCHED_SLAB = 40.0, 20.0  # mm: the thinnest that holds all lesions, and the part that a search uses
@@ -239,16 +240,15 @@ def _truth_of_a_head(own: head.Head, ki: np.ndarray, mask: np.ndarray, in_mask: 
     regions = {"grey matter": (brain > 0.5) & (2 * grey > brain), "white matter": (brain > 0.5) & (2 * grey <= brain)}
     kinds = head.KINDS + head.DEFICITS
     ordered = sorted(own.lesions if own.with_lesions else [], key=lambda lesion: kinds.index(lesion.kind))
-    lesions = [Lesion(one.kind, one.diameter, np.flatnonzero(in_mask(own.inside(one)) > 0.5)) for one in ordered]
+    lesions = those_in_view({one: in_mask(own.inside(one)) for one in ordered})
     tissue = (brain > 0.5) & (ki > LEAST_KI * ki.mean())
-    return Truth(ki, Grid(mask), own.voxel, orientation, tissue, regions, lesions=[x for x in lesions if len(x.voxels)])
+    return Truth(ki, Grid(mask), own.voxel, orientation, tissue, regions, lesions=lesions)
 
 
 def _truth_of_a_body(seed: int, voxel: float, with_tumours: bool, protocol: Protocol) -> Truth:
     own = _body(seed, voxel, with_tumours, protocol)
     tumours = own.tumours.items() if with_tumours else ()
-    lesions = [Lesion(host, size, np.flatnonzero(one.share[own.mask] > 0.5)) for (host, size), one in tumours]
+    lesions = those_in_view({Lesion(*key, np.array(one.centre)): one.share[own.mask] for key, one in tumours})
     regions = {name: voxels[own.mask] for name, voxels in own.places.items()}
     tissue = (own.truth > LEAST_KI * own.truth.mean()) & ~regions["bladder"]
-    lesions = [one for one in lesions if len(one.voxels)]
     return Truth(own.truth, Grid(own.mask), voxel, "RAS", tissue, regions, lesions=lesions, cut=1)

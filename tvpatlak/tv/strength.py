@@ -21,7 +21,7 @@ from tvpatlak._shared.errors import InputError
 from tvpatlak.metrics import rms
 from tvpatlak.patlak import PatlakFit, fit_patlak
 from tvpatlak.tv.grid import Grid
-from tvpatlak.tv.solver import Solver
+from tvpatlak.tv.penalty import Penalty
 
 PROBE_SIZE = 0.3  # a
 PROBE_VOXELS = 50_000  # small maps are probed with several fields, until about this many values are seen
@@ -42,37 +42,6 @@ class Search:
     alphas: np.ndarray
     risks: np.ndarray
     noise: float
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to search.
-
-    Attributes:
-        first_guess: at the first α tried, TV flattens a small feature by the noise over this.
-        accuracy: the share of the noise to which trial maps are solved.
-        least_flattening: the Ki by which TV must flatten one, however slight the noise.
-        caution: divides the α that is found.
-        is_slow: each trial costs so much that one slab stands in for a brain.
-    """
-
-    first_guess: float = 2.0
-    accuracy: float = 0.03
-    least_flattening: float = 0.0
-    caution: float = 1.0
-    is_slow: bool = False
-
-
-class Penalty:
-    """What the search needs to know of the paper's penalty. Those for real scans change some of it."""
-
-    def smoother(self, fit: PatlakFit, grid: Grid) -> Callable[[np.ndarray, float, float], np.ndarray]:
-        """F, as a function of the slopes, α and the solver's tolerance."""
-        solver = Solver(grid)
-        return lambda values, alpha, tol: solver.solve(values, fit.data_weights(alpha), tol).image
-
-    def plan(self, fit: PatlakFit, grid: Grid) -> Plan:
-        return Plan()
 
 
 def noise_fields(fit: PatlakFit, count: int) -> np.ndarray:
@@ -138,9 +107,13 @@ def choose_alpha(
         probes = probes[:, kept]
     smoother, tol = penalty.smoother(fit, grid), plan.accuracy * noise / level
 
+    def seen(slopes: np.ndarray, alpha: float) -> np.ndarray:
+        """F. A map is scored as the scanner would see it."""
+        return smoother.predict(smoother(slopes, alpha, tol))
+
     def risk(alpha: float) -> float:
-        smooth = smoother(fit.ki, alpha, tol)
-        response = [np.mean(e * (smoother(fit.ki + PROBE_SIZE * e, alpha, tol) - smooth)) for e in probes]
+        smooth = seen(fit.ki, alpha)
+        response = [np.mean(e * (seen(fit.ki + PROBE_SIZE * e, alpha) - smooth)) for e in probes]
         return float((rms(smooth - fit.ki) ** 2 + 2 * np.mean(response) / PROBE_SIZE) / rms(probes) ** 2 - 1)
 
     search = _descend(risk, min(unit / noise * plan.first_guess, highest), highest, noise)

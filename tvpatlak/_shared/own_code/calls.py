@@ -14,11 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from tvpatlak._shared.own_code.functions import Code
 from tvpatlak._shared.own_code.imports import Home
 from tvpatlak._shared.own_code.packing import unpacked
 from tvpatlak._shared.own_code.places import Place, is_library
-
-Code = Place | Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Caller:
                     return Reply(imported=_imported_since(loaded, code))
                 random.seed(request.seed)
                 np.random.seed(request.seed)  # noqa: NPY002 (the user's code may draw from it)
-                result, seconds = scan._timed(partial(function, **request.settings))
+                result, seconds = scan._timer()(partial(function, **request.settings))
                 return _checked(result, seconds, _imported_since(loaded, code))
             except (Exception, SystemExit) as error:
                 return _failure(error)

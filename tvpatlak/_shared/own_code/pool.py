@@ -1,11 +1,6 @@
 """The worker processes of one run. No two calls use one at the same time, and each serves one folder's code."""
 
-import linecache
-import os
 import pickle
-import signal
-import subprocess
-import sys
 import tempfile
 import threading
 from collections import defaultdict
@@ -20,13 +15,12 @@ import numpy as np
 
 from tvpatlak._shared import progress
 from tvpatlak._shared.errors import InputError, RunError
-from tvpatlak._shared.own_code.calls import Caller, Code, Reply, Request
+from tvpatlak._shared.own_code.calls import Caller, Reply, Request
+from tvpatlak._shared.own_code.functions import Code
 from tvpatlak._shared.own_code.packing import packed
-from tvpatlak._shared.own_code.places import PACKAGE, Place, is_library
+from tvpatlak._shared.own_code.places import Place
+from tvpatlak._shared.own_code.worker import LONGEST_LOG, Worker
 
-LONGEST_LOG = 2_000_000  # bytes that are kept of what one method prints: the last ones
-LAST_LINES = 5  # how many of the last printed lines a message quotes
-THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _in_this_process = threading.RLock()
 
 
@@ -44,7 +38,7 @@ class Pool:
         self._jobs, self._is_remote = jobs or joblib.cpu_count(), is_remote
         self._stays_here = jobs == 1 and not (is_remote or for_a_command or progress.is_batch())
         self._here, self._lock, self._stack = Caller(), threading.Lock(), ExitStack()
-        self._idle: dict[Path | None, list[_Worker]] = defaultdict(list)
+        self._idle: dict[Path | None, list[Worker]] = defaultdict(list)
         self._prepared: dict[int, tuple[Code, Code | bytes]] = {}
         self._is_closed = False
 
@@ -70,6 +64,8 @@ class Pool:
         request = Request(code, pickle.dumps(scan, pickle.HIGHEST_PROTOCOL), settings, scan._seed)
         reply = self._ask(request, name, who, remedy)
         image = np.asarray(reply.image)
+        if image.shape == (*scan.mask.shape, 1):  # as `fit` gives a slice
+            image = image[..., 0]
         if image.shape != scan.mask.shape:
             raise InputError(f"{who} returned the shape {image.shape}. {remedy}")
         if count := np.count_nonzero(~np.isfinite(image[scan.mask])):
@@ -127,81 +123,10 @@ class Pool:
             if self._is_closed:
                 raise RunError("The run was stopped.")
             idle = self._idle[request.code.root if isinstance(request.code, Place) else None]
-            worker = idle.pop() if idle else self._stack.enter_context(_Worker(self._jobs))
+            worker = idle.pop() if idle else self._stack.enter_context(Worker(self._jobs))
         reply, printed = worker.ask(request)
         with self._lock:
             self.printed[name] = (self.printed[name] + printed)[-LONGEST_LOG:]
-            if reply:
+            if not worker.has_ended:
                 idle.append(worker)
-        return reply or Reply(problem=worker.ending(printed))
-
-
-class _Worker:
-    def __init__(self, jobs: int) -> None:
-        self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed with the worker)
-        threads = dict.fromkeys(THREAD_LIMITS, str(max(joblib.cpu_count() // jobs, 1)))
-        environment = threads | os.environ | {"PYTHONIOENCODING": "utf-8", "MPLBACKEND": "agg"}
-        start = f"import sys; sys.path.append({ascii(str(PACKAGE.parent))}); "
-        start += "from tvpatlak._shared.own_code.worker import serve; serve()"
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-u", "-c", start],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env=environment,
-            start_new_session=True,
-        )
-        path = [*(str(Path(entry).absolute()) for entry in sys.path), str(PACKAGE.parent)]
-        cells = {name: entry for name, entry in list(linecache.cache.items()) if len(entry) == 4 and entry[1] is None}
-        self._greeting = pickle.dumps((path, getattr(sys.modules["__main__"], "__file__", None), cells))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        with suppress(OSError):
-            if os.name == "posix":
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.kill()
-        self._process.wait()
-        for stream in (self._process.stdin, self._process.stdout, self._log):
-            with suppress(OSError):
-                stream and stream.close()
-
-    def ask(self, request: Request) -> tuple[Reply | None, bytes]:
-        """The reply, or None if the process has ended; and what it printed meanwhile."""
-        assert self._process.stdin and self._process.stdout
-        reply = None
-        with suppress(EOFError, OSError, pickle.UnpicklingError):
-            self._process.stdin.write(self._greeting + pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
-            self._process.stdin.flush()
-            self._greeting = b""
-            reply = pickle.load(self._process.stdout)
-        self._log.seek(max(self._log.seek(0, os.SEEK_END) - LONGEST_LOG, 0))
-        printed = self._log.read()
-        self._log.truncate(0)
-        return reply, printed
-
-    def ending(self, printed: bytes) -> str:
-        """How the process ended, and its last words."""
-        status = self._process.wait()
-        how = f"ended its process with status {status}"
-        if status < 0:
-            how = f"crashed ({signal.strsignal(-status)})"
-        if status == -getattr(signal, "SIGKILL", 9):
-            how = "was killed, perhaps for lack of memory"
-        said, _, stack = printed.decode(errors="replace").partition("Fatal Python error")
-        own = [line.strip() for line in stack.splitlines() if line.startswith("  File") and not _is_ours(line)]
-        place = f" at {own[0].removeprefix('File ')}" if own else ""
-        last = " | ".join(last_lines(said))
-        return f"{how}{place}" + (f", after it printed: {last}" if last else "")
-
-
-def _is_ours(line: str) -> bool:
-    """Whether this line of a crash's traceback lies in tvpatlak or a library, and not in the user's code."""
-    file = line.split('"')[1]
-    return file.startswith("<") or is_library(file)
-
-
-def last_lines(text: str) -> list[str]:
-    return [line.strip()[:200] for line in text.splitlines() if line.strip()][-LAST_LINES:]
+        return reply

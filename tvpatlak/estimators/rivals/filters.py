@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from tvpatlak.methods import masked_gaussian
+from tvpatlak.estimators.blur import Blur
 from tvpatlak.tv.grid import Grid
 
 SEARCH = 2  # voxels to each side, within which non-local means looks for patches that are alike
@@ -15,7 +15,8 @@ FARTHEST = 30  # weights stay above exp(−30), since denormal numbers are a hun
 
 def hypr_lr(ki: np.ndarray, composite: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
     """Each frame becomes the composite times the ratio of both, smoothed. That is linear, so it can act on Ki."""
-    return composite * masked_gaussian(ki, grid, fwhm) / masked_gaussian(composite, grid, fwhm)
+    blur = Blur(grid, fwhm)
+    return composite * blur(ki) / blur(composite)
 
 
 def spatiotemporal_means(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tvpatlak._shared.options import Range
-from tvpatlak.estimators.deblur import Blur
+from tvpatlak.estimators.filters import gaussian
 from tvpatlak.estimators.rivals.direct import ki_iterates
 from tvpatlak.estimators.rivals.kernel import COMPOSITES, composite_images, kernel_matrix
 from tvpatlak.estimators.scans import SimulatedScan
@@ -56,7 +56,7 @@ class FromCounts:
     def __call__(self, scan: SimulatedScan, iterations: int, fwhm: float = 0, **model: Any) -> np.ndarray:
         maps = self._iterates(scan, partial(composite_images, scan), **model)
         ki = next(islice(maps, iterations - 1, None))
-        return scan.grid.image(gaussian(scan, fwhm)(ki))
+        return scan.grid.image(gaussian(scan.grid_in_mm, fwhm)(ki))
 
     def search(
         self,
@@ -72,7 +72,7 @@ class FromCounts:
         candidates = {**CANDIDATES, **(given or {})}
         counts = sorted(candidates["iterations"])
         stops = [count for count in counts if count <= QUICK_ITERATIONS or not quick] or counts[:1]
-        filters = {fwhm: gaussian(scans[0], fwhm) for fwhm in candidates["fwhm"]}
+        filters = {fwhm: gaussian(scans[0].grid_in_mm, fwhm) for fwhm in candidates["fwhm"]}
         composites = [cache(partial(composite_images, scan)) for scan in scans]
 
         @cache
@@ -100,11 +100,6 @@ class FromCounts:
 
 
 DIRECT, KERNEL_EM, DIRECT_KERNEL = FromCounts(NESTED), FromCounts(KERNEL), FromCounts(KERNEL | NESTED)
-
-
-def gaussian(scan: SimulatedScan, fwhm: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A Gaussian filter of this width in mm, which averages over the mask alone."""
-    return Blur(scan.grid_in_mm, fwhm) if fwhm else np.asarray
 
 
 def descend(error: Callable[[Any], float], values: Sequence, start: Any) -> Any:

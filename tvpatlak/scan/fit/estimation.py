@@ -6,7 +6,9 @@ import pandas as pd
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.messages import Message, Text
 from tvpatlak.estimators.foci import Focus, find_foci
-from tvpatlak.estimators.maps import Kept, Regularised, filtered, joint_patlak, tv_patlak
+from tvpatlak.estimators.maps import Regularised, make_map
+from tvpatlak.estimators.options import FitOptions
+from tvpatlak.estimators.scans import frame_weights
 from tvpatlak.estimators.smoother import Spatial
 from tvpatlak.frames import Frames
 from tvpatlak.io.findings import HARMLESS, UNKNOWN
@@ -14,7 +16,7 @@ from tvpatlak.io.notes import Notes
 from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
 from tvpatlak.scan.fit.metabolism import lumped_constant_for
 from tvpatlak.scan.fit.result import Estimate, Holdout
-from tvpatlak.scan.fit.settings import FitOptions, Settings
+from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.unfiltering import filter_of
 from tvpatlak.scan.prepare.voxels import sample_of
@@ -25,9 +27,7 @@ LEAST_BLUR = 1.1  # an image's resolution, over the width of its post-filter
 LARGE_CORRECTION = 0.25  # for a loss. The brain's own raises Ki by about half of this
 
 
-def estimate(
-    scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False, kept: Kept | None = None
-) -> Estimate:
+def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = False) -> Estimate:
     """A command runs a user's method in a process of its own."""
     if options.method == "joint" and len(scan.curves) == 2:
         notes.tell("The map is plain Patlak's, since two frames leave no residual from which to measure the noise.")
@@ -50,17 +50,14 @@ def estimate(
         table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, lumped_constant, options.density)
     table = _with_coverage(table, scan)
 
-    composite = options.composite == "yes"
-    if options.composite == "auto":
-        composite = options.method == "tv" and options.psf_fwhm > 0 and len(scan.curves) > 2
     holdout, own_method = _holdout(scan, line), None
     if options.is_own_method:
-        from tvpatlak.scan.fit.own_method import run_own_method  # it loads the simulation, which no other fit needs
+        from tvpatlak.scan.fit.own_method import run_own_method  # with its workers, which no other fit needs
 
         ki, holdout, own_method = run_own_method(scan, line, holdout, options, notes, for_a_command)
         smoothed = Regularised(ki, ki)
     else:
-        smoothed = _smooth(scan, line, options, composite, notes, kept)
+        smoothed = _smooth(scan, line, options, notes)
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
@@ -82,7 +79,7 @@ def estimate(
         plain_width=smoothed.plain_width,
         kloss=loss.rate,
         lumped_constant=lumped_constant,
-        composite=composite,
+        composite=options.uses_composite(len(scan.curves)),
         holdout=holdout,
         foci=foci,
         steps=smoothed.steps,
@@ -151,10 +148,8 @@ def _report_loss(scan: Scan, kloss: float | str, notes: Notes) -> None:
 
 
 def _line(scan: Scan, weights: str, loss: float) -> PatlakFit:
-    frames, levels = scan.frames[scan.fitted], scan.mean[scan.fitted, None]
-    if weights == "paper":  # but not in the margin, where nearly empty voxels would outweigh the brain
-        levels = scan.curves if scan.inside.all() else np.where(scan.inside, scan.curves, levels)
-    weighted = measured_weights(levels, frames)
+    frames = scan.frames[scan.fitted]
+    weighted = frame_weights(weights, scan.curves, scan.mean[scan.fitted], scan.inside, frames)
     if not scan.timing.is_by_slice:
         return fit_patlak(scan.curves, Design.of(scan.input.plasma, frames, loss), weighted)
 
@@ -191,19 +186,11 @@ def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> tuple[dict[str, np.
     return fields, _regional_table(scan, own)
 
 
-def _smooth(
-    scan: Scan, line: PatlakFit, options: FitOptions, composite: bool, notes: Notes, kept: Kept | None
-) -> Regularised:
-    grid = Grid(scan.domain, scan.spacing)
-    if options.method not in ("tv", "joint"):
-        return filtered(line, grid, options.method, options.fwhm)
+def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, notes: Notes) -> Regularised:
     brain = None if scan.inside.all() else scan.mask
-    spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide, bool(options.refit), composite)
-    if options.method == "joint":
-        smoothed = joint_patlak(line, grid, scan.early, options.alpha, spatial, options.bootstrap, kept)
-    else:
-        smoothed = tv_patlak(line, grid, options.alpha, spatial, options.bootstrap)
-    if options.alpha == "lcurve" and smoothed.alpha == np.inf:
+    spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide)
+    smoothed = make_map(line, Grid(scan.domain, scan.spacing), options, scan.early, spatial)
+    if options.method == "tv" and options.alpha == "lcurve" and smoothed.alpha == np.inf:
         seen = "The L-curve has no corner between a flat map and an untouched one."
         notes.find(
             "strength", seen, "The map is not smoothed.", Message("Give {alpha}, or a number.", alpha="auto"), HARMLESS

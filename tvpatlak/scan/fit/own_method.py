@@ -7,15 +7,15 @@ import nibabel as nib
 import numpy as np
 
 from tvpatlak._shared.errors import InputError
-from tvpatlak._shared.own_code.places import Place
+from tvpatlak._shared.own_code.functions import OwnFunction
 from tvpatlak._shared.own_code.pool import Pool
+from tvpatlak.estimators.options import OURS
 from tvpatlak.estimators.scans import SimulatedScan
-from tvpatlak.estimators.table import own_method
 from tvpatlak.io.findings import HARMLESS, UNKNOWN
 from tvpatlak.io.notes import Notes
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.scan.fit.result import Holdout, OwnMethod
-from tvpatlak.scan.fit.settings import OURS, Settings
+from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.prepare.scan import Scan
 from tvpatlak.scan.prepare.voxels import Series
 from tvpatlak.tv.grid import bounding_box
@@ -41,23 +41,23 @@ def run_own_method(
     scan: Scan, line: PatlakFit, holdout: Holdout, options: Settings, notes: Notes, for_a_command: bool
 ) -> tuple[np.ndarray, Holdout, OwnMethod]:
     """Its map, the held-out sample with its map of that, and what the record says of it."""
-    method, keywords = own_method(options.method), options.method_settings or {}
+    method, keywords = OwnFunction.of(options.method), options.method_settings or {}
     name = f"{method.name} (yours)" if method.name in OURS else method.name
     everything = np.arange(len(scan.frames))
     with Pool(1, for_a_command=for_a_command) as pool:
         whole = _as_a_method_sees(scan, line, everything, scan.mask, (slice(None),) * 3, options.weights)
-        ki, _ = pool.call(method.function, method.name, f"on {scan.path.name}", whole, keywords)
+        ki, _ = pool.call(method.code, method.name, f"on {scan.path.name}", whole, keywords)
         if holdout.is_large_enough:
             given = np.append(everything[: scan.fitted.start], everything[scan.fitted][::2])
             part = _as_a_method_sees(scan, holdout.given, given, holdout.mask, bounding_box(scan.early_mask), "pooled")
             try:
-                of_part, _ = pool.call(method.function, method.name, "on a part of the scan", part, keywords)
+                of_part, _ = pool.call(method.code, method.name, "on a part of the scan", part, keywords)
                 holdout = replace(holdout, own={name: of_part})
             except InputError as error:
                 seen = f"The held-out scores lack your method. {str(error).removesuffix(' Correct it.')}"
                 remedy = "Let it take fewer frames and a smaller image."
                 notes.find("own-method", seen, "Ki is not affected.", remedy, HARMLESS)
-    for hidden in method.function.hidden if isinstance(method.function, Place) else ():
+    for hidden in method.place.hidden if method.place else ():
         seen = f"Your method gets an installed library in place of {hidden}, which has the same name."
         notes.find("own-method", seen, "Ki may not be what you meant.", "Rename that file.", UNKNOWN, is_sure=False)
     printed = pool.printed[method.name].decode(errors="replace")

@@ -13,21 +13,20 @@ from tvpatlak import patlak
 from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.messages import Message
 from tvpatlak.estimators.foci import Focus
-from tvpatlak.estimators.joint import Joint
-from tvpatlak.estimators.maps import masked_median, tv_patlak
+from tvpatlak.estimators.maps import make_map
 from tvpatlak.estimators.motion.tracking import Motion
-from tvpatlak.estimators.regression import Regression
+from tvpatlak.estimators.options import FitOptions
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.io.notes import Notes
 from tvpatlak.io.recordings import Recording
-from tvpatlak.methods import masked_gaussian
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak
 from tvpatlak.scan.prepare.pool import PoolCurves
 from tvpatlak.scan.prepare.survey import Parts
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.strength import Search
 
+SCORED = ("patlak", "gaussian", "median", "tv", "joint")
 FEWEST_FRAMES, FEWEST_VOXELS = 5, 200  # for methods to be compared
 CLEARLY_LESS = 0.8  # of a method's error above the floor
 LEAST_LEAD = 0.005  # in the score itself, since the floor is only an estimate
@@ -65,14 +64,8 @@ class Holdout:
         if plain <= 1e-4 * np.linalg.norm(target):
             return {}
         grid = Grid(self.mask, self.spacing)
-        maps = {
-            "patlak": given.ki,
-            "gaussian": masked_gaussian(given.ki, grid, fwhm),
-            "median": masked_median(given.ki, grid),
-            "tv": tv_patlak(given, grid).ki,
-            "joint": Joint(Regression(given, grid, self.early)).fit.ki,
-            **self.own,
-        }
+        ours = {name: make_map(given, grid, FitOptions(method=name, fwhm=fwhm), self.early).ki for name in SCORED}
+        maps = {**ours, **self.own}
         return {name: float(np.linalg.norm(ki - target) / plain) for name, ki in maps.items()}
 
     @property
