@@ -45,8 +45,9 @@ from skimage.restoration import denoise_tv_chambolle
 # %%
 import tvpatlak
 from tvpatlak import denoise
+from tvpatlak.estimators.blur import Blur
+from tvpatlak.estimators.methods import from_frames
 from tvpatlak.estimators.motion import rigid
-from tvpatlak.estimators.rivals import filters
 from tvpatlak.experiment.study import Study
 from tvpatlak.frames import Frames
 from tvpatlak.html import page
@@ -364,7 +365,7 @@ given |= {"t_star": head.T_STAR, "spacing": 2, "mask": subject.mask}
 def hypr_lr(width):
     curves = still[subject.mask].T[head.FITTED]
     composite = head.FRAMES.duration[head.FITTED] @ curves
-    return filters.hypr_lr(head.patlak_slopes(curves), composite, Grid(subject.mask, (2, 2, 2)), width)
+    return from_frames.weighted_by(composite, head.patlak_slopes(curves), Blur(Grid(subject.mask, (2, 2, 2)), width))
 
 
 width = min((6, 9, 12, 16, 22, 30), key=lambda width: rmse(hypr_lr(width), subject.truth))

@@ -10,8 +10,8 @@ from scipy.special import kl_div
 
 from tvpatlak import SimulatedScan, Study
 from tvpatlak.estimators import products, tomography
-from tvpatlak.estimators.rivals import direct, from_counts
-from tvpatlak.estimators.rivals.kernel import composite_images, kernel_matrix
+from tvpatlak.estimators.methods import direct, from_counts
+from tvpatlak.estimators.methods.kernel import composite_images, kernel_matrix
 from tvpatlak.frames import Frames
 from tvpatlak.patlak import Design
 from tvpatlak.simulation.protocol import PLASMA

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from tvpatlak.estimators.rivals.filters import nonlocal_means
+from tvpatlak.estimators.methods.from_frames import patch_means
 
 
 @pytest.mark.parametrize("shape", [(9, 8), (7, 8, 9)])
@@ -19,11 +19,11 @@ def test_a_voxel_is_the_weighted_mean_of_its_neighbours(shape):
     others = [here + shift for shift in product(range(-2, 3), repeat=len(shape))]
     weights = [np.exp(-max(np.mean((patch(here) - patch(other)) ** 2) - 2, 0) / 0.5**2) for other in others]
     expected = np.average([channels[0, *other] for other in others], weights=weights)
-    assert nonlocal_means(channels, 0.5)[*here] == pytest.approx(expected, abs=1e-5)
+    assert patch_means(channels, 0.5)[*here] == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_its_patches_are_centred(axis):
     channels = np.random.default_rng(1).normal(size=(2, 6, 7, 8)).astype(np.float32)
-    mirrored = nonlocal_means(np.flip(channels, 1 + axis), 0.5)
-    assert np.flip(mirrored, axis) == pytest.approx(nonlocal_means(channels, 0.5), abs=1e-5)
+    mirrored = patch_means(np.flip(channels, 1 + axis), 0.5)
+    assert np.flip(mirrored, axis) == pytest.approx(patch_means(channels, 0.5), abs=1e-5)

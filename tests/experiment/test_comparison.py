@@ -291,7 +291,7 @@ def test_two_folders_keep_their_own_helpers_and_the_page_gets_their_source(study
     comparison = study.comparison({name: f"{tmp_path / name / 'm.py'}:f" for name in ("old", "new")})
     old, new = 1 + comparison.table.bias
     assert new == pytest.approx(2 * old)
-    assert [method.source[-8:] for method in comparison.methods] == ["GAIN = 1", "GAIN = 2"]
+    assert [method.own.source[-8:] for method in comparison.methods] == ["GAIN = 1", "GAIN = 2"]
 
 
 def test_varied_rates_go_on_top_of_those_that_are_set(study):

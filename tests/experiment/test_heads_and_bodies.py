@@ -246,8 +246,9 @@ def test_another_phantom_brings_its_own_defaults():
 
 
 def test_with_auto_each_scan_chooses_and_with_shared_all_get_one():
-    auto, shared = (SLICE.vary(alpha=rule).comparison(["tv"]).details.alpha_used for rule in ("auto", "shared"))
-    assert list(auto) == pytest.approx([choose_alpha(fit, SLICE.grid).alpha for fit in SLICE.fits()], rel=1e-3)
+    study = SLICE.vary(case="+4+")
+    auto, shared = (study.vary(alpha=rule).comparison(["tv"]).details.alpha_used for rule in ("auto", "shared"))
+    assert list(auto) == pytest.approx([choose_alpha(fit, SLICE.grid).alpha for fit in study.fits()], rel=1e-3)
     assert (auto.nunique(), shared.nunique()) == (4, 1)
     assert shared[0] == pytest.approx(auto.median(), rel=0.2)
 

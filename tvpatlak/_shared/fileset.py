@@ -5,15 +5,18 @@ import os
 import shutil
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path, PurePosixPath
 from typing import Self
 
+from filelock import SoftFileLock
+
 from tvpatlak._shared.atomic import flush, handling, hidden, remove_abandoned, writing
 from tvpatlak._shared.errors import InputError
 
+LONGEST_LOCK = 600  # seconds. An older lock was left by a run that was killed on another machine
 _UNFINISHED = "A run was killed while it saved these files, so some are missing. Run it again.\n"
 
 
@@ -141,18 +144,11 @@ def _stays_inside(name: str) -> bool:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Wait for, and keep out, others that lock this folder. Where the system has no such lock, go on without."""
-    handle = None
-    with suppress(ImportError, OSError):
-        import fcntl
-
-        handle = os.open(folder, os.O_RDONLY)
-        fcntl.flock(handle, fcntl.LOCK_EX)
-    try:
+    """Wait for, and keep out, others that lock this folder. One that cannot be written to needs no lock."""
+    with ExitStack() as stack:
+        if os.access(folder, os.W_OK):  # a soft lock leaves no file behind among the user's results
+            stack.enter_context(SoftFileLock(folder / ".tvpatlak.lock", lifetime=LONGEST_LOCK))
         yield
-    finally:
-        if handle is not None:
-            os.close(handle)
 
 
 @contextmanager

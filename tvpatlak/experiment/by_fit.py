@@ -8,7 +8,8 @@ import nibabel as nib
 import numpy as np
 
 from tvpatlak._shared.errors import InputError, naming_keywords
-from tvpatlak.estimators.of_a_scan import Mapped, OfFit, details_of
+from tvpatlak.estimators.methods.method import Mapped
+from tvpatlak.estimators.methods.of_fit import OfFit, details_of
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.io.findings import TOPICS
 from tvpatlak.io.image import as_image

@@ -16,8 +16,8 @@ from tvpatlak._shared.own_code.places import Place
 from tvpatlak._shared.own_code.pool import Pool
 from tvpatlak._shared.text import user_path
 from tvpatlak.estimators.filters import gaussian
-from tvpatlak.estimators.method import Method, Settings
-from tvpatlak.estimators.table import METHODS, WIDTHS
+from tvpatlak.estimators.methods.method import Method, Settings
+from tvpatlak.estimators.methods.table import METHODS, WIDTHS
 from tvpatlak.experiment import measuring, tuning
 from tvpatlak.experiment.intervals import standard_error
 from tvpatlak.experiment.methods import takes_alpha

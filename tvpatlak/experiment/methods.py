@@ -8,11 +8,11 @@ from tvpatlak._shared.errors import InputError, naming_keywords, suggest
 from tvpatlak._shared.options import about_each, check_names, checked, is_list
 from tvpatlak._shared.own_code.functions import OwnFunction
 from tvpatlak._shared.own_code.places import names_a_function
-from tvpatlak.estimators.method import Method, Settings
-from tvpatlak.estimators.of_a_scan import OfFit
+from tvpatlak.estimators.methods.method import Method, Settings
+from tvpatlak.estimators.methods.of_fit import OfFit
+from tvpatlak.estimators.methods.table import METHODS
 from tvpatlak.estimators.options import FitOptions
 from tvpatlak.estimators.smoother import Guide
-from tvpatlak.estimators.table import METHODS
 
 # The options of `fit` that a method may be given. The simulation supplies the others, such as the blood and the mask.
 OF_THE_ESTIMATOR = [name for name in about_each(FitOptions) if name not in ("method", "method_settings", "fwhm")]

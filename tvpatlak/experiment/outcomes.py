@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tvpatlak._shared.lazy import cached_property
-from tvpatlak.estimators.method import Method, Settings
-from tvpatlak.estimators.of_a_scan import Mapped
+from tvpatlak.estimators.methods.method import Mapped, Method, Settings
 from tvpatlak.experiment import measuring
 from tvpatlak.experiment.sweep import as_text
 from tvpatlak.simulation.subjects import Subject, Truth

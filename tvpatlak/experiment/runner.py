@@ -13,8 +13,7 @@ import numpy as np
 from tvpatlak._shared import cache, progress, workers
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.own_code.pool import Pool
-from tvpatlak.estimators.method import Method, Settings
-from tvpatlak.estimators.of_a_scan import Mapped
+from tvpatlak.estimators.methods.method import Mapped, Method, Settings
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.simulation.subjects import Subject
 

@@ -10,7 +10,7 @@ import numpy as np
 from tvpatlak._shared.cache import cached_map
 from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.options import Options, Range, option
-from tvpatlak.estimators.method import Settings
+from tvpatlak.estimators.methods.method import Settings
 from tvpatlak.frames import Frames
 from tvpatlak.kinetics import Rates
 from tvpatlak.simulation import own_protocol

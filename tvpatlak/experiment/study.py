@@ -17,7 +17,7 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.options import about_each
 from tvpatlak._shared.own_code.worker import last_lines
 from tvpatlak._shared.workers import connect
-from tvpatlak.estimators.method import Method
+from tvpatlak.estimators.methods.method import Method
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.experiment import matching, sweep, tuning
 from tvpatlak.experiment.comparison import Comparison
@@ -154,7 +154,9 @@ class Study:
 
     def combinations(self, vary: Mapping[str, Sequence] | None) -> list["Study"]:
         """The study under each combination of the values of these parameters."""
-        changes = sweep.combinations(vary, MEANINGS)
+        # Another phantom's parameters pass here, to be refused below with the reason.
+        asked = vary if isinstance(vary, Mapping) else {}
+        changes = sweep.combinations(vary, [name for name in MEANINGS if name in self.parameters or name in asked])
         for change in changes:
             if "rates" in change:  # on top of the study's own
                 change["rates"] = self.rates | checked_rates(change["rates"], self.tissues)

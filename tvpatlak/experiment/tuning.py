@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tvpatlak._shared.cache import cached_map
-from tvpatlak.estimators.method import Method, Settings
-from tvpatlak.estimators.rivals.from_counts import FromCounts
+from tvpatlak.estimators.methods.from_counts import FromCounts
+from tvpatlak.estimators.methods.method import Method, Settings
 from tvpatlak.experiment.runner import Job, Runner
 from tvpatlak.experiment.sweep import as_text
 from tvpatlak.simulation.subjects import Subject

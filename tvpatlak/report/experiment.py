@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from tvpatlak._shared.own_code.worker import last_lines
 from tvpatlak._shared.progress import is_batch
-from tvpatlak.estimators.method import Method
+from tvpatlak.estimators.methods.method import Method
 from tvpatlak.experiment.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
 from tvpatlak.experiment.methods import OF_READING
 from tvpatlak.experiment.outcomes import Outcome

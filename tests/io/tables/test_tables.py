@@ -8,6 +8,7 @@ from tvpatlak import InputError
 from tvpatlak.io.label_names import read_label_names
 from tvpatlak.io.notes import Notes
 from tvpatlak.io.tables.table import read_table
+from tvpatlak.io.tables.text import read_text
 
 
 def read(tmp_path, content):
@@ -27,6 +28,8 @@ def read(tmp_path, content):
         "Time and value, subject 1\n\nVALUE\tTIME\n(kBq)\t(min)\n1 234,5\t0,5\n\n-3\t2\n",
         "# time (min)   value [kBq]\n0.5  1.2345e3\n2    -3\n",
         "time\tvalue µ\r0.5\t1234.5\r2\t-3".encode("cp1252"),
+        "time, min;value, kBq/mL\n0,5;1234,5\n2,0;-3,0\n",
+        "Study X, site 2, scanner B\nSubject 7, visit 1, FDG\nA, B, C\ntime\tvalue\n0.5\t1234.5\n2\t-3",
         "time\tvalue\n0.5\t1234.5\n2\t-3".encode("utf-16"),
         "time\tvalue\n0.5\t1234.5\n2\t-3".encode("utf-16-be"),
     ],
@@ -54,6 +57,13 @@ def test_tables_as_people_save_them(tmp_path, content):
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("text", ["name,plasma (µCi/mL)\n0,海马\n", "a\tb\n" + ".\t*\n?\t%\n" * 9, "1"])
+def test_short_or_odd_text_is_decoded_as_written(tmp_path, text, encoding):
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "t.csv") == text
 
 
 def test_label_names_from_a_workbook(tmp_path):

@@ -28,7 +28,12 @@ _ERROR_VALUE = r"#([A-Z/0]+[!?]|N/A)$"
 
 
 def readings(path: Path) -> Iterator[tuple[str, list[Row]]]:
-    """The file's rows under each separator that it might use, or those of each sheet."""
+    """The file's rows under each separator that it might use, or those of each sheet.
+
+    The caller takes the one in which it finds its headings. A sniffer knows no headings, and CleverCSV 0.8 takes the
+    comma for the separator in two ordinary kinds of table: one with headings like 'time, min' and decimal commas, and a
+    short one under a title of several lines.
+    """
     magic = read_bytes(path, 4)
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")

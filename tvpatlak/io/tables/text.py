@@ -1,19 +1,17 @@
 """Text files as editors and spreadsheets save them."""
 
-import codecs
 import re
 import unicodedata
 from pathlib import Path
 
+import charset_normalizer
+
 from tvpatlak._shared.errors import InputError
 
 MAX_BYTES = 50_000_000
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# The encodings that editors and spreadsheets write. A short table may be sound in several, and the lowest rank counts.
+RANKS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_16": 3, "utf_32": 3, "utf_16_le": 3, "utf_16_be": 3}
+ANY_MESS = 100  # charset-normalizer's usual limit is for prose, and refuses a table that has many signs
 
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:
@@ -32,19 +30,13 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-16 if it looks so, UTF-8, or Windows-1252. Line ends become LF."""
-    data = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 3:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or check the file name.")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    """The file's text, with LF as its line ends."""
+    readings = charset_normalizer.from_bytes(read_bytes(path), cp_isolation=list(RANKS), threshold=ANY_MESS)
+    for reading in sorted(readings, key=lambda one: RANKS[one.encoding]):
+        text = str(reading).replace("\ufeff", "").rstrip("\x00\x1a")
+        if "\x00" not in text:
+            return re.sub(r"\r+\n|\r", "\n", text)
+    raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or check the file name.")
 
 
 def spaced(heading: str) -> str:

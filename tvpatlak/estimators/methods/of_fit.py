@@ -1,29 +1,19 @@
-"""Our methods as functions of one scan, as a user's method is. `table.py` gives them their names."""
+"""The methods of `tvpatlak.fit` as functions of a simulated scan. They need neither its reading nor its checks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tvpatlak._shared.options import about_each
 from tvpatlak.estimators.maps import make_map
+from tvpatlak.estimators.methods.method import Mapped
 from tvpatlak.estimators.options import FitOptions
-from tvpatlak.estimators.rivals import filters
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.estimators.smoother import Spatial, with_margin
 from tvpatlak.metrics import rms
 from tvpatlak.tv.grid import Grid
-from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
-
-
-@dataclass(frozen=True)
-class Mapped:
-    """What one of our methods may return in place of an image: Ki in the mask, and what else it found."""
-
-    ki: np.ndarray
-    details: Mapping[str, Any] = field(default_factory=dict)
-    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -60,23 +50,3 @@ def details_of(scan: SimulatedScan, alpha: float, kloss: float, spread: np.ndarr
     """What a fit used and found, beside its map. `alpha` is given for lengths in mm."""
     details = {"alpha_used": alpha * scan.alpha_unit, "kloss_used": kloss}
     return details if spread is None else details | {"spread": spread, "bootstrap_sd": rms(spread)}
-
-
-def hypr_lr(scan: SimulatedScan, fwhm: float, kloss: float | str = 0.0) -> np.ndarray:
-    """HYPR-LR of the plain map. `fwhm` is the width of its low-pass filter, in mm."""
-    fit = scan.line("pooled", scan.loss(kloss).rate)
-    composite = scan.frames[scan.fitted].duration @ fit.curves
-    return scan.grid.image(filters.hypr_lr(fit.ki, composite, scan.grid_in_mm, fwhm))
-
-
-def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
-    """Non-local means in space and time. `strength` is in units of the noise, which the residuals give."""
-    fit = scan.line("pooled")
-    noise = rms(noise_fields(fit, 4))
-    if noise <= NEGLIGIBLE * rms(fit.ki):
-        return scan.grid.image(fit.ki)
-    sums = np.vstack([scan.frames[scan.fitted].exposure @ fit.curves, scan.early_sums(scan.mask)])
-    # A sum of frames, weighted by exposure, counts events: its variance is in proportion to its mean.
-    noise_of_sums = noise * np.sqrt(np.mean(fit.precision) * sums.mean(axis=1))
-    smooth = filters.spatiotemporal_means(fit.ki, sums, np.append(noise, noise_of_sums), scan.grid, strength)
-    return scan.grid.image(smooth)

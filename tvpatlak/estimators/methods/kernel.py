@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, sparse
 
 from tvpatlak.estimators import tomography
-from tvpatlak.estimators.rivals.direct import row_numbers, subsets_of
+from tvpatlak.estimators.methods.direct import row_numbers, subsets_of
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.tv.grid import FWHM_PER_SIGMA
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from tvpatlak._shared.options import Range
 from tvpatlak.estimators.filters import gaussian
-from tvpatlak.estimators.rivals.direct import ki_iterates
-from tvpatlak.estimators.rivals.kernel import COMPOSITES, composite_images, kernel_matrix
+from tvpatlak.estimators.methods.direct import ki_iterates
+from tvpatlak.estimators.methods.kernel import COMPOSITES, composite_images, kernel_matrix
 from tvpatlak.estimators.scans import SimulatedScan
 
 Settings = dict[str, Any]

@@ -66,3 +66,12 @@ class Method:
         if self.last_filter is None or not value:
             return maps
         return np.array(list(map(self.last_filter.make(grid, value), maps)))
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """What one of our methods may return in place of an image: Ki in the mask, and what else it found."""
+
+    ki: np.ndarray
+    details: Mapping[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0

@@ -7,16 +7,38 @@ import numpy as np
 from scipy import ndimage
 
 from tvpatlak.estimators.blur import Blur
+from tvpatlak.estimators.scans import SimulatedScan
+from tvpatlak.metrics import rms
 from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.strength import NEGLIGIBLE, noise_fields
 
 SEARCH = 2  # voxels to each side, within which non-local means looks for patches that are alike
 FARTHEST = 30  # weights stay above exp(−30), since denormal numbers are a hundred times slower
 
 
-def hypr_lr(ki: np.ndarray, composite: np.ndarray, grid: Grid, fwhm: float) -> np.ndarray:
+def hypr_lr(scan: SimulatedScan, fwhm: float, kloss: float | str = 0.0) -> np.ndarray:
+    """HYPR-LR of the plain map. `fwhm` is the width of its low-pass filter, in mm."""
+    fit = scan.line("pooled", scan.loss(kloss).rate)
+    composite = scan.frames[scan.fitted].duration @ fit.curves
+    return scan.grid.image(weighted_by(composite, fit.ki, Blur(scan.grid_in_mm, fwhm)))
+
+
+def weighted_by(composite: np.ndarray, ki: np.ndarray, blur: Blur) -> np.ndarray:
     """Each frame becomes the composite times the ratio of both, smoothed. That is linear, so it can act on Ki."""
-    blur = Blur(grid, fwhm)
     return composite * blur(ki) / blur(composite)
+
+
+def nonlocal_means(scan: SimulatedScan, strength: float) -> np.ndarray:
+    """Non-local means in space and time. `strength` is in units of the noise, which the residuals give."""
+    fit = scan.line("pooled")
+    noise = rms(noise_fields(fit, 4))
+    if noise <= NEGLIGIBLE * rms(fit.ki):
+        return scan.grid.image(fit.ki)
+    sums = np.vstack([scan.frames[scan.fitted].exposure @ fit.curves, scan.early_sums(scan.mask)])
+    # A sum of frames, weighted by exposure, counts events: its variance is in proportion to its mean.
+    noise_of_sums = noise * np.sqrt(np.mean(fit.precision) * sums.mean(axis=1))
+    smooth = spatiotemporal_means(fit.ki, sums, np.append(noise, noise_of_sums), scan.grid, strength)
+    return scan.grid.image(smooth)
 
 
 def spatiotemporal_means(
@@ -31,10 +53,10 @@ def spatiotemporal_means(
     inside = grid.mask[grid.box]
     nearest = tuple(ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True))
     channels = [grid.image(values / sd)[grid.box][nearest] for values, sd in zip((ki, *others), noise, strict=True)]
-    return noise[0] * nonlocal_means(np.array(channels, dtype=np.float32), strength)[inside]
+    return noise[0] * patch_means(np.array(channels, dtype=np.float32), strength)[inside]
 
 
-def nonlocal_means(channels: np.ndarray, strength: float) -> np.ndarray:
+def patch_means(channels: np.ndarray, strength: float) -> np.ndarray:
     """The first of these images, averaged over nearby voxels whose patches are alike in all. Each has unit noise.
 
     A voxel weighs exp(−max(d² − 2, 0) / strength²), where d² is the mean squared difference between the two patches,

@@ -1,12 +1,13 @@
-"""The one table of methods. To add one, write a function of a scan in `of_a_scan.py`, and give it a row here."""
+"""The one table of methods. To add one, write a function of a scan, as in `from_frames.py`, and give it a row."""
 
 from tvpatlak._shared.constants import MAX_LOSS
 from tvpatlak._shared.options import Range
 from tvpatlak.estimators import filters
-from tvpatlak.estimators.method import Filter, Method
-from tvpatlak.estimators.of_a_scan import OfFit, hypr_lr, nonlocal_means
+from tvpatlak.estimators.methods import from_counts
+from tvpatlak.estimators.methods.from_frames import hypr_lr, nonlocal_means
+from tvpatlak.estimators.methods.method import Filter, Method
+from tvpatlak.estimators.methods.of_fit import OfFit
 from tvpatlak.estimators.options import FitOptions
-from tvpatlak.estimators.rivals import from_counts
 
 WIDTHS = (0, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8.5, 10, 12, 15, 20, 30)  # mm, of a Gaussian filter of Ki
 LOW_PASS_WIDTHS = (1, 1.5, 2, 3, 4, 6, 8, 11, 16, 22, 32, 64, 128)  # mm
