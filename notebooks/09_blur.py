@@ -73,15 +73,15 @@ scale = VOXEL * np.sqrt(study.count_scale / 0.17)  # searches for α follow the 
 
 
 # %%
-def resolution_of(subject):
+def resolution_of(subject, true_image):
     """That of the images in mm, as a scan of a known phantom would measure it."""
     (maps,) = study.comparison_on({"phantom": subject}, {"method": "patlak", "kloss": "auto"}, contrast=False).fields
-    return resolution(maps["patlak"].mean(axis=0), subject.reference())
+    return resolution(maps["patlak"].mean(axis=0), true_image, subject.reference().grid_in_mm)
 
 
 # %%
 scans, trial = study.simulator("+0+"), tuning.simulator("+0+")
-scan, psf = study.scan("+0+"), resolution_of(trial)
+scan, psf = study.scan("+0+"), resolution_of(trial, study.grid.image(study.truth))
 plain = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto")
 sharp = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto", psf_fwhm=psf)
 before, after = (abs_error(one.fields["ki"], study.truth) for one in (plain, sharp))
@@ -176,7 +176,7 @@ def harder(study):
 
 fine = study.select(study.anatomy.labels)
 hard, hard_trial = harder(study), harder(tuning)
-hard_truth, width = hard.reference(), resolution_of(hard_trial)
+hard_truth, width = hard.reference(), resolution_of(hard_trial, hard_trial.true_image)
 
 # %%
 wrong = ladder(round(0.8 * width, 1), guides(np.roll(fine, 2, axis=1)[::2, ::2], shift=2))

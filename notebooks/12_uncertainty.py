@@ -61,7 +61,7 @@ page.say(
 
 # %%
 (plain,) = few.comparison({"method": "patlak", "kloss": "auto"}).fields
-psf = resolution(plain["patlak"].mean(axis=0), study.simulator().reference())
+psf = resolution(plain["patlak"].mean(axis=0), study.grid.image(study.truth), scan.grid_in_mm)
 tv = {"method": "tv", "kloss": "auto"}
 methods = {"TV": tv, "Joint": tv | {"method": "joint"}, "TV with the PSF": tv | {"psf_fwhm": psf}}
 (maps,) = study.comparison(methods).fields

@@ -11,12 +11,12 @@ from itertools import count
 from pathlib import Path, PurePosixPath
 from typing import Self
 
-from filelock import SoftFileLock
+from filelock import SoftFileLease
 
 from tvpatlak._shared.atomic import flush, handling, hidden, remove_abandoned, writing
 from tvpatlak._shared.errors import InputError
 
-LONGEST_LOCK = 600  # seconds. An older lock was left by a run that was killed on another machine
+LEASE = 60  # seconds. A lock that is not renewed for so long was left by a run that was killed on another machine
 _UNFINISHED = "A run was killed while it saved these files, so some are missing. Run it again.\n"
 
 
@@ -147,7 +147,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Wait for, and keep out, others that lock this folder. One that cannot be written to needs no lock."""
     with ExitStack() as stack:
         if os.access(folder, os.W_OK):  # a soft lock leaves no file behind among the user's results
-            stack.enter_context(SoftFileLock(folder / ".tvpatlak.lock", lifetime=LONGEST_LOCK))
+            stack.enter_context(SoftFileLease(folder / ".tvpatlak.lock", lease_duration=LEASE))
         yield
 
 

@@ -55,12 +55,11 @@ def regional_error(error: np.ndarray, mask: np.ndarray, voxel: float, diameter: 
     return float(np.std(total / count))
 
 
-def resolution(ki: np.ndarray, truth: Truth) -> float:
-    """The FWHM, in mm, of the Gaussian that best turns the truth into this map, as in a scan of a phantom."""
-    grid = truth.grid_in_mm
+def resolution(ki: np.ndarray, true_image: np.ndarray, grid: Grid) -> float:
+    """The FWHM of the Gaussian that best turns the truth into this map, as in a scan of a phantom. The grid is in mm."""
 
     def misfit(fwhm: float) -> float:
-        blurred = ndimage.gaussian_filter(grid.image(truth.ki), fwhm / FWHM_PER_SIGMA / grid.spacing)[grid.mask]
+        blurred = ndimage.gaussian_filter(true_image, fwhm / FWHM_PER_SIGMA / grid.spacing)[grid.mask]
         return -np.dot(blurred, ki) / np.linalg.norm(blurred)
 
     return round(float(optimize.minimize_scalar(misfit, bounds=(1, 16)).x), 1)

@@ -12,6 +12,7 @@ import yaml
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.own_code.places import in_file
 from tvpatlak._shared.text import user_path
+from tvpatlak.io.tables.text import read_bytes, read_text
 
 MOST_BYTES = 1_000_000
 MOST_VALUES = 100_000  # with each alias counted as all that it stands for
@@ -53,17 +54,9 @@ for _kind, _form in {
 
 def read_parameters(path: Path) -> dict[str, Any]:
     """The parameters in a YAML file. Its paths count from its folder, and an empty name keeps its default."""
-    try:
-        if path.stat().st_size > MOST_BYTES:
-            raise InputError(f"{path} is over {MOST_BYTES:,} bytes. Give a YAML file of parameters.")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}). Give a YAML file of parameters.") from None
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeError:
-        text = content.decode("cp1252", errors="replace")
-    given = _parsed(text.replace("\N{NO-BREAK SPACE}", " "), str(path))
+    if len(read_bytes(path, MOST_BYTES + 1)) > MOST_BYTES:
+        raise InputError(f"{path} is over {MOST_BYTES:,} bytes. Give a YAML file of parameters.")
+    given = _parsed(read_text(path).replace("\N{NO-BREAK SPACE}", " "), str(path))
     if not isinstance(given, dict):
         raise InputError(f"{path} holds no parameters by name. Write one to a line, as in 'realizations: 20'.")
     return anchored({name: value for name, value in given.items() if value is not None}, path.parent)

@@ -76,6 +76,11 @@ class HarderSlice:
             factor[area] *= UPTAKE[lesion.kind]
         return factor
 
+    @property
+    def true_image(self) -> np.ndarray:
+        """The true Ki on the coarse grid, per volume of tissue and blood together, as a scanner measures it."""
+        return blocks(PAPER.true_ki[self.labels] * self.factor * (1 - _blood_volume(self.labels))).mean(axis=0)
+
     def batches(self) -> list[Self]:
         return [replace(self, draws=[draw]) for draw in self.draws]
 
@@ -97,7 +102,7 @@ class HarderSlice:
     def reference(self) -> Truth:
         mask = self.mask
         shares = {lesion: blocks(area).mean(axis=0)[mask] for lesion, area in self._areas().items()}
-        ki, everywhere = true_ki(self.labels, self.factor)[mask], mask[mask]
+        ki, everywhere = self.true_image[mask], mask[mask]
         return Truth(ki, Grid(mask), VOXEL, "PR", everywhere, {}, "abs_error", those_in_view(shares))
 
     def _areas(self) -> dict[Lesion, np.ndarray]:
@@ -117,11 +122,6 @@ class HarderSlice:
 
 def _some(frames: np.ndarray, start: int, stop: int) -> np.ndarray:
     return frames[start:stop]
-
-
-def true_ki(labels: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """The true Ki on the coarse grid, per volume of tissue and blood together, as a scanner measures it."""
-    return blocks(PAPER.true_ki[labels] * factor * (1 - _blood_volume(labels))).mean(axis=0)
 
 
 def _reconstructed(subject: HarderSlice, draw: Seed | None) -> np.ndarray:
