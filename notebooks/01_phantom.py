@@ -18,13 +18,13 @@
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
 phantom_table = ""  # path of the table from label to region, for a phantom of your own
 phantom_slice = "auto"  # the working slice, counted from 0
+rates = {}  # by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min
 
 # %%
 import numpy as np
 
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
-from tvpatlak.report import figures, tables
+from tvpatlak.report import figures, tables, this_run
 from tvpatlak.simulation.protocol import PAPER_VOXELS
 from tvpatlak.simulation.regions import NAMES, blocks, coarsen
 from tvpatlak.tv.grid import bounding_box
@@ -32,17 +32,17 @@ from tvpatlak.tv.grid import bounding_box
 # %% [markdown]
 # ## Anatomy
 #
-# In our phantom each voxel is grey matter, white matter or neither, whichever the template finds most probable. The
-# template names no regions. We assign those by simple rules in MNI coordinates, so they are model-labelled and do not
-# come from an atlas. They serve only to place the paper's kinetics on real anatomy. The default working slice, at z =
-# +6 mm, cuts the deep nuclei, as the paper's does.
+# In the default phantom each voxel is grey matter, white matter or neither, whichever the template finds most probable.
+# The template names no regions. We assign those by simple rules in MNI coordinates, so they are model-labelled and do
+# not come from an atlas. They serve only to place the paper's kinetics on real anatomy. The default working slice, at z
+# = +6 mm, cuts the deep nuclei, as the paper's does.
 
 # %%
-study = Study.of(globals())
+study = this_run.begin("01_phantom", globals())
 anatomy = study.anatomy
 fine = anatomy.labels[anatomy.working_slice]
 page.figure(
-    figures.anatomy(anatomy),
+    figures.anatomy(anatomy, study.protocol.true_ki),
     "anatomy",
     f"The {page.literal(anatomy.name)} phantom. Its working slice has {np.count_nonzero(fine):,} brain voxels; the "
     "paper's has 13,708.",
@@ -52,21 +52,26 @@ page.figure(
 # %% [markdown]
 # ## Rate constants
 #
-# Each region follows the two-tissue model with the constants of Huang et al. (1980). The quantity to be estimated is
-# the net uptake rate Ki. In equations we follow the paper and write it
+# Each region follows the two-tissue model. The paper takes its constants from Huang et al. (1980), and the `rates`
+# parameter replaces any of them. The quantity to be estimated is the net uptake rate Ki. In equations we follow the
+# paper and write it
 #
 # $$ K = \frac{K_1 k_3}{k_2 + k_3}. \tag{1.1} $$
 
 # %%
 caption = "Regions of the working slice (the paper's Table 1). K₁ is in mL/min/g, the other rates in 1/min. "
 caption += "The simulation takes a gram of tissue to fill a millilitre, so Ki is in 1/min too."
+if study.rates:
+    caption += f" The constants of {page.listing(study.rates)} are this run's own, and not the paper's."
 tables.regions(study.protocol.rates, fine, caption)
+page.counterpart("Table 1", "of the regions and their rate constants", "tab-regions")
 
 # %% [markdown]
 # ## From 256 to 128 pixels
 #
 # To save time, the paper halves the resolution. It averages Equation 1.1 over each 2×2 block, and gives the block to
-# the region whose Ki is nearest. We follow it, side effects included.
+# the region whose Ki is nearest. We follow it, side effects included. We always relabel by the paper's own
+# constants, so that other `rates` leave the regions where they are.
 
 # %%
 coarse = coarsen(fine)

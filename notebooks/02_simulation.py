@@ -16,10 +16,15 @@
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
 phantom_table = ""  # path of the table from label to region, for a phantom of your own
 phantom_slice = "auto"  # the working slice, counted from 0
+rates = {}  # by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min
+frame_seconds = None  # duration of each frame from the injection on, in s; None for the phantom's own
+plasma = "paper"  # the input: paper, the path of a blood table, or (minutes, kBq/mL)
 realizations = 100  # noise draws for each case
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
 alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, shared, matched or two
+solver = "primal_dual"  # of TV-Patlak: primal_dual, or the paper's newton
+beta = 1e-8  # the paper's β, which only Newton's method needs
 matching_realizations = 12  # noise draws on which α is matched
 angles = 35  # projection angles over 180°
 em_iterations = 100  # iterations of MLEM
@@ -36,19 +41,19 @@ import pandas as pd
 from scipy.integrate import solve_ivp
 
 from tvpatlak.experiment import claims
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page
 from tvpatlak.patlak import Design, fit_patlak, measured_weights
-from tvpatlak.report import figures, tables
-from tvpatlak.simulation.regions import GREY, TISSUES
+from tvpatlak.report import figures, tables, this_run
 
-study = Study.of(globals())
-frames, plasma = study.protocol.frames, study.protocol.plasma
+study = this_run.begin("02_simulation", globals())
+protocol, tissues, changed = study.protocol, study.rates_by_tissue, this_run.departures(study)
+frames, blood, grey = protocol.frames, protocol.plasma, tissues["grey matter"]
 
 # %% [markdown]
 # ## The input function
 #
-# Plasma activity $C_P$, in kBq/mL at $t$ minutes after injection, is a fit to a healthy subject (Guo et al. 2007):
+# The paper's plasma activity $C_P$, in kBq/mL at $t$ minutes after injection, is a fit to a healthy subject (Guo et al.
+# 2007):
 #
 # $$ C_P(t) = \begin{cases}
 # 0 & t \le 0.25 \\
@@ -58,15 +63,19 @@ frames, plasma = study.protocol.frames, study.protocol.plasma
 # \end{cases} \tag{2.1} $$
 #
 # where the first line that applies counts, and $u = 0.7501\,(t - 0.65)^{0.2359}$.
-#
-# The scan lasts an hour. Its 22 frames run from 2 s, across the peak, to 30 min.
 
 # %%
+source = "The input of Equation 2.1" if study.plasma == "paper" else "This run's own input"
+page.say(
+    f"""The scan lasts {frames.end[-1]:.4g} min. It has {len(frames)} frames, of which the shortest lasts
+    {min(study.frame_seconds):g} s and the longest {max(study.frame_seconds) / 60:.3g} min.
+    {page.literal(protocol.about_input)}"""
+)
 page.figure(
-    figures.input_function(study.frames),
+    figures.input_function(protocol, study.frames),
     "input",
-    f"The input of Equation 2.1: its peak, and its tail. The last {len(study.frames)} frames are fitted.",
-    "A sharp peak at half a minute, followed by a slow decline over an hour.",
+    f"{source}: its peak, and its tail. The last {len(study.frames)} frames are fitted.",
+    "The plasma curve and its mean in each frame, around the peak and over the whole scan.",
 )
 
 # %% [markdown]
@@ -82,20 +91,20 @@ page.figure(
 # The scanner sees $C_T = C_1 + C_2$, averaged over each frame. We compute those averages in closed form.
 
 # %%
-leaking = {name: rates.curve(plasma, frames) for name, rates in TISSUES.items()}
-trapping = {name: rates.without_loss().curve(plasma, frames) for name, rates in TISSUES.items()}
+leaking = {name: rates.curve(blood, frames) for name, rates in tissues.items()}
+trapping = {name: rates.without_loss().curve(blood, frames) for name, rates in tissues.items()}
 page.figure(
-    figures.tissue_curves(leaking, trapping),
+    figures.tissue_curves(frames, leaking, trapping),
     "tissue",
-    "Tissue curves with k₄ > 0 (solid) and k₄ = 0 (dashed).",
-    "Four pairs of rising curves. In each pair the curve with k4 ends lower.",
+    "Tissue curves with their k₄ (solid), and with k₄ = 0 (dashed).",
+    "A pair of curves for each tissue, one with k4 and one without.",
 )
 
 
 # %%
-def two_tissue(t, y, r=GREY):
+def two_tissue(t, y, r=grey):
     free, bound, _ = y
-    return [r.k1 * plasma(t) - (r.k2 + r.k3) * free + r.k4 * bound, r.k3 * free - r.k4 * bound, free + bound]
+    return [r.k1 * blood(t) - (r.k2 + r.k3) * free + r.k4 * bound, r.k3 * free - r.k4 * bound, free + bound]
 
 
 edges = [*frames.start, frames.end[-1]]
@@ -107,40 +116,50 @@ page.say(f"As a check, a Runge–Kutta solution for grey matter differs from thi
 # ## Which frames to fit, and what k₄ costs
 #
 # Patlak's line holds once free tracer has reached equilibrium with the plasma, after a time t\*, and only if trapped
-# tracer stays trapped. The paper does not give its t\*. Noise-free curves show these two sources of bias alone. Fitting
-# too early overstates the slope. With $k_4 > 0$ the Patlak plot curves downwards, and the slope comes out low. A
-# smaller bias of 1 to 2% remains even with $k_4 = 0$ and a late t\*, because free tracer lags behind the falling plasma
-# and never quite reaches equilibrium.
+# tracer stays trapped. The paper does not give its t\*. Noise-free curves show these two sources of bias alone. While
+# free tracer is still rising, it passes for trapped tracer and raises the slope. Later it lags behind the falling
+# plasma, so some bias can remain even with $k_4 = 0$. And $k_4$ bends the Patlak plot downwards, which lowers the
+# slope.
 
 
 # %%
 def patlak_bias(curves, t_star):
     late = frames.after(t_star)
     tissue = np.column_stack(list(curves.values()))[late]
-    fit = fit_patlak(tissue, Design.of(plasma, frames[late]), measured_weights(tissue, frames[late]))
-    return fit.ki / [rates.ki for rates in TISSUES.values()] - 1
+    fit = fit_patlak(tissue, Design.of(blood, frames[late]), measured_weights(tissue, frames[late]))
+    return fit.ki / [rates.ki for rates in tissues.values()] - 1
 
 
 # %%
+starts = [start for start in sorted({5, 6.5, 10, 15, 20, study.t_star}) if len(frames[frames.after(start)]) > 1]
 rows = [
     (model, start, len(frames[frames.after(start)]), *patlak_bias(curves, start))
-    for model, curves in (("k₄ = 0", trapping), ("k₄ > 0", leaking))
-    for start in (5, 6.5, 10, 15, 20)
+    for model, curves in (("k₄ = 0", trapping), ("With k₄", leaking))
+    for start in starts
 ]
-bias = pd.DataFrame(rows, columns=["Model", "t* (min)", "Frames", *TISSUES])
-caption = "Relative bias of Patlak's slope on exact curves. Over its slice, the paper finds -0.009 and -0.105."
-page.table(bias, "t_star", caption, dict.fromkeys(TISSUES, "+.3f"))
+bias = pd.DataFrame(rows, columns=["Model", "t* (min)", "Frames", *tissues])
+caption = "Relative bias of Patlak's slope on exact curves. Over its slice and with its protocol, the paper finds "
+caption += "-0.009 and -0.105."
+page.table(bias, "t_star", caption, dict.fromkeys(tissues, "+.3f"))
+
+# %%
+without, with_k4 = (patlak_bias(curves, study.t_star)[0] for curves in (trapping, leaking))
+page.say(
+    f"""From this run's t\\* of {study.t_star:g} min, the slope of grey matter is off by {without:+z.1%} without k₄, and
+    by {with_k4:+z.1%} with it."""
+)
 
 # %%
 page.choice(
     "Fitted frames",
     f"The last {len(study.frames)} (t\\* = {study.t_star:g} min).",
-    "The default of 10 min follows from the published biases of cases 000 and +00 ([Table](#tab-t_star)).",
+    "The default of 10 min gives the published biases of cases 000 and +00, under the paper's protocol"
+    + ("." if changed.keys() & {"rates", "frame_seconds", "plasma"} else " ([Table](#tab-t_star))."),
 )
 page.choice(
     "Value of a frame",
     "The tissue curve and both regressors are averaged over the frame.",
-    "That is what a scanner measures, and the last frame is too long to stand for one instant.",
+    "That is what a scanner measures, and the paper's last frame is too long to stand for one instant.",
 )
 
 # %% [markdown]
@@ -150,7 +169,7 @@ page.choice(
 # It does not say how often it draws that noise. In a clinic there is one curve for each scan, and its error moves all
 # voxels together. But when the paper adds input noise alone, its maps become rougher, by nearly the same amount in
 # every realization. That takes a fresh draw for each voxel, which we add to the plasma activity and not to its
-# integral. This is our inference, so [Chapter 5](05_results.py) runs both ways.
+# integral. This is our inference, so [Chapter 5](05_results.py) also runs the clinic's way.
 
 # %%
 fitted = study.fitted
@@ -160,7 +179,7 @@ exact = np.repeat(trapping["grey matter"][fitted, None], 300, axis=1)
 def noisy_ki(cv, mode, rng):
     """Ki in 300 voxels of grey matter with a noisy input, as a share of the truth."""
     design = study.protocol.noisy_design(fitted, cv, mode, 300, rng)
-    return fit_patlak(exact, design, measured_weights(exact, study.frames)).ki / GREY.ki
+    return fit_patlak(exact, design, measured_weights(exact, study.frames)).ki / grey.ki
 
 
 # %%
@@ -169,11 +188,11 @@ levels, modes = np.linspace(0, 0.2, 5), ("per_voxel", "per_scan")
 ratios = {mode: np.array([[noisy_ki(cv, mode, rng) for _ in range(100)] for cv in levels]) for mode in modes}
 inputs = [study.protocol.noisy_design(slice(None), 0.2, "per_scan", 1, rng).plasma for _ in range(12)]
 page.figure(
-    figures.input_noise(inputs, levels, ratios),
+    figures.input_noise(protocol, inputs, levels, ratios),
     "input_noise",
     "Left: twelve inputs with 20% noise. Right: the spread that input noise alone causes in grey matter. Only "
     "per-voxel noise is spatial, and so within reach of a spatial penalty.",
-    "Noisy plasma curves, and the spread of Ki rising with the noise level either between voxels or between scans.",
+    "Noisy plasma curves, and the spread of Ki against the noise level, between voxels or between scans.",
 )
 
 # %%
@@ -185,7 +204,7 @@ page.choice(
     "Input noise",
     ways[study.input_noise],
     "We infer per-voxel noise from the published total variation of case 040, which rises with almost no spread. "
-    "[Table](#tab-per_scan) in [Chapter 5](05_results.py) shows the clinical alternative.",
+    "[Table](#tab-per_scan) in [Chapter 5](05_results.py) has one curve for each scan, as a clinic does.",
 )
 
 # %% [markdown]
@@ -194,6 +213,12 @@ page.choice(
 # Three characters name each of the paper's 20 cases. The first is + if $k_4 > 0$. The second is the input noise, from 0
 # to 4 in steps of 5%. The third is + if the sinograms have Poisson noise. So 000 has no fault at all, and +4+ has every
 # one. The `case` parameter runs any of them.
+
+# %%
+tables.cases(
+    "The test cases (the paper's Table 2). The digit n, from 1 to 4, gives the noise of the input in steps of 5%."
+)
+page.counterpart("Table 2", "of the test cases", "tab-cases")
 
 # %%
 tables.chosen_case(

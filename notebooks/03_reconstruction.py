@@ -17,6 +17,9 @@
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
 phantom_table = ""  # path of the table from label to region, for a phantom of your own
 phantom_slice = "auto"  # the working slice, counted from 0
+rates = {}  # by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min
+frame_seconds = None  # duration of each frame from the injection on, in s; None for the phantom's own
+plasma = "paper"  # the input: paper, the path of a blood table, or (minutes, kBq/mL)
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
 angles = 35  # projection angles over 180°
@@ -34,13 +37,12 @@ import pandas as pd
 
 from tvpatlak.estimators import tomography
 from tvpatlak.experiment import calibration
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page
-from tvpatlak.report import figures, tables
+from tvpatlak.report import figures, tables, this_run
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.simulator import sinograms
 
-study = Study.of(globals())
+study = this_run.begin("03_reconstruction", globals())
 size, mask = len(study.labels), study.grid.mask
 
 # %% [markdown]
@@ -55,7 +57,9 @@ size, mask = len(study.labels), study.grid.mask
 # angles thus give more counts. As in the paper, there is no attenuation, scatter, random coincidence or decay.
 
 # %%
-shown = study.protocol.frames[np.array([13, 18, 20, 21])]
+frames = study.protocol.frames
+moments = frames.end[-1] * np.array([0.033, 0.2, 0.4, 0.99])  # the frames that hold these are shown
+shown = frames[np.unique(np.searchsorted(frames.end, moments[study.protocol.plasma(moments) > 0]))]
 activity = study.protocol.region_curves(shown, reversible=True)[:, study.labels]
 gain = study.count_scale * shown.duration
 counts = sinograms(activity, gain, np.random.SeedSequence(study.seed), study.angles)
@@ -63,8 +67,8 @@ millions = page.listing(f"{total / 1e6:.2f}" for total in counts.sum(axis=(1, 2)
 page.figure(
     figures.sinograms(shown, counts),
     "sinograms",
-    f"Sinograms of four frames at {study.angles} angles, holding {millions} million counts.",
-    "Four sinograms that grow smoother as the frames grow longer.",
+    f"Sinograms of {page.counted(len(shown), 'frame')} at {study.angles} angles, holding {millions} million counts.",
+    "The sinogram of each of these frames.",
 )
 
 # %% [markdown]
@@ -81,12 +85,12 @@ page.figure(
     figures.reconstructions(shown, activity, iterates[study.em_iterations - 1] / gain[:, None, None]),
     "frames",
     f"The same frames, true and after {study.em_iterations} iterations.",
-    "True brain images above their reconstructions, which are noisy in the short frames.",
+    "True brain images above their reconstructions.",
 )
 
 # %% [markdown]
-# Each iteration makes the counts more likely. The image does not keep improving, though: it sharpens first, and then
-# starts to fit the noise, sooner in a frame with fewer counts.
+# Each iteration makes the counts more likely. The image need not keep improving, though. It sharpens first, and in
+# time it starts to fit the noise, sooner in a frame with fewer counts.
 
 # %%
 likelihood = [scanner.log_likelihood(counts, images) for images in iterates]
@@ -95,7 +99,7 @@ page.figure(
     figures.iterations(shown, likelihood, error, study.em_iterations),
     "iterations",
     "Likelihood and error in the brain, by iteration. The vertical line is where the study stops.",
-    "The likelihood improves steadily, while the error of the short frames falls and rises again.",
+    "The likelihood and the error of each frame, against the iteration.",
 )
 
 # %% [markdown]
@@ -105,19 +109,21 @@ page.figure(
 # 000), with input noise (040) and with Poisson noise (00+). The other two are the factors by which each kind of noise
 # raises the total variation (TV) of the map, which is the sum of the differences between neighbouring voxels.
 #
-# A scanner with 128 angles can match the three errors. But its noise-free map is very smooth, so noise raises its TV by
+# We look for that scanner under the paper's own protocol, whatever this run's is. With the default phantom, a scanner
+# with 128 angles can match the three errors. But its noise-free map is very smooth, so noise raises its TV by
 # a far larger factor than the paper reports. The authors' noise-free map must have been rough already. We make ours
 # rough with fewer angles, which leave fine streaks.
 
 # %%
-scanners = calibration.scanners(study.tuning)
+as_published = study.tuning.vary(**dict.fromkeys(this_run.PROTOCOL))  # None is each parameter's default
+scanners = calibration.scanners(as_published)
 paths = {one.angles: one for one in scanners.values()}
 found = pd.concat(calibration.plain_figures(one, range(20, one.em_iterations + 21, 10)) for one in paths.values())
 page.figure(
     figures.calibration(found, calibration.published_figures()),
     "calibration",
     "Plain Patlak's error and the rise in its total variation, for five samplings, every ten iterations.",
-    "Curves for five samplings. Those with 32 to 40 angles pass near the published star, and that with 128 does not.",
+    "Curves for five samplings, and a star for the published figures.",
 )
 
 # %%
@@ -129,11 +135,13 @@ tables.scanners(best, calibration.published_figures(), caption)
 # %%
 page.say(
     f"""The scanners with few angles miss the five numbers by {best.misfit.iloc[:-1].min():.0%} to
-    {best.misfit.iloc[:-1].max():.0%}, and the well-sampled one by {best.misfit.iloc[-1]:.0%}. Several fit, so
-    none is known to be the authors'. [Chapter 5](05_results.py) judges each claim on all of them."""
+    {best.misfit.iloc[:-1].max():.0%}, and the well-sampled one by {best.misfit.iloc[-1]:.0%}. None is known
+    to be the authors'. Unless it is a quick build, [Chapter 5](05_results.py) judges each claim on all that have few
+    angles."""
 )
 page.choice(
     "Scanner",
     f"{study.angles} angles, {study.em_iterations} MLEM iterations, count scale {study.count_scale:g}.",
-    "The defaults come nearest to five published numbers of plain Patlak ([Table](#tab-scanners)), on separate noise.",
+    ("This run sets its own. " if this_run.departures(study).keys() & {*this_run.SCANNER} else "")
+    + "We chose the defaults to come near five published numbers of plain Patlak ([Table](#tab-scanners)).",
 )

@@ -17,9 +17,14 @@
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
 phantom_table = ""  # path of the table from label to region, for a phantom of your own
 phantom_slice = "auto"  # the working slice, counted from 0
+rates = {}  # by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min
+frame_seconds = None  # duration of each frame from the injection on, in s; None for the phantom's own
+plasma = "paper"  # the input: paper, the path of a blood table, or (minutes, kBq/mL)
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
 alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, shared, matched or two
+solver = "primal_dual"  # of TV-Patlak: primal_dual, or the paper's newton
+beta = 1e-8  # the paper's β, which only Newton's method needs
 matching_realizations = 12  # noise draws on which α is matched
 angles = 35  # projection angles over 180°
 em_iterations = 100  # iterations of MLEM
@@ -36,17 +41,16 @@ import numpy as np
 
 from tvpatlak import denoise
 from tvpatlak._shared.constants import LUMPED_CONSTANT, METHODS, TISSUE_DENSITY
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
 from tvpatlak.metrics import rmse
 from tvpatlak.patlak import WEIGHT_FLOOR, Design, cmrglc
-from tvpatlak.report import figures, tables
+from tvpatlak.report import figures, tables, this_run
 from tvpatlak.simulation.protocol import KBQ_PER_UNIT, PAPER_ALPHA
 from tvpatlak.simulation.regions import NAMES
 from tvpatlak.tv.newton import Objective, newton
 
 # %%
-study = Study.of(globals()).vary(realizations=1)
+study = this_run.begin("04_methods", globals()).vary(realizations=1)
 grid, truth, strength = study.grid, study.truth, study.strength()
 fit = study.fits("+4+")[0]
 
@@ -66,7 +70,8 @@ fit = study.fits("+4+")[0]
 # $$ W_{jj}^2 = \frac{\Delta t_j}{b_j\,e^{\lambda t_j}}. \tag{4.2} $$
 
 # %%
-injected = study.protocol.frames[3:]  # plasma is zero in the first three
+frames = study.protocol.frames
+injected = frames[np.argmax(study.protocol.plasma.means(frames) > 0) :]  # until then there is nothing to divide by
 design, labels = Design.of(study.protocol.plasma, injected), study.labels[grid.mask]
 noisy = fit.curves[-len(injected) :] / design.plasma[-len(fit.curves) :]
 exact = study.protocol.region_curves(injected, reversible=True) / design.plasma
@@ -79,8 +84,8 @@ page.figure(
     figures.patlak_plots((design.integral / design.plasma)[:, 0], regions, voxels),
     "patlak_plot",
     "Patlak plots of two regions (dots, noise-free), and the fitted frames of a few reconstructed voxels from each "
-    "(lines). Single voxels scatter widely around the line of their region.",
-    "Two rising sets of points, each surrounded by a fan of noisy lines.",
+    "(lines).",
+    "Two sets of points, each with the lines of some voxels around it.",
 )
 floor = f"The measured value in Equation 4.2 is kept above {WEIGHT_FLOOR:.0%} of the mean activity"
 page.choice("Weights", f"{floor}, and λ is that of fluorine-18.", "A reconstructed value can be zero.")
@@ -107,9 +112,10 @@ page.figure(
     plots.maps_and_errors(grid, maps, truth),
     "estimators",
     f"The four estimators on one realization of case +4+, with α = {strength:g}, and their relative errors (the "
-    "paper's Figure 3). The largest errors lie along tissue borders for all of them.",
+    "paper's Figure 3).",
     "Maps of Ki by four methods above maps of their errors.",
 )
+page.counterpart("Figure 3", "of the four methods in one scan", "fig-estimators")
 basis = "The paper fits only the voxels in its mask. [Chapter 5](05_results.py) adds a filter without this handicap."
 page.choice("Filters at the rim", "The map is zero outside the brain when it is filtered.", basis)
 
@@ -142,7 +148,11 @@ page.choice("Filters at the rim", "The map is zero outside the brain when it is 
 #
 # $$ \alpha \sum_i w_i\,(K_i - K_i^\ast)^2 \le G. \tag{4.5} $$
 #
-# The study uses this solver.
+# The parameter `solver` says which of the two makes the study's maps.
+
+# %%
+in_use = {"primal_dual": "the shorter route", "newton": f"Algorithm 1, with β = {study.beta:g}"}
+page.say(f"This run takes {in_use[study.solver]}.")
 
 
 # %%
@@ -163,10 +173,10 @@ for weight, solution in solutions.items():
     start, fast = perf_counter(), solve(weight, 1e-3)
     miss = distance(fast.image[grid.mask], solution)
     rows.append((f"{weight:.2g}", "denoise", 0.0, fast.iterations, fast.converged, miss, perf_counter() - start))
-    for beta in (1e-8, 1e-4, 1e-3):
-        start, run = perf_counter(), newton(Objective(fit, grid, weight, beta), max_steps=limit)
-        miss, runs[weight, beta] = distance(run.ki, solution), run
-        rows.append((f"{weight:.2g}", "Algorithm 1", beta, run.steps, run.converged, miss, perf_counter() - start))
+    for rounding in sorted({1e-8, 1e-4, 1e-3, study.beta}):
+        start, run = perf_counter(), newton(Objective(fit, grid, weight, rounding), max_steps=limit)
+        miss, runs[weight, rounding] = distance(run.ki, solution), run
+        rows.append((f"{weight:.2g}", "Algorithm 1", rounding, run.steps, run.converged, miss, perf_counter() - start))
 
 # %%
 tables.solvers(
@@ -186,10 +196,9 @@ tables.solvers(
 page.figure(
     figures.newton_progress({key: run for key, run in runs.items() if key[0] in printed}),
     "newton",
-    "Progress of Algorithm 1 for three values of β, with the printed α read in kBq/mL (left) and in µCi/mL (right; see "
-    "[Chapter 6](06_lcurve.py)). The paper reports eleven steps on average, at β = 10⁻⁸. The count rises with the "
-    "smoothing.",
-    "Newton's method needs many more steps when beta is small and the smoothing is strong.",
+    "Progress of Algorithm 1 for each β, with the printed α read in kBq/mL (left) and in µCi/mL (right; see "
+    "[Chapter 6](06_lcurve.py)). The paper reports eleven steps on average, at β = 10⁻⁸.",
+    "The fall of the objective in each step of Newton's method, for each beta.",
 )
 made = "It starts from the Patlak map, halves steps by Armijo's rule and stops at ε = 10⁻⁶."
 made += " QMR has a diagonal preconditioner and at most 200 iterations."

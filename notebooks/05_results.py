@@ -10,16 +10,21 @@
 # # Results
 #
 # Does TV-Patlak give better maps? We run the paper's seven cases, set every number beside the published one, and judge
-# each claim on every scanner that could have been the authors'.
+# each of its claims.
 
 # %% tags=["parameters"]
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
 phantom_table = ""  # path of the table from label to region, for a phantom of your own
 phantom_slice = "auto"  # the working slice, counted from 0
+rates = {}  # by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min
+frame_seconds = None  # duration of each frame from the injection on, in s; None for the phantom's own
+plasma = "paper"  # the input: paper, the path of a blood table, or (minutes, kBq/mL)
 realizations = 100  # noise draws for each case
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
 alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, shared, matched or two
+solver = "primal_dual"  # of TV-Patlak: primal_dual, or the paper's newton
+beta = 1e-8  # the paper's β, which only Newton's method needs
 matching_realizations = 12  # noise draws on which α is matched
 angles = 35  # projection angles over 180°
 em_iterations = 100  # iterations of MLEM
@@ -34,11 +39,11 @@ import numpy as np
 import pandas as pd
 
 from tvpatlak._shared.constants import METHODS
+from tvpatlak.estimators.methods.of_fit import MOST_NEWTON_STEPS
 from tvpatlak.experiment import calibration, claims, matching
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
-from tvpatlak.metrics import relative_errors
-from tvpatlak.report import figures, tables
+from tvpatlak.metrics import relative_errors, rmse
+from tvpatlak.report import figures, tables, this_run
 from tvpatlak.simulation.phantom import VOXEL
 from tvpatlak.simulation.protocol import (
     INFERRED_UNIT,
@@ -64,23 +69,38 @@ from tvpatlak.simulation.regions import NAMES, blocks
 # total variation, and the number of voxels per map with errors above 10% and 15%.
 
 # %%
-study = Study.of(globals())
+study = this_run.begin("05_results", globals())
 grid, truth, paper = study.grid, study.truth, published()
+changed = this_run.departures(study)
+has_other_scans = bool(changed.keys() - {"alpha", "beta"})  # than the paper's, as we have rebuilt them
 comparison = study.comparison(METHODS, TABLE_CASES)
 maps = dict(zip(TABLE_CASES, comparison.fields, strict=True))  # Ki by case and method, with a row for each scan
 ours = claims.table_of(comparison).loc[paper.index]
+
+# %%
+fast = study.vary(solver="primal_dual")
+if study.solver == "newton":
+    solved = comparison.details.query("method == 'tv'").reindex(columns=["steps", "converged"]).dropna()
+    exact = fast.comparison("tv", TABLE_CASES).fields
+    apart = max(rmse(maps[code]["tv"], own["tv"]) for code, own in zip(TABLE_CASES, exact, strict=True))
+    page.say(
+        f"""In this run the paper's own algorithm makes the maps of [Table](#tab-errors), with β = {study.beta:g}. It
+        converged within {MOST_NEWTON_STEPS} steps in {solved.converged.sum()} of {len(solved)} scans, and was stopped
+        there in any others. In every case its maps lie within {apart:.2%} RMS of those of the faster solver. That
+        solver still serves for each search for α, and for the further settings and tables of this chapter."""
+    )
 
 # %% [markdown]
 # ## How strongly to smooth
 #
 # The strength of the smoothing is set by α, and a smaller α smooths more. The paper names one value, α = 0.2, whose
 # meaning depends on the unit of activity ([Chapter 6](06_lcurve.py)). Its table tells more: for each case it gives the
-# total variation before and after smoothing. So we look for the α that leaves the same share, case by case, and on
-# every scanner that fits. We do that on realizations of the noise that are then set aside, and we never look at the
+# total variation before and after smoothing. So we look for the α that leaves the same share, case by case. We do
+# that on realizations of the noise that are then set aside, and we never look at the
 # error of TV-Patlak.
 
 # %%
-brief = study.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
+brief = fast.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
 *fitting, smooth = calibration.scanners(brief).items()
 others = {} if study.quick else {name: one for name, one in fitting if one != brief}
 matched = pd.DataFrame(index=pd.Index(TABLE_CASES, name="Case"))
@@ -93,21 +113,35 @@ page.table(matched.assign(Share=left)[["Share", *matched]].reset_index(), "match
 # %%
 counted = np.array([Case.of(code).poisson for code in TABLE_CASES])
 steps = matched[~counted].median() / matched[counted].median()
+page.say(f"Here, cases without Poisson noise need {steps.iloc[0]:.1f} times the α of those with it.")
+if others:
+    page.say(
+        f"On all {len(steps)} scanners of the table, that factor lies between {steps.min():.1f} and {steps.max():.1f}."
+    )
+if not has_other_scans:
+    page.say(
+        """We infer that the paper used two strengths. It does not say so, though it does say that α depends on the
+        noise."""
+    )
+
+# %%
 quiet, noisy = study.strength("000"), study.strength("+4+")
-page.say(
-    f"""Cases without Poisson noise need {steps.iloc[0]:.1f} times the α of those with it. On every scanner that factor
-    lies between {steps.min():.1f} and {steps.max():.1f}. We infer that the paper used two strengths. It does not say
-    so, though it does say that α depends on the noise. This run uses α = {quiet:g} without Poisson noise and {noisy:g}
-    with it."""
-)
+strengths = {
+    "two": f"α = {noisy:g} with Poisson noise and {quiet:g} without",
+    "auto": f"the α that each scan chooses for itself, which is about {noisy:g} in the noisiest case",
+}.get(study.alpha, f"α = {noisy:g} in all cases")
+page.say(f"This run uses {strengths}.")
 
 # %%
 bases = {
     "two": "Each leaves the published share of total variation. That the paper used two is our inference.",
     "matched": "It leaves the published share of total variation in the noisiest case.",
 }
-strengths = f"{noisy:g} with Poisson noise and {quiet:g} without, for activity in kBq/mL and time in minutes."
-page.choice("Strength α", strengths, bases.get(str(study.alpha), "Set by the `alpha` parameter."))
+page.choice(
+    "Strength α",
+    f"This run uses {strengths}, for activity in kBq/mL and time in minutes.",
+    bases.get(str(study.alpha), "Set by the `alpha` parameter."),
+)
 page.choice(
     "The deviation D",
     "It is averaged over the voxels and over the realizations.",
@@ -130,16 +164,18 @@ page.figure(
     "single_sources",
     "Patlak and TV-Patlak under each source of error (the paper's Figure 1). Histograms pool all voxels of all "
     "realizations, and their end bins hold what lies beyond. The maps show the first realization.",
-    "Four rows, each with a histogram of errors, a Patlak map and a smoother TV-Patlak map.",
+    "Four rows, each with a histogram of errors, a Patlak map and a TV-Patlak map.",
 )
+page.counterpart("Figure 1", "of one source of error at a time", "fig-single_sources")
 
 # %%
 page.figure(
     figures.comparison(grid, truth, {f"+{n}+: {5 * n}% input noise": maps[f"+{n}+"] for n in (1, 2, 4)}),
     "all_sources",
     "The same with k₄ > 0, Poisson noise and rising input noise together (the paper's Figure 2).",
-    "Three rows, each with a histogram of errors, a Patlak map and a smoother TV-Patlak map.",
+    "Three rows, each with a histogram of errors, a Patlak map and a TV-Patlak map.",
 )
+page.counterpart("Figure 2", "of all sources of error together", "fig-all_sources")
 
 # %% [markdown]
 # ## Against the filters
@@ -152,9 +188,11 @@ errors = {method: relative_errors(ki, truth) for method, ki in maps["+4+"].items
 page.figure(
     figures.histograms(errors),
     "histograms",
-    f"Relative errors of all voxels over {study.realizations} realizations of case +4+ (the paper's Figure 4).",
-    "Four histograms of relative error, all centred below zero.",
+    f"Relative errors of all voxels over {page.counted(study.realizations, 'realization')} of case +4+ (the paper's "
+    "Figure 4).",
+    "Four histograms of relative error.",
 )
+page.counterpart("Figure 4", "of the errors of the four methods", "fig-histograms")
 
 # %%
 if (grey := study.voxels_of("grey matter")).any():
@@ -162,16 +200,17 @@ if (grey := study.voxels_of("grey matter")).any():
         figures.histograms({method: error[:, grey] for method, error in errors.items()}),
         "grey_histograms",
         "The same for grey matter (the paper's Figure 5).",
-        "Four histograms of relative error in grey matter, all centred well below zero.",
+        "Four histograms of relative error in grey matter.",
     )
+    page.counterpart("Figure 5", "of their errors in grey matter", "fig-grey_histograms")
 
 # %% [markdown]
-# ## The paper's table, reproduced
+# ## Beside the paper's table
 #
 # The anatomy and the scanner differ from the paper's, so the numbers can come close but cannot match. Some of the
-# paper's numbers went into our choices, and agreeing with those confirms nothing. Five results of plain Patlak set the
-# scanner, two of its biases set t\*, and two ratios of total variation set α. The errors of TV-Patlak and of the
-# filters were not used, so those are the test.
+# paper's numbers went into our defaults, and agreeing with those confirms nothing. Five results of plain Patlak set the
+# default scanner, two of its biases the default t\*, and two ratios of total variation the default α. The errors of
+# TV-Patlak and of the filters were not used, so under those defaults they are the test.
 
 # %%
 difference = (ours.abs_error - paper.abs_error).abs()
@@ -182,31 +221,41 @@ page.figure(
     "agreement",
     "All eight measures, for seven cases and four methods. The lower four are scaled to the paper's number of voxels. "
     f"The 28 errors differ by {difference.mean():.4f} on average, and by {difference.max():.4f} at most.",
-    "Eight scatter plots of our values against the published ones, with points near the diagonals.",
+    "Eight scatter plots of our values against the published ones.",
 )
 
+
 # %%
-noisiest_errors = {"here": ours.abs_error["+4+"], "paper": paper.abs_error["+4+"]}
-margins = {source: 100 * (own.drop("tv").min() - own["tv"]) for source, own in noisiest_errors.items()}
+def standing(errors):
+    """How TV-Patlak stands against the best other method, in words."""
+    margin = 100 * (errors.drop("tv").min() - errors["tv"])
+    if abs(margin) < 0.05:
+        return "is level with the best other method"
+    return f"{'leads' if margin > 0 else 'trails'} the best other method by {abs(margin):.1f} percentage points"
+
+
 page.say(
-    f"""Small differences still matter to the ranking. In the noisiest case, TV-Patlak leads the next best method by
-    {margins["here"]:.1f} percentage points here, and by {margins["paper"]:.1f} in the paper."""
+    f"""In the noisiest case, TV-Patlak {standing(ours.abs_error["+4+"])} here. In the paper it
+    {standing(paper.abs_error["+4+"])}."""
 )
 
 # %%
 tables.beside_the_paper(
     ours,
     paper,
-    f"All measures over {study.realizations} realizations, each above its published value (the paper's Table 3). Total "
-    f"variation and voxel counts grow with the slice, which has {grid.size:,} voxels here and {PAPER_VOXELS:,} there.",
+    f"All measures over {page.counted(study.realizations, 'realization')}, each above its published value (the paper's "
+    f"Table 3). Total variation and voxel counts grow with the slice, which has {grid.size:,} voxels here and "
+    f"{PAPER_VOXELS:,} there.",
 )
+page.counterpart("Table 3", "of all measures in seven cases", "tab-errors")
 tables.standard_errors(ours, "Monte Carlo standard errors of [Table](#tab-errors): the largest of the noisy cases.")
 
 # %% [markdown]
 # ## Which claims hold, and on which scanner?
 #
-# Table A, at the front of the report, lists ten claims of the paper. We turn each into one number, with a range in
-# which the claim holds. The first four say that TV-Patlak is the most accurate method.
+# Table A, at the front of the report, lists eleven claims of the paper. We turn each into one number, with a range in
+# which the claim holds. The first four say that TV-Patlak is the most accurate method, and the fifth that it is the
+# smoothest.
 
 # %%
 tested = {}
@@ -254,6 +303,21 @@ tested["fewest"] = claims.Claim(
     see="[Table](#tab-errors)",
 )
 
+# %%
+tested["smoothest"] = claims.Claim(
+    statement="Of the four methods, it leaves the least total variation",
+    gist="that it leaves the least total variation",
+    finding=(
+        "It does in {wins:.0f} of 7 kinds of scan. In the noisiest it leaves {own:.1f}, against {rival:.1f} for "
+        "the "
+    )
+    "smoothest other method",
+    measure="The least total variation of another method minus TV-Patlak's, at its lowest",
+    low=0,
+    digits="+.1f",
+    see="[Table](#tab-errors)",
+)
+
 # %% [markdown]
 # Two claims concern the bias that all methods share, and one concerns the solver.
 
@@ -261,7 +325,7 @@ tested["fewest"] = claims.Claim(
 tested["k4"] = claims.Claim(
     statement="The escape of trapped tracer (k₄), which Patlak's line ignores, lowers Ki by about 10%",
     gist="that escaping tracer lowers Ki by a tenth",
-    finding="Ki falls by {value:.1%}",
+    finding="Ki falls by {value:z.1%}",
     measure="The fall in plain Patlak's bias from case 000 to +00",
     low=0.08,
     high=0.12,
@@ -273,7 +337,7 @@ tested["k4"] = claims.Claim(
 tested["grey"] = claims.Claim(
     statement="Every method underestimates Ki in grey matter",
     gist="that every method underestimates grey matter",
-    finding="The least biased method is off by {value:+.0%}",
+    finding="The method with the highest Ki there is off by {value:+z.0%}",
     published="All four lie below the truth; no number is given",
     measure="The highest of the four methods' biases in grey matter, in case +4+",
     high=0,
@@ -330,7 +394,7 @@ tested["steps"] = claims.Claim(
     gist="that the solver needs only about eleven steps",
     finding="it needs {steps}",
     published="It needs 11 on average",
-    measure="Steps at α = 0.2 and β = 10⁻⁸; we stop after 23",
+    measure=f"Steps at α = 0.2 and β = {study.beta:g}; we stop after 23",
     by_unit=True,
     low=5.5,
     high=22,
@@ -339,14 +403,9 @@ tested["steps"] = claims.Claim(
 )
 
 # %% [markdown]
-# A verdict should not rest on our choice of scanner or of slice. So each claim is measured again on the other scanners
-# that fit ([Chapter 3](03_reconstruction.py)), each with its own values of α, and on two other slices. A claim holds
-# only if it holds in all of those settings. The scanner with 128 angles is shown too, but it does not fit the paper and
-# is not counted.
-#
-# Three of the claims are not independent tests. We chose t\* by the bias from $k_4$, and we inferred the unit of
-# activity from the roughness that α removes and from the corner of the L-curve. For those, "holds" means only that one
-# set of choices agrees with them all.
+# Three of the claims are not independent tests. We chose the default t\* by the bias from $k_4$, and we inferred the
+# unit of activity from the roughness that α removes and from the corner of the L-curve. For those, "holds" means only
+# that one set of choices agrees with them all.
 
 # %%
 slices = {
@@ -356,6 +415,21 @@ slices = {
 settings = {"This run": study} | ({} if study.quick else others | slices | dict([smooth]))
 evidence = claims.evidence_in(settings, study.jobs)
 voting = evidence.drop(index=smooth[0], errors="ignore")
+
+# %%
+tested_on = "Each claim is tested on one scanner and one slice, since this is a quick build."
+if len(settings) > 1:
+    tested_on = f"""A verdict should not rest on our choice of scanner or of slice. So each claim is measured again on
+    {len(others)} other scanners that give the paper's results for plain Patlak ([Chapter 3](03_reconstruction.py)), and
+    on two other slices. It holds only if it holds in all of those settings."""
+    page.say(f"{tested_on} The scanner with 128 angles is shown too, but it does not fit the paper and is not counted.")
+else:
+    page.say(tested_on)
+whose = "The verdicts are those of this run, which departs from the paper's study. " if changed else ""
+page.say(
+    f"{whose}{tested_on} The numbers are from the run's own scanner and slice. [Table](#tab-tests) gives each test.",
+    kind="claims_caption",
+)
 
 
 # %%
@@ -386,7 +460,7 @@ def judge(rank, key, claim):
     found = {unit: in_words(claim.finding, name, voting.loc["This run"]) for unit, name in readings.items()}
     here = ". ".join(f"In {unit} {text}" if unit else text for unit, text in found.items())
     there = in_words(claim.published or claim.finding, key, claims.as_published())
-    page.claim(rank, claim.statement, there, here, votes.stack(), claim.see, if_votes_differ(votes))
+    page.claim(rank, claim.statement, there, here, votes.stack(), claim.see, if_votes_differ(votes), bool(changed))
     return votes[INFERRED_UNIT if claim.by_unit else ""].all()
 
 
@@ -398,8 +472,9 @@ holding = {key: judge(rank, key, claim) for rank, (key, claim) in enumerate(meas
 page.figure(
     figures.claims(tested, evidence, voting.index),
     "verdicts",
-    "Each claim's number in each setting. It holds within the green band. Open marks are not counted.",
-    "Ten panels of dots. For most claims all settings fall on the same side of the test.",
+    "Each claim's number in each setting. It holds within the green band."
+    + " Open marks are not counted." * (len(evidence) > 1),
+    "A panel for each claim, with a dot for each setting.",
 )
 
 # %%
@@ -412,41 +487,56 @@ for key, claim in measured.items():
 page.table(
     pd.DataFrame(ranges, columns=["What is measured", "α read in", "It holds if", "This run", "Lowest", "Highest"]),
     "tests",
-    f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')} that count. A corner at "
-    f"0.82 is the end of the range, and so means that none was found. Likewise, 23 steps mean that Newton's method "
-    f"had not yet converged.",
+    f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')}. A corner at 0.05 or "
+    "0.82 "
+    "is an end of the range, and so means that none was found. Likewise, 23 steps mean that Newton's method had not "
+    "yet converged.",
 )
 
 # %%
 fewest = {limit: sum(ours[f"over_{limit}"][code].idxmin() == "tv" for code in claims.NOISY) for limit in (10, 15)}
 page.say(
-    f"""The claim about large errors depends on where one draws the line. TV-Patlak has the fewest voxels that are off
-    by over 15% in {fewest[15]} of the {len(claims.NOISY)} noisy cases. With the line at 10%, it has the fewest in
+    f"""We test the claim about large errors at two limits. TV-Patlak has the fewest voxels that are off
+    by over 15% in {fewest[15]} of the {len(claims.NOISY)} noisy cases. With the limit at 10%, it has the fewest in
     {fewest[10]} of them. The verdict asks for both."""
 )
 
 # %%
-wins, wins_with_loss = evidence["000"] > 0, evidence["+00"] > 0
-exceptions = f" It loses in these: {'; '.join(wins.index[~wins])}." * (not wins.all())
+smoothest = ours.tv_mean.unstack().idxmin(axis=1).map(plots.NAMES).value_counts()
 page.say(
-    f"""Without noise, TV can only remove what the scanner left rough. In case 000 it has the lowest error in
-    {wins.sum()} of {page.counted(len(wins), "setting")}.{exceptions} With k₄ > 0 the map is too low already, and
-    flattening its peaks adds to that. In case +00, TV-Patlak {"wins" if wins_with_loss.iloc[0] else "loses"}, with an
-    error of {ours.abs_error["+00", "tv"]:.3f} against plain Patlak's {ours.abs_error["+00", "patlak"]:.3f}. It wins
-    there in {wins_with_loss.sum() or "none"} of the settings."""
+    f"""The least total variation is left by {page.listing(f"{name} in {count}" for name, count in smoothest.items())}
+    of the seven cases. A smooth map need not be an accurate one, since a filter that removes detail lowers it too."""
+)
+
+
+# %%
+def without_noise(code):
+    """How TV-Patlak fares in a noise-free case: in this run, and in any other settings."""
+    own, wins = ours.abs_error[code], evidence[code] > 0
+    text = (
+        f"In case {code} it {standing(own)}, with an error of {own['tv']:.3f} against plain Patlak's "
+        f"{own['patlak']:.3f}."
+    )
+    if len(wins) > 1:
+        text += f" It has the lowest error there in {wins.sum() or 'none'} of the {len(wins)} settings."
+    return text
+
+
+page.say(
+    f"Without noise, TV can only remove what the scanner left rough. {without_noise('000')} {without_noise('+00')}"
 )
 
 # %% [markdown]
 # ## With one α for all cases
 #
-# The paper names only one α. So we also give all cases the same α, and try that in three ways: with our α of case +4+,
-# with the printed 0.2 read in kBq/mL, and with it read in µCi/mL.
+# The paper names only one α. So we also give all cases the same α, and try that in three ways: with this run's α of
+# case +4+, with the printed 0.2 read in kBq/mL, and with it read in µCi/mL.
 
 # %%
 single = {f"One α, {noisy:g}": noisy}
 single |= {f"0.2 in {unit}": PAPER_ALPHA / factor for unit, factor in KBQ_PER_UNIT.items()}
 columns = {"Published": paper.abs_error[:, "tv"], "This report": ours.abs_error[:, "tv"]}
-one_alpha = study.comparison({name: {"method": "tv", "alpha": value} for name, value in single.items()}, TABLE_CASES)
+one_alpha = fast.comparison({name: {"method": "tv", "alpha": value} for name, value in single.items()}, TABLE_CASES)
 columns |= {name: claims.table_of(one_alpha).abs_error[:, name] for name in single}
 table = pd.DataFrame(columns | {"Plain Patlak": ours.abs_error[:, "patlak"]}, pd.Index(TABLE_CASES, name="Case"))
 
@@ -465,7 +555,7 @@ page.say(
 
 # %%
 with_noisy_input = [code for code in TABLE_CASES if Case.of(code).input_cv]
-clinic = claims.table_of(study.vary(input_noise="per_scan").comparison(METHODS, with_noisy_input))
+clinic = claims.table_of(fast.vary(input_noise="per_scan").comparison(METHODS, with_noisy_input))
 tables.per_scan(clinic, "The noisy-input cases again, with one noisy input per scan.")
 hardest = clinic.loc["+4+"]
 page.say(
@@ -477,9 +567,9 @@ page.say(
 # %% [markdown]
 # ## Where the errors lie
 #
-# A mean over the slice hides that thin structures and borders fare worst. Blur carries activity from grey matter into
-# its neighbours. In grey matter that adds to the bias from $k_4$, and in white matter it works against it.
-# Smoothing of any kind removes neither.
+# A mean over the slice hides how much the regions differ. Blur carries activity from a bright tissue into its dimmer
+# neighbours. In the bright one that adds to the bias from $k_4$, and in the dim one it works against it. No smoothing
+# takes either of those away.
 
 # %%
 mixed = (np.ptp(blocks(study.select(study.anatomy.labels)), axis=0) > 0)[grid.mask]
@@ -497,12 +587,13 @@ tables.by_region(
 # over the brain alone, and both it and TV-Patlak get their best setting for each case, chosen on other noise.
 
 # %%
+middle = 0.008 * 2 ** np.round(np.log2(matched["This run"]["+4+"] / 0.008))  # the search for α follows the protocol
 at_their_best = {
     "Gaussian": {"method": "best_gaussian", "tune": {"fwhm": VOXEL * np.arange(0.5, 4.01, 0.1)}},
-    "TV-Patlak": {"method": "tv", "tune": {"alpha": np.geomspace(0.002, 0.128, 4 if study.quick else 13)}},
+    "TV-Patlak": {"method": "tv", "tune": {"alpha": middle * np.geomspace(1 / 4, 16, 4 if study.quick else 13)}},
 }
 rows = []
-for gaussian, tv in study.comparison(at_their_best, claims.NOISY).outcomes:
+for gaussian, tv in fast.comparison(at_their_best, claims.NOISY).outcomes:
     untuned = ours.abs_error[tv.trial.case][["patlak", "gaussian"]]
     tuned = (gaussian.settings["fwhm"] / VOXEL, gaussian.errors.mean(), tv.settings["alpha"], tv.errors.mean())
     rows.append((tv.trial.case, *untuned, *tuned))
@@ -519,9 +610,9 @@ page.table(
 )
 lead = fair["Gaussian"] - fair["TV-Patlak"]
 page.say(
-    f"""With both at their best, TV-Patlak has the lower error in {(lead > 0).sum()} of {len(lead)} noisy cases. Its
-    lead runs from {lead.min():+.3f} to {lead.max():+.3f}. This phantom is piecewise constant, which is just what TV
-    assumes. [Chapter 10](10_joint.py) tries one that is not."""
+    f"""With both at their best, TV-Patlak has the lower error in {(lead > 0).sum()} of {len(lead)} noisy cases. The
+    Gaussian's error minus TV-Patlak's runs from {lead.min():+.3f} to {lead.max():+.3f}. This phantom is piecewise
+    constant, which is just what TV assumes. [Chapter 10](10_joint.py) tries one that is not."""
 )
 
 # %% [markdown] tags=["lab-only"]
@@ -540,32 +631,42 @@ page.say(
 
 # %%
 won, noisiest = sum(ours.abs_error[code].idxmin() == "tv" for code in claims.NOISY), ours.abs_error["+4+"]
+rebuilt = "We rebuilt their simulation from the text."
+agreement = f"""For all their methods and cases, our mean error is within {100 * difference.max():.1f} percentage points
+of theirs."""
+if changed:
+    rebuilt = "We rebuilt their simulation from the text, and this run changes it as the notice above says."
+    agreement = (
+        f"Its mean errors differ from the published ones by up to {100 * difference.max():.1f} percentage points."
+    )
 page.say(
-    f"""We rebuilt their simulation from the text. TV-Patlak is the most accurate method in {won} of their
-    {len(claims.NOISY)} kinds of noisy scan. In the noisiest, a voxel's Ki is off by {noisiest["tv"]:.1%} on average,
-    against {noisiest["patlak"]:.1%} for the plain fit. For all their methods and cases, our mean error is
-    within {100 * difference.max():.1f} percentage points of theirs.""",
+    f"""{rebuilt} TV-Patlak is the most accurate method in {won or "none"} of the {len(claims.NOISY)} kinds of noisy
+    scan. In the noisiest, a voxel's Ki is off by {noisiest["tv"]:.1%} on average, against {noisiest["patlak"]:.1%} for
+    the plain fit. {agreement}""",
     front=True,
 )
 
 # %%
 agrees = "gives about the smoothing that they report only if" if holding["removed"] else "does not fit even if"
-used = f"This run uses α = {noisy:g} for kBq/mL throughout."
-if study.alpha == "two":
-    used = "We also infer that they smoothed less in scans without counting noise."
+unit_of_alpha = f"""Their α = 0.2 {agrees} their program worked in µCi/mL. That unit is our inference, since the paper
+prints kBq/mL. We also infer that they smoothed less in scans without counting noise."""
+if has_other_scans:
+    unit_of_alpha = "The α that suits a scan depends on its protocol too, so this run says nothing of their α = 0.2."
 page.say(
-    f"""One weight, α, sets how much TV-Patlak smooths, and its value depends on the unit of activity. Their α = 0.2
-    {agrees} their program worked in µCi/mL. That unit is our inference, since the paper prints kBq/mL. {used}""",
+    f"""One weight, α, sets how much TV-Patlak smooths, and its value depends on the unit of activity. {unit_of_alpha}
+    For kBq/mL, this run uses {strengths}.""",
     front=True,
 )
 
 # %%
-failed = [tested[key].gist for key, holds in holding.items() if not holds]
-unconfirmed = f"We could not confirm {'; or '.join(failed)}." if failed else ""
+failed = "; or ".join(tested[key].gist for key, holds in holding.items() if not holds)
+opening, unconfirmed = "With those assumptions", f"We could not confirm {failed}."
+if changed:
+    opening, unconfirmed = "In this run", f"It does not show {failed}."
 page.say(
-    f"""With those assumptions, {len(holding) - len(failed)} of the {len(holding)} claims that we tested hold.
-    {unconfirmed} The paper does not tune its filters. Against a Gaussian filter at its best width, TV-Patlak wins in
-    {(lead > 0).sum()} of the {len(lead)} kinds of noisy scan.""",
+    f"""{opening}, {sum(holding.values())} of the {len(holding)} claims that we tested hold.
+    {unconfirmed * bool(failed)} The paper does not tune its filters. With both at their best, TV-Patlak beats a
+    Gaussian filter in {(lead > 0).sum() or "none"} of the {len(lead)} kinds of noisy scan.""",
     front=True,
 )
 
@@ -574,7 +675,8 @@ first = {plots.NAMES[method]: maps["+4+"][method][0] for method in ("patlak", "g
 page.figure(
     plots.maps_and_errors(grid, first, truth),
     "key",
-    "The paper's noisiest scan: Ki by the plain fit, with a Gaussian filter (GF), and by TV-Patlak, above the errors.",
-    "True and estimated maps of Ki above maps of their errors. TV-Patlak is the smoothest and keeps the edges.",
+    "One scan of the noisiest case: Ki by the plain fit, with a Gaussian filter (GF), and by TV-Patlak, above the "
+    "errors.",
+    "True and estimated maps of Ki above maps of their errors.",
     front=True,
 )

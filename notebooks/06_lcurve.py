@@ -16,10 +16,15 @@
 phantom = "icbm152"  # the brain: icbm152, or the path of a Zubal file or a NIfTI label volume
 phantom_table = ""  # path of the table from label to region, for a phantom of your own
 phantom_slice = "auto"  # the working slice, counted from 0
+rates = {}  # by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min
+frame_seconds = None  # duration of each frame from the injection on, in s; None for the phantom's own
+plasma = "paper"  # the input: paper, the path of a blood table, or (minutes, kBq/mL)
 realizations = 100  # noise draws for each case
 seed = 1983  # of all random numbers
 t_star = 10.0  # frames that start at or after this minute are fitted
 alpha = "two"  # TV's data weight for kBq/mL and min (smaller smooths more), or auto, shared, matched or two
+solver = "primal_dual"  # of TV-Patlak: primal_dual, or the paper's newton
+beta = 1e-8  # the paper's β, which only Newton's method needs
 matching_realizations = 12  # noise draws on which α is matched
 angles = 35  # projection angles over 180°
 em_iterations = 100  # iterations of MLEM
@@ -36,18 +41,17 @@ import numpy as np
 import pandas as pd
 
 from tvpatlak.experiment import claims
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
 from tvpatlak.methods import tv_patlak
 from tvpatlak.metrics import abs_error, rmse, spread_and_step
-from tvpatlak.report import figures
+from tvpatlak.report import figures, this_run
 from tvpatlak.simulation.protocol import INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, published
 from tvpatlak.tv.lcurve import lcurve
 from tvpatlak.tv.newton import Objective, newton
 
 # %%
-whole = Study.of(globals())
-study = whole.vary(realizations=min(whole.realizations, 8))
+whole = this_run.begin("06_lcurve", globals())
+study = whole.vary(realizations=min(whole.realizations, 8), solver="primal_dual")  # every α needs a solution
 grid, truth, strength = study.grid, study.truth, study.strength()
 fit = study.fits("+4+")[0]
 
@@ -91,10 +95,14 @@ bends = {unit: np.median([path.corner() for path in paths]) for unit, paths in r
 page.figure(
     figures.readings({unit: paths[0] for unit, paths in readings.items()}),
     "readings",
-    f"The L-curve for α from 0.0498 to 0.8187 (the paper's Figure 6). In the median of {len(fits)} realizations it "
+    "The L-curve for α from 0.0498 to 0.8187 (the paper's Figure 6). In the median of "
+    f"{page.counted(len(fits), 'realization')} it "
     f"bends most at {page.listing(f'α = {bend:.2g} in {unit}' for unit, bend in bends.items())}.",
     "Two L-curves, one for each unit of activity, each with its corner and the printed alpha marked.",
 )
+page.counterpart("Figure 6", "of the L-curve", "fig-readings")
+if this_run.departures(study).keys() - {"alpha", "beta"}:
+    page.say("This run's scans are not the paper's, so its curves and its table say nothing of the paper's unit.")
 
 # %% [markdown]
 # ## How sharp is the corner?
@@ -119,7 +127,7 @@ page.figure(
     "lcurve",
     "The L-curve of that realization. Left: over the paper's range of α, read in kBq/mL. "
     "Middle and right: from 0.0002 to 20, on linear and on logarithmic axes.",
-    "Three L-curves whose corners lie at different values of alpha.",
+    "Three views of the L-curve, each with any corner marked.",
 )
 page.choice("The corner", "The point of greatest curvature, on linear axes.", "The paper gives no rule for finding it.")
 
@@ -148,8 +156,9 @@ plain = abs_error(np.array([one.ki for one in fits]), truth)
 page.figure(
     figures.error_by_alpha(errors, plain, strength),
     "error_by_alpha",
-    f"Error against α over {study.realizations} realizations of case +4+. It is lowest near α = {errors.idxmin():.2g}.",
-    "A U-shaped curve of error against alpha, with the paper's range shaded under each reading.",
+    f"Error against α over {page.counted(study.realizations, 'realization')} of case +4+. Of these values, α = "
+    f"{errors.idxmin():.2g} gives the lowest.",
+    "A curve of error against alpha, with the paper's range shaded under each reading.",
 )
 
 
@@ -160,7 +169,7 @@ def share_left(alpha):
 
 
 choices = {f"As printed, read in {unit}": PAPER_ALPHA / factor for unit, factor in KBQ_PER_UNIT.items()}
-choices |= {"Used in this report": strength}
+choices |= {"Typical of this run" if study.alpha == "auto" else "Used in this run": strength}
 choices |= {"Lowest error": min(errors.idxmin(), *choices.values(), key=error_at)}
 choices |= {f"Corner: {title.lower()}": alpha for title, alpha in corners.items()}
 chosen = pd.Series(choices).rename_axis("Choice")
@@ -172,7 +181,11 @@ caption = f"What each α gives in case +4+. Plain Patlak's error is {plain:.3f}.
 caption += f"{paper['tv'] / paper['patlak']:.2f}."
 page.table(table.reset_index(), "alphas", caption, {"α": ".2g", "Error": ".3f", "Share of Patlak's TV left": ".2f"})
 made = "We infer µCi/mL, in which 0.2 is 0.0054 for kBq/mL."
-page.choice("The unit of the printed α", made, "The published share of total variation, and the L-curve's corner.")
+page.choice(
+    "The unit of the printed α",
+    made,
+    "Under the paper's protocol: the published share of total variation, and the corner.",
+)
 
 # %% [markdown]
 # ## Conclusion of Part I
@@ -184,14 +197,18 @@ page.choice("The unit of the printed α", made, "The published share of total va
 # %%
 leads = claims.leads(whole)
 is_sure = (leads.difference < -3 * leads.difference_se) & (leads.difference_se > 0)
-verdict = "Yes" if is_sure.all() else "Not throughout" if is_sure.any() else "This run cannot show it"
+is_surely_worse = (leads.difference > 3 * leads.difference_se) & (leads.difference_se > 0)
+verdict = "No" if is_surely_worse.any() else "This run cannot show it"
+if is_sure.any():
+    verdict = "Yes" if is_sure.all() else "Not throughout"
 least = leads.loc[leads.difference.idxmax()]
 page.say(
     f"""**Is it significantly more accurate?** {verdict}. We compared TV-Patlak with plain Patlak and with the two
-    filters in each noisy case, scan by scan. Its error is lower by over three standard errors in {is_sure.sum()} of
-    those {len(leads)} comparisons. It fares worst against {plots.NAMES[least.minus]} in case {least.case}, where the
-    difference is {least.difference:+.5f} ± {least.difference_se:.5f}. These are the paper's filters, which are not
-    tuned. [Table](#tab-gaussian) has a Gaussian filter that is."""
+    filters in each noisy case, scan by scan. Its error is lower by over three standard errors in
+    {is_sure.sum() or "none"} of those {len(leads)} comparisons, and higher by as much in
+    {is_surely_worse.sum() or "none"}. It fares worst against {plots.NAMES[least.minus]} in case {least.case}, where its
+    error minus the other's is {least.difference:+.5f} ± {least.difference_se:.5f}. These are the paper's filters, which
+    are not tuned. [Table](#tab-gaussian) has a Gaussian filter that is."""
 )
 
 # %%
@@ -229,11 +246,12 @@ evidence, by_the_rule = claims.evidence(whole), 100 * rmse(ruled, ours)
 by_beta, steps = evidence["beta"], evidence[f"steps {INFERRED_UNIT}"]
 page.say(
     f"""**Do β and the boundary rule matter?** {"Hardly" if max(by_beta, by_the_rule) < 1 else "Somewhat"}, to the map:
-    β = 10⁻⁴ changes it by {by_beta:.1f}%, and the rule by {by_the_rule:.1f}%. With the paper's β and its α read in
-    {INFERRED_UNIT}, Newton's method {"has not converged after" if steps >= claims.MOST_STEPS else "takes"} {steps:.0f}
-    steps, where the paper needed eleven. The solver of [Chapter 4](04_methods.py) needs neither β nor the rule."""
+    β = 10⁻⁴ changes it by {by_beta:.1f}%, and the rule by {by_the_rule:.1f}%. With β = {study.beta:g} and the paper's α
+    read in {INFERRED_UNIT}, Newton's method {"has not converged after" if steps >= claims.MOST_STEPS else "takes"}
+    {steps:.0f} steps, where the paper needed eleven. The shorter route of [Chapter 4](04_methods.py) needs neither β
+    nor the rule."""
 )
 
 # %% [markdown]
-# All this is for a phantom that is piecewise constant, as TV assumes, and for an α that was set by hindsight or by the
-# paper's own numbers. A user has neither. [Chapter 7](07_strength.py) finds α from the scan alone.
+# All this is for a phantom that is piecewise constant, as TV assumes, and our default α rests on the paper's own
+# numbers. A user has neither those nor hindsight. [Chapter 7](07_strength.py) finds α from the scan alone.

@@ -35,17 +35,16 @@ import pandas as pd
 
 import tvpatlak
 from tvpatlak.experiment.alpha_rules import RULES, score_rules
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page
 from tvpatlak.methods import tv_patlak
 from tvpatlak.metrics import abs_error
-from tvpatlak.report import further_figures
+from tvpatlak.report import further_figures, this_run
 from tvpatlak.simulation.scanner import Reconstruction
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.strength import choose_alpha, noise_fields
 
 # %%
-study = Study.of(globals()).at_most(4, quick=2)
+study = this_run.begin("07_strength", globals(), lambda whole: whole.at_most(4, quick=2))
 levels = np.clip(study.count_scale * np.geomspace(0.1, 10, 2 if study.quick else 3), 1e-4, 1e6)
 page.say(
     f"""Part I's scanner has few angles, to match the paper. This chapter and Chapters 8, 9 and 12 have their own

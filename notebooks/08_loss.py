@@ -31,11 +31,11 @@ import numpy as np
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
+from tvpatlak.report import this_run
 from tvpatlak.simulation import mimics
 
-study = Study.of(globals()).at_most(16, quick=2)
+study = this_run.begin("08_loss", globals(), lambda whole: whole.at_most(16, quick=2))
 
 # %% [markdown]
 # ## A Patlak line with a loss

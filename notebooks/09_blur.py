@@ -33,15 +33,14 @@ import numpy as np
 import tvpatlak
 from tvpatlak.estimators.smoother import Guide
 from tvpatlak.experiment.measuring import resolution
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
 from tvpatlak.metrics import abs_error
-from tvpatlak.report import further_figures
+from tvpatlak.report import further_figures, this_run
 from tvpatlak.simulation.harder_slice import NOISE_STREAM, SUBJECT_STREAM, HarderSlice
 from tvpatlak.simulation.phantom import VOXEL
 from tvpatlak.simulation.regions import blocks
 
-study = Study.of(globals()).at_most(8, quick=2)
+study = this_run.begin("09_blur", globals(), lambda whole: whole.at_most(8, quick=2))
 tuning = study.tuning.vary(realizations=1 if study.quick else 2)
 scale = VOXEL * np.sqrt(study.count_scale / 0.17)  # searches for α follow the noise level, and are per pixel
 

@@ -28,6 +28,7 @@ import pandas as pd
 import tvpatlak
 from tvpatlak.experiment.intervals import Interval
 from tvpatlak.html import page
+from tvpatlak.report import this_run
 
 # %% [markdown]
 # ## A head in a scanner
@@ -54,9 +55,7 @@ from tvpatlak.html import page
 # method knows the exact input, projector, attenuation and mean background, and none knows the resolution.
 
 # %%
-study = tvpatlak.Study(
-    phantom="head", subjects=2 if quick else 4, realizations=1, seed=seed, quick=quick, jobs=jobs, scheduler=scheduler
-)
+study = this_run.begin("10_joint", globals()).vary(phantom="head", subjects=2 if quick else 4, realizations=1)
 doses = [30e6] if quick else [30e6, 4e6]
 at_each_dose = {"true_counts": doses}
 
@@ -141,8 +140,9 @@ from_counts = {} if quick else {"Direct Patlak": "direct", "Kernel EM": "kernel"
 yours = {}
 
 # %% [markdown] tags=["lab-only"]
-# **Your own method** joins every table and figure below. It is a function from a scan to a map, with any settings to
-# tune. Replace this example, and run the cells that follow. Our methods then come from the cache.
+# **Your own method** joins every table and figure below that compares methods, and the conclusions. It is a function
+# from a scan to a map, with any settings to tune. Replace this example, and run the cells that follow. Our methods then
+# come from the cache.
 
 # %% tags=["lab-only"]
 from skimage.restoration import denoise_nl_means
@@ -215,6 +215,15 @@ page.say(
     it has {beside(errors["TV, tuned"], errors.Gaussian)}. TV mistakes OSEM's spikes of noise for edges and keeps them,
     and it flattens a cortex that the scanner has blurred."""
 )
+
+# %%
+of_yours = " ".join(
+    f"""Your method, {page.literal(name)}, has {beside(errors[name], errors.Joint)} error than the joint estimate, and
+    {beside(errors[name], errors.Gaussian)} than the Gaussian filter."""
+    for name in yours
+)
+if yours:
+    page.say(of_yours)
 
 # %%
 if from_counts:
@@ -298,7 +307,7 @@ page.say(
     f"""We tested four kinds of lesion at {page.counted(len(doses), "count level")}, which makes {len(tests)} tests. A
     method wins a test if its d′ is higher, and the 95% interval of the difference over the heads leaves out zero."""
 )
-for name in ("Patlak", *list(from_counts)[-1:]):
+for name in ("Patlak", *list(from_counts)[-1:], *yours):
     lead = detected.loc[name] - detected.loc["Joint"]
     intervals = [(kind[2:].replace("_", " "), Interval.of(lead.loc[dose, kind])) for dose, kind in tests]
     won, lost = [kind for kind, one in intervals if one.low > 0], sum(one.high < 0 for _, one in intervals)
@@ -308,7 +317,8 @@ for name in ("Patlak", *list(from_counts)[-1:]):
         else ""
     )
     page.say(
-        f"**{name}** beat the joint estimate in {len(won) or 'none'} of the tests, and lost {lost or 'none'}.{kinds}"
+        f"""**{page.literal(name)}** beat the joint estimate in {len(won) or "none"} of the tests, and lost
+        {lost or "none"}.{kinds}"""
     )
 
 # %% [markdown]
@@ -369,7 +379,7 @@ page.say(
 
 # %%
 few = study.vary(subjects=1 if quick else 2)
-simple = {name: from_frames[name] for name in ("Patlak", "Gaussian", "TV-Patlak", "Joint")}
+simple = {name: from_frames[name] for name in ("Patlak", "Gaussian", "TV-Patlak", "Joint")} | yours
 iterated = few.comparison(
     simple, vary={"osem_iterations": [4, 8] if quick else [2, 4, 8, 16]} | at_each_dose, contrast=False
 )
@@ -492,15 +502,16 @@ if at_foci:
     )
 
 # %%
-is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames if name != "Joint")
+is_best = all(is_surely_less(errors.Joint, errors[name]) for name in from_frames | yours if name != "Joint")
 standing = "is the most accurate" if is_best else "is not clearly the most accurate"
 page.say(
     f"""**What should one use on a clinic's images?** Our own method, the *joint estimate*, predicts Ki from sums of
     early and of late frames, which have little noise, and smooths only what that prediction misses. It has nothing to
-    tune. In a realistic head reconstructed by OSEM, it {standing} of the methods that start from the images. TV-Patlak
-    alone does {"worse" if (errors["TV-Patlak"] > errors.Gaussian).all() else "about as well or better"} there than a
+    tune. In a realistic head reconstructed by OSEM, it {standing} of the methods that start from the
+    images{" and yours" * bool(yours)}. TV-Patlak alone
+    does {"worse" if (errors["TV-Patlak"] > errors.Gaussian).all() else "about as well or better"} there than a
     well-chosen Gaussian filter. The joint estimate dims a small lesion that does not show in those sums, so look at the
-    plain map too.""",
+    plain map too. {of_yours}""",
     front=True,
 )
 
@@ -518,7 +529,8 @@ if from_counts:
 key = ranked.pivot(index="method", columns="true_counts", values="rmse")[doses].sort_values(doses[0])
 key_rows = [name for name in key.index if name not in ("TV, tuned", "Non-local means")]
 headed = key.loc[key_rows].rename(columns=lambda dose: f"At {dose / 1e6:g} million counts")
-headed.insert(0, "Starts from", ["the counts" if name in from_counts else "the images" for name in key_rows])
+starts = dict.fromkeys(from_frames, "the images") | dict.fromkeys(from_counts, "the counts")
+headed.insert(0, "Starts from", [starts.get(name, "your choice") for name in key_rows])
 caption = """The RMS error of Ki in the realistic head, as a share of its mean. Counts are the trues from 55 to 60 min.
 The reference is the noise-free Patlak map at the scanner's resolution, so these errors cannot be compared with those
 of the paper's simulation. [Table](#tab-direct) has more."""
@@ -526,8 +538,8 @@ page.table(headed.reset_index(names="Method"), "key", caption, ".1%", front=True
 
 # %%
 page.answer(
-    f"""Of the methods that start from OSEM images, the joint estimate {standing}, with
+    f"""Of the methods that start from OSEM images{" and yours" * bool(yours)}, the joint estimate {standing}, with
     {beside(errors.Joint, errors.Gaussian)} error than the best Gaussian filter. It keeps {kept.min(axis=None):.0%} to
     {kept.max(axis=None):.0%} of the contrast of lesions, and {spans["Joint"]} of a fall in Ki over 30 mm or more.
-    {of_counts}"""
+    {of_counts} {of_yours}"""
 )

@@ -30,12 +30,13 @@ import pandas as pd
 import tvpatlak
 from tvpatlak.estimators.motion import rigid
 from tvpatlak.html import page
+from tvpatlak.report import this_run
 from tvpatlak.scan.quality.sections import poses
 from tvpatlak.simulation.head import drift, jump, random_pose
 from tvpatlak.simulation.volumes import ImagedHead
 
 # %%
-study = tvpatlak.Study(seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)
+study = this_run.begin("11_motion", globals())
 levels = [0.1] if quick else [0.1, 0.25]  # the noise of a voxel in the last frame
 stills = {f"{level:.0%}": ImagedHead(seed, voxel=5.0 if quick else 2.5, noise=level) for level in levels}
 motions = {"Still": None, "Drift of 3 mm and 2°": drift(3, 2, seed), "Sudden 5 mm": jump(5, 35, seed)}

@@ -34,10 +34,10 @@ from scipy import stats
 
 import tvpatlak
 from tvpatlak.experiment.measuring import resolution
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page, plots
+from tvpatlak.report import this_run
 
-study = Study.of(globals()).at_most(16, quick=2).vary(case="+0+")
+study = this_run.begin("12_uncertainty", globals(), lambda whole: whole.at_most(16, quick=2)).vary(case="+0+")
 few = study.at_most(4, quick=1)
 
 # %% [markdown]

@@ -24,12 +24,11 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 import pandas as pd
 
 import tvpatlak
-from tvpatlak.experiment.study import Study
 from tvpatlak.html import page
-from tvpatlak.report import further_figures
+from tvpatlak.report import further_figures, this_run
 from tvpatlak.simulation import pools
 
-study = Study.of(globals()).vary(realizations=3 if quick else 100)
+study = this_run.begin("13_input", globals()).vary(realizations=3 if quick else 100)
 seeds = [int(one.generate_state(1)[0]) for one in study.seeds(pools.SUBJECT_STREAM)]
 
 # %% [markdown]

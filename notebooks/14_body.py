@@ -25,11 +25,11 @@ import numpy as np
 
 import tvpatlak
 from tvpatlak.html import page, plots
-from tvpatlak.report import further_figures
+from tvpatlak.report import further_figures, this_run
 from tvpatlak.scan.quality import sections
 
 size = {"subjects": 1, "voxel": 5.5} if quick else {"subjects": 8}
-study = tvpatlak.Study(phantom="body", realizations=1, **size, seed=seed, jobs=jobs, scheduler=scheduler)
+study = this_run.begin("14_body", globals()).vary(phantom="body", realizations=1, **size)
 
 # %% [markdown]
 # ## One body

@@ -27,12 +27,13 @@ import pandas as pd
 import tvpatlak
 from tvpatlak.html import page
 from tvpatlak.metrics import rmse
+from tvpatlak.report import this_run
 from tvpatlak.simulation import pools
 from tvpatlak.simulation.head import drift
 from tvpatlak.simulation.hour import FITTED, patlak_slopes
 from tvpatlak.simulation.volumes import ImagedBody, ImagedHead, ScannedHead
 
-heads = tvpatlak.Study(phantom="head", realizations=1, seed=seed, quick=quick, jobs=jobs, scheduler=scheduler)
+heads = this_run.begin("15_advice", globals()).vary(phantom="head", realizations=1)
 
 # %% [markdown]
 # ## With no options

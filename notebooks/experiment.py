@@ -67,7 +67,7 @@ osem_iterations = 4  # head: of 12 subsets
 filter_fwhm = 0.0  # head: a Gaussian post-filter, in mm
 slab = 40.0  # head: how many mm are scanned; 0 for all of it
 noise = 0.15  # body: of a voxel of the liver in the last frame, as a share
-keep_scans = ""  # a new folder in which to save the scans, as a PET-BIDS dataset
+keep_scans = ""  # a folder in which to save the scans, as a PET-BIDS dataset; it gets a number if it is in use
 jobs = 0  # parallel workers; 0 means one for each core
 scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
@@ -161,4 +161,4 @@ experiment.times(comparison)
 
 # %%
 if keep_scans:
-    comparison.save_scans(keep_scans)
+    experiment.keep_scans(comparison, keep_scans)

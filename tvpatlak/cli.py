@@ -48,7 +48,9 @@ def parser() -> argparse.ArgumentParser:
     lab.usage = "tvpatlak lab [DIR] [OPTION OF JUPYTERLAB]..."
     lab.add_argument("folder", type=Path, nargs="?", default=Path("work"), metavar="DIR", help="default: work")
 
-    collect = command(_collect, "write the tables, figures and page of notebooks that have already run")
+    collect = command(
+        _collect, "write the pages, tables and figures of notebooks that have run, and one report of the chapters"
+    )
     collect.add_argument("notebooks", type=Path, nargs="+", metavar="NOTEBOOK", help="an .ipynb file with its outputs")
     collect.add_argument("--out", type=Path, required=True, metavar="DIR", help="each notebook gets a folder in it")
 

@@ -23,8 +23,8 @@ from tvpatlak.experiment.calibration import WELL_SAMPLED
 from tvpatlak.experiment.phantoms import MEANINGS
 from tvpatlak.experiment.study import Study
 from tvpatlak.report import build
-from tvpatlak.report.parameter_cells import OF_THE_REPORT, ON_A_WELL_SAMPLED_SCANNER, OURS
-from tvpatlak.report.parameter_cells import defaults as defaults_of
+from tvpatlak.report.parameter_cells import DEFAULTS, OF_THE_PAPER, written
+from tvpatlak.report.this_run import ON_A_SLICE, taken_by
 from tvpatlak.simulation.protocol import published
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n"
@@ -42,7 +42,10 @@ HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: 
         ("-p input_noise perscan", "Did you mean 'per_scan'?"),
         ("-p case +5+", "three characters"),
         ("-p phantom nowhere.nii", "nowhere.nii"),
-        ("-p rates {}", "Give it to 'tvpatlak experiment'"),
+        ("-p t_end 30", "Give it to 'tvpatlak experiment'"),
+        ("-p phantom head", "Give 'head' to 'tvpatlak experiment'"),
+        ("-p solver qmr", "solver is 'qmr'"),
+        ("-p frame_seconds 60,60", "The scan ends at 2 min"),
         ("-f nowhere.yaml", "nowhere.yaml cannot be read"),
         ("--only result", "Did you mean 'results'?"),
         ("--jobs many", "jobs is 'many'"),
@@ -57,14 +60,14 @@ def test_bad_parameters_are_refused_before_any_work(tmp_path, capsys, arguments,
 
 
 def test_notebooks_declare_every_parameter_with_the_packages_default():
-    defaults, seen = {name: getattr(Study(), name) for name in OF_THE_REPORT}, {}
+    seen = set()
     for path in build.chapters().values():
-        declared = defaults_of(jupytext.read(path))
-        assert declared == OURS[path.stem]
-        own = WELL_SAMPLED if path.stem in ON_A_WELL_SAMPLED_SCANNER else {}
-        assert declared.items() <= (defaults | own).items()
-        seen = declared | seen
-    assert seen == defaults
+        declared = written(jupytext.read(path))
+        assert declared.items() <= (DEFAULTS | (WELL_SAMPLED if path.stem in ON_A_SLICE else {})).items()
+        assert declared.keys() <= set(taken_by(path.stem))
+        assert f'this_run.begin("{path.stem}", globals()' in path.read_text(encoding="utf-8")
+        seen |= declared.keys()
+    assert seen == set(OF_THE_PAPER)
 
 
 @pytest.mark.parametrize("path", sorted(build.NOTEBOOKS.glob("*.py")), ids=lambda path: path.stem)
@@ -78,7 +81,7 @@ def test_cells_are_short(path):
 def test_a_notebook_reads_well_in_jupyterlab(path):
     notebook = jupytext.read(path)
     seen = papermill.inspect_notebook(notebook)
-    assert seen.keys() == defaults_of(notebook).keys()
+    assert seen.keys() == written(notebook).keys()
     assert all(about["help"] for about in seen.values())
     if path.stem[0].isdigit():
         assert {name: about["help"] for name, about in seen.items()}.items() <= MEANINGS.items()
@@ -89,6 +92,16 @@ def test_a_notebook_reads_well_in_jupyterlab(path):
     for number, target in re.findall(r"\[Chapter (\d+)\]\((.*?)\)", path.read_text(encoding="utf-8")):
         assert (path.parent / target).is_file()
         assert int(number) == int(target[:2])
+
+
+def test_a_chapters_own_cell_holds_its_defaults(tmp_path, monkeypatch):
+    cells = '# %% tags=["parameters"]\nseed = 5\nt_star = 15\nmine = "a"\n\n# %%\nprint(seed, t_star, mine)\n'
+    (tmp_path / "01_echo.py").write_text(f"{HEADER}# %% [markdown]\n# # Echo\n\n{cells}")
+    monkeypatch.setattr(build, "NOTEBOOKS", tmp_path)
+    text = build.build_report(tmp_path / "out", {"mine": "b", "seed": "6", "angles": 40}).read_text()
+    assert "<pre>6 15 b" in text
+    assert re.findall(r"<code>(\w+=\w+)</code>", text.split("<footer>")[1]) == ["seed=6", "t_star=15", "mine=b"]
+    assert "No chapter on this page uses <code>angles</code>" in text
 
 
 def test_a_file_gives_parameters_and_notebooks_are_kept_and_offered(tmp_path, monkeypatch):

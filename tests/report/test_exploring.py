@@ -11,7 +11,7 @@ from tvpatlak import InputError
 from tvpatlak.cli import main
 from tvpatlak.html import page, plots
 from tvpatlak.report import NOTEBOOKS, build, lab
-from tvpatlak.report.parameter_cells import EXPERIMENT, as_a_command_runs, defaults
+from tvpatlak.report.parameter_cells import EXPERIMENT, written
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n# %%\n"
 
@@ -46,6 +46,19 @@ def test_copies_are_renewed_unless_they_were_edited(ours, tmp_path):
     assert "realizations = 3" in (work / "experiment.py").read_text()
 
 
+@pytest.mark.parametrize("was_edited", [False, True])
+def test_a_deleted_copy_comes_back_and_no_edit_is_lost(ours, tmp_path, was_edited):
+    lab.copy_notebooks(work := tmp_path / "work")
+    if was_edited:
+        edit(work / "experiment.py", "realizations = 20", "realizations = 3")
+    jupytext.write(jupytext.read(work / "experiment.py"), work / "experiment.ipynb")  # as saving it does
+    (work / "experiment.py").unlink()
+    assert len(lab.copy_notebooks(work)) == was_edited
+    assert "realizations = 20" in (work / "experiment.py").read_text()
+    assert ["realizations = 3" in path.read_text() for path in work.glob("*.ipynb")] == [True] * was_edited
+    assert lab.copy_notebooks(work) == []
+
+
 @pytest.mark.parametrize("name", ["experiment.py", "experiment.ipynb"])
 def test_a_file_of_the_users_with_one_of_our_names_stays(ours, tmp_path, name):
     (tmp_path / name).write_text("mine")
@@ -62,19 +75,19 @@ def test_without_jupyterlab_the_command_says_how_to_get_it(tmp_path, monkeypatch
 
 @pytest.mark.parametrize("line", ["methods = [my_method]", "rates = {'thalamus': [1, 1, 1, 0]}", "1 / 0", "seed = ("])
 def test_an_edited_parameters_cell_does_not_reach_a_command(ours, line):
-    before = [cell.source for cell in as_a_command_runs(ours / "experiment.py").cells]
+    before = [cell.source for cell in build._as_shipped(ours / "experiment.py").cells]
     edit(ours / "experiment.py", "\nseed = 1983", f"\n{line}")
-    assert [cell.source for cell in as_a_command_runs(ours / "experiment.py").cells] == before
+    assert [cell.source for cell in build._as_shipped(ours / "experiment.py").cells] == before
 
 
 def test_the_experiments_notebook_shows_the_commands_defaults():
-    assert defaults(jupytext.read(NOTEBOOKS / "experiment.py")) == EXPERIMENT | {"keep_scans": ""}
+    assert written(jupytext.read(NOTEBOOKS / "experiment.py")) == EXPERIMENT | {"keep_scans": ""}
 
 
 def test_a_notebook_that_has_lost_its_tag_is_refused(ours):
     edit(ours / "experiment.py", ' tags=["parameters"]', "")
     with pytest.raises(InputError, match="no cell tagged 'parameters'"):
-        as_a_command_runs(ours / "experiment.py")
+        build._as_shipped(ours / "experiment.py")
 
 
 def test_a_figure_is_the_same_whatever_the_users_settings():

@@ -53,7 +53,7 @@ class ThroughFit(OfFit):
         options: dict[str, Any] = {"motion": "off", "accept": TOPICS}
         if scan:
             options |= {name: scan.known[name] for name in ("frames", "blood", "t_star")}
-        options |= {name: value for name, value in settings.items() if name not in ("checks", "held_out")}
+        options |= {name: value for name, value in settings.items() if name not in ("checks", "held_out", "solver")}
         if scan and scan.mr and "guide" in settings:
             options["guide"] = scan.mr()
         return Settings(**options | vars(super().checked(settings, scan)))

@@ -81,6 +81,7 @@ def from_table(table: pd.DataFrame, voxels: int) -> dict[str, float]:
         for percent in (10, 15)
     ]
     found |= min(large, key=lambda numbers: numbers["fewest"])
+    found |= _lead("smoothest", table.tv_mean.unstack().loc[list(TABLE_CASES)])
     return found | {"k4": table.bias["000", "patlak"] - table.bias["+00", "patlak"]}
 
 
@@ -113,7 +114,8 @@ def evidence(study: Study) -> dict[str, float]:
         found["grey"] = max(relative_errors(ki, study.truth)[:, grey].mean() for ki in noisiest.values())
     fits, mask = study.vary(realizations=min(study.realizations, DRAWS)).fits("+4+"), study.grid.mask
     found |= study.map(of_solving, [(fits[0], mask, study.strength())], "Solving")[0]
-    readings = study.map(of_printed_alpha, [(fits, mask, factor) for factor in KBQ_PER_UNIT.values()], "Reading α")
+    tasks = [(fits, mask, factor, study.beta) for factor in KBQ_PER_UNIT.values()]
+    readings = study.map(of_printed_alpha, tasks, "Reading α")
     for unit, numbers in zip(KBQ_PER_UNIT, readings, strict=True):
         found |= {f"{key} {unit}": value for key, value in numbers.items()}
     return found
@@ -141,24 +143,20 @@ def leads(study: Study) -> pd.DataFrame:
 
 
 def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, float]:
-    """The evidence on the paper's solver, at our own α and over a wide range of α."""
+    """By how many percent a large β changes the map, at our own α."""
     grid = Grid(mask)
     exact, rounded = tv_patlak(fit, grid, alpha).ki, newton(Objective(fit, grid, alpha, 1e-4)).ki
-    return {
-        "beta": 100 * rmse(rounded, exact),
-        "steps": newton(Objective(fit, grid, alpha), max_steps=MOST_STEPS).steps,
-        "corner": lcurve(fit, grid, np.geomspace(2e-4, 20, 26), 1e-3).corner(),
-    }
+    return {"beta": 100 * rmse(rounded, exact)}
 
 
-def of_printed_alpha(fits: list[PatlakFit], mask: np.ndarray, kbq_per_unit: float) -> dict[str, float]:
+def of_printed_alpha(fits: list[PatlakFit], mask: np.ndarray, kbq_per_unit: float, beta: float) -> dict[str, float]:
     """What α = 0.2 does if activity is in this unit."""
     grid, alpha = Grid(mask), PAPER_ALPHA / kbq_per_unit
     left = [grid.total_variation(tv_patlak(fit, grid, alpha).ki) / grid.total_variation(fit.ki) for fit in fits]
     return {
         "removed": 1 - float(np.mean(left)),
         "corner": float(np.median([papers_lcurve(fit, grid, kbq_per_unit).corner() for fit in fits])),
-        "steps": newton(Objective(fits[0], grid, alpha), max_steps=MOST_STEPS).steps,
+        "steps": newton(Objective(fits[0], grid, alpha, beta), max_steps=MOST_STEPS).steps,
     }
 
 

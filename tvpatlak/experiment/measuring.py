@@ -56,7 +56,7 @@ def regional_error(error: np.ndarray, mask: np.ndarray, voxel: float, diameter: 
 
 
 def resolution(ki: np.ndarray, true_image: np.ndarray, grid: Grid) -> float:
-    """The FWHM of the Gaussian that best turns the truth into this map, as in a scan of a phantom. The grid is in mm."""
+    """The FWHM of the Gaussian that best turns the truth into this map, as in a phantom scan. The grid is in mm."""
 
     def misfit(fwhm: float) -> float:
         blurred = ndimage.gaussian_filter(true_image, fwhm / FWHM_PER_SIGMA / grid.spacing)[grid.mask]

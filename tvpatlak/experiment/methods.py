@@ -109,6 +109,12 @@ def _with_options_of_fit(method: Method, function: OfFit) -> Method:
         if name in first and function.method not in owners:
             raise InputError(f"{name} belongs to {' and '.join(owners)}, and not to {method.name}. Leave it out.")
 
+    if any(settings.get("solver") == "newton" for settings in tried):
+        for name in first.keys() - {"solver", "beta", "alpha", "weights", "kloss"}:
+            raise InputError(f"The solver 'newton' is for the paper's problem, which has no {name}. Leave out one.")
+    elif "beta" in first:
+        raise InputError(f"beta of the method {method.name} is for Newton's method. Give it the solver 'newton' too.")
+
     if any(_needs_reading(name, value) for settings in tried for name, value in settings.items()):
         from tvpatlak.experiment.by_fit import ThroughFit  # which loads the code for real scans
 

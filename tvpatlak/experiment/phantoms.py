@@ -9,6 +9,8 @@ import numpy as np
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.options import Range, about_each, check_names, option
+from tvpatlak.estimators.methods.method import Settings
+from tvpatlak.estimators.methods.of_fit import BETA, SOLVERS
 from tvpatlak.experiment import sweep
 from tvpatlak.experiment.setup import FRAMES, WEIGHTS, Setup
 from tvpatlak.frames import ROUNDING
@@ -22,6 +24,7 @@ from tvpatlak.simulation.scanner import Reconstruction
 from tvpatlak.simulation.simulator import PAPERS_ANGLES, PAPERS_ITERATIONS, Simulator
 from tvpatlak.simulation.subjects import Subject
 from tvpatlak.simulation.volumes import LESIONS_SLAB, ImagedBody, ScannedHead
+from tvpatlak.tv.newton import PAPERS_BETA
 
 SINOGRAM_STREAM, INPUT_STREAM, BODY_STREAM, HEAD_STREAM = 0, 1, 8, 9  # keep these random numbers apart
 VOXELS = "of a head or a body, in mm; None for 2.5 or 4"
@@ -47,7 +50,6 @@ class Labels(Setup):
     title = "a label phantom"
     tissues = (*TISSUES, *REGIONS)
     tuning_draws = 4
-    method_defaults = {"gaussian": {"fwhm": "paper"}, "median": {"rim": "zeros"}}
 
     frame_seconds: tuple[float, ...] = option(FRAME_SECONDS, FRAMES, own_protocol.checked_frames)
     weights: str = option("paper", WEIGHTS, ("paper", "pooled"))
@@ -63,6 +65,8 @@ class Labels(Setup):
     )
     case: str = option("+4+", CASES, _checked_case)
     matching_realizations: int = option(12, "noise draws on which α is matched", Range(1, 2000, whole=True))
+    solver: str = option("primal_dual", "of TV-Patlak: primal_dual, or the paper's newton", SOLVERS)
+    beta: float = option(PAPERS_BETA, "the paper's β, which only Newton's method needs", BETA)
     slices: int = option(1, "more than one make the study 3D, around the working slice", Range(1, 1000, whole=True))
     slice_offset: int = option(0, "raises the working slice by so many of 2.2 mm", Range(-1000, 1000, whole=True))
     reconstruction: Reconstruction | None = option(None, "replaces MLEM", _checked_reconstruction)
@@ -71,6 +75,16 @@ class Labels(Setup):
         super().__post_init__()
         if self.alpha in ("auto", "shared"):
             self.check_fitted(f"alpha '{self.alpha}'")
+
+    @property
+    def method_defaults(self) -> Mapping[str, Settings]:
+        solving = {"solver": "newton", "beta": self.beta} if self.solver == "newton" else {}
+        return {"gaussian": {"fwhm": "paper"}, "median": {"rim": "zeros"}, "tv": solving}
+
+    @property
+    def rates_by_tissue(self) -> dict[str, Rates]:
+        """Those of the four tissues, and of any region that was given its own."""
+        return TISSUES | super()._named_rates()
 
     def cases(self, given: Any) -> list[str]:
         return sweep.cases_of(self.case if given is None else given)

@@ -48,8 +48,11 @@ class Runner:
         maps = {job: cache.recall(key) for job, key in keys.items()}
 
         tasks = self._tasks([job for job, found in maps.items() if found is None])
-        arguments = [(task, None if self.scheduler else self.pool) for task in tasks]
-        arriving = workers.run(_run_task, arguments, self.jobs, self.scheduler)
+        # Newton's method keeps Python busy, so threads would queue for it. A user's code has its own processes.
+        has_newton = any(job.keywords.get("solver") == "newton" for job in jobs)
+        prefer = "processes" if has_newton and not any(job.method.own for job in jobs) else "threads"
+        arguments = [(task, self.pool if prefer == "threads" and not self.scheduler else None) for task in tasks]
+        arriving = workers.run(_run_task, arguments, self.jobs, self.scheduler, prefer)
         for results, task in zip(progress.counted(arriving, label, len(tasks)), tasks, strict=True):
             for job, result in zip(task, results, strict=True):
                 maps[job] = cache.remember(keys[job], result)
@@ -77,7 +80,7 @@ def _key_in_the_cache(job: Job) -> str | None:
 
 
 def _run_task(jobs: Sequence[Job], pool: Pool | None) -> list[list[Mapped]]:
-    """Run jobs that share their scans. A task on a cluster has no `pool` of ours to use, and starts its own."""
+    """Run jobs that share their scans. A task in another process has no `pool` of ours to use, and starts its own."""
     maps: list[list[Mapped]] = [[] for _ in jobs]
     with nullcontext(pool) if pool else Pool(0, is_remote=True) as own_pool:
         for scan in jobs[0].subject.scans():

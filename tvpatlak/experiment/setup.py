@@ -33,13 +33,11 @@ class Setup(Options, ABC):
         title: names the kind of phantom in a message.
         tissues: the names that `rates` may have.
         tuning_draws: how many scans settings are chosen on.
-        method_defaults: by the name of a method, those of its settings that have another default on this phantom.
     """
 
     title: ClassVar[str]
     tissues: ClassVar[tuple[str, ...]]
     tuning_draws: ClassVar[int] = 1  # a volume has voxels enough
-    method_defaults: ClassVar[Mapping[str, Settings]] = {}
 
     phantom: str = option("icbm152", "the brain: icbm152, or the path of a Zubal file or a NIfTI label volume")
     realizations: int = option(100, "noise draws for each case", Range(1, 2000, whole=True))
@@ -47,7 +45,7 @@ class Setup(Options, ABC):
     stream: int = option(0, "another number gives other noise from the same seed", Range(0, 2**31, whole=True))
     frame_seconds: tuple[float, ...] = option(HOUR_OF_FRAMES, FRAMES, checked_frames)
     plasma: Any = option("paper", "the input: paper, the path of a blood table, or (minutes, kBq/mL)", checked_plasma)
-    rates: Any = option(None, "K1 in mL/min/g and k2, k3, k4 in 1/min, by tissue or region", lambda given: given)
+    rates: Any = option(None, "by tissue or region: K1 in mL/min/g, and k2, k3 and k4 in 1/min", lambda given: given)
     t_star: float = option(PAPERS_T_STAR, "frames that start at or after this minute are fitted", MINUTES)
     t_end: float | None = option(None, "frames that end after this minute are left out", MINUTES)
     weights: str = option("pooled", WEIGHTS, ("paper", "pooled"))
@@ -68,6 +66,11 @@ class Setup(Options, ABC):
     @abstractmethod
     def subjects_of(self, case: str) -> list[Subject]:
         """The subjects of one case, each with all the realizations."""
+
+    @property
+    def method_defaults(self) -> Mapping[str, Settings]:
+        """By the name of a method, those of its settings that have another default on this phantom."""
+        return {}
 
     @cached_property
     def protocol(self) -> Protocol:

@@ -13,7 +13,7 @@ from tvpatlak.simulation.protocol import TABLE_CASES, Case
 
 MOST_COMBINATIONS, MOST_SCANS = 200, 50_000  # a scan takes a tenth of a second or more
 GROUPS = {"paper": TABLE_CASES, "auto": ("00+", "+4+")}
-NOT_VARIED = ("case", "quick", "jobs", "scheduler")
+NOT_VARIED = ("case", "solver", "beta", "quick", "jobs", "scheduler")
 
 
 def cases_of(given: Any) -> list[str]:

@@ -64,6 +64,16 @@ def modules(paths: Iterable[str]) -> None:
     _emit({}, kind="modules", files=list(paths))
 
 
+def parameters(chapter: str, values: Mapping[str, object], departures: Mapping[str, str], notice: str) -> None:
+    """Tells the page which chapter this is, and the values that it runs with. A notebook shows only the `notice`."""
+    _emit({"text/markdown": notice}, kind="parameters", chapter=chapter, values=values, departures=departures)
+
+
+def counterpart(in_the_paper: str, about: str, anchor: str) -> None:
+    """Tells the report which of our tables or figures stands for one of the paper's. It shows nothing."""
+    _emit({"text/markdown": ""}, kind="counterpart", in_the_paper=in_the_paper, about=about, target=anchor)
+
+
 def answer(text: str) -> None:
     """The answer to a chapter's question, which ends it."""
     say(f"**Answer.** {text}", kind="answer")
@@ -158,13 +168,25 @@ def widget(html: str, instead: str) -> None:
 
 
 def claim(
-    rank: int, statement: str, paper: str, ours: str, checks: Iterable[object], see: str, mixed: str = "Holds in part"
+    rank: int,
+    statement: str,
+    paper: str,
+    ours: str,
+    checks: Iterable[object],
+    see: str,
+    mixed: str = "Holds in part",
+    of_this_run: bool = False,
 ) -> None:
-    """One of the paper's claims. It holds if all `checks` are true. If only some are, the verdict is `mixed`."""
+    """One of the paper's claims. It holds if all `checks` are true. If only some are, the verdict is `mixed`.
+
+    A verdict `of_this_run` says so, since it does not judge the paper's own study.
+    """
     passed = [bool(check) for check in checks]
     verdict = mixed if any(passed) else "Does not hold"
     if all(passed):
         verdict = "Holds"
+    if of_this_run:
+        verdict += " (in this run)"
     paper, ours = _minus(paper), _minus(ours)
     text = f"{statement}. **{verdict}.** Paper: {paper}. Here: {ours}."
     content = {"statement": statement, "paper": paper, "ours": ours, "verdict": verdict, "see": see}

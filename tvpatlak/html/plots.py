@@ -105,12 +105,12 @@ def images(named: Mapping[str, np.ndarray], label: str, top: float, columns: int
     return fig
 
 
-def maps_and_errors(grid: Grid, maps: Mapping[str, np.ndarray], truth: np.ndarray) -> Figure:
-    """The truth and each map, above its relative error."""
+def maps_and_errors(grid: Grid, maps: Mapping[str, np.ndarray], truth: np.ndarray, top: float = 0.0) -> Figure:
+    """The truth and each map, above its relative error. `top` is the highest Ki of the scale."""
     pictures = {name: picture(grid, values) for name, values in {"Truth": truth, **maps}.items()}
     relative = [values / truth - 1 for values in maps.values()]
     errors = [(f"error {np.abs(error).mean():.3f}", picture(grid, error)) for error in relative]
-    return above_errors(pictures, 1.3 * truth.max(), errors, 0.6, "Relative error")
+    return above_errors(pictures, top or 1.3 * truth.max(), errors, 0.6, "Relative error")
 
 
 @styled()

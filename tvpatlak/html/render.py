@@ -97,11 +97,17 @@ class Document:
         self.chapters[-1].blocks += self._prose(markdown)
 
     def html(
-        self, parameters: Mapping[str, object], *, complete: bool = True, layout: Path = PAGE, **more: object
+        self,
+        parameters: Mapping[str, object],
+        *,
+        complete: bool = True,
+        notices: Sequence[str] = (),
+        layout: Path = PAGE,
+        **more: object,
     ) -> str:
         """The page. Unless it is `complete`, loose references become text.
 
-        `layout` is a template that extends ours, and is given `more`.
+        `notices` stand under its title. `layout` is a template that extends ours, and is given `more`.
         """
         loader = jinja2.FileSystemLoader([layout.parent, PAGE.parent])
         environment = jinja2.Environment(loader=loader, autoescape=True)
@@ -114,6 +120,7 @@ class Document:
             references=REFERENCES,
             cited=self._cited,  # which grows while the text before the references is rendered
             parameters=parameters,
+            notices=notices,
             versions={"tvpatlak": __version__, "Python": platform.python_version()}
             | {n: version(n) for n in (*LIBRARIES, *NOTEBOOK_TOOLS)},
             code_style=Markup(HtmlFormatter(style="friendly").get_style_defs(".highlight")),
@@ -231,7 +238,13 @@ def _webp(png: bytes) -> bytes:
 
 
 def _stays_in_chapter(block: Block) -> bool:
-    return not block.get("front") and block["kind"] not in ("claim", "choice")
+    return not block.get("front") and block["kind"] not in (
+        "claim",
+        "choice",
+        "parameters",
+        "counterpart",
+        "claims_caption",
+    )
 
 
 def _markdown(number: Callable[[str], str]) -> MarkdownIt:

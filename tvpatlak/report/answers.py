@@ -7,11 +7,13 @@ import numpy as np
 from tvpatlak.experiment.comparison import Comparison
 from tvpatlak.experiment.intervals import Interval
 from tvpatlak.experiment.outcomes import Outcome
+from tvpatlak.experiment.phantoms import Head, Labels
 from tvpatlak.experiment.sweep import as_text
 from tvpatlak.html import page
 
 NAMES = {"abs_error": "mean absolute error", "rmse": "RMSE", "noise": "noise"}
 TIE = 1e-6  # errors that differ by less than this share are the same
+NOTABLE_CONTRAST, NOTABLE_BIAS = 0.02, 0.005  # smaller differences are not worth a sentence
 MOST_SENTENCES = 8  # with more settings than this, those with the same answer share a sentence
 
 
@@ -51,11 +53,45 @@ def _ranking(outcomes: Sequence[Outcome], measure: str) -> tuple[str, str]:
         return f"{names} tie", f"{names} tie for the lowest {least}."
     second = others[0]
     lead = f"{_percent(1 - best.measures[measure] / second.measures[measure])} less than {_name(second)} has"
-    is_real = _is_real(best, second, measure)
+    is_real, against = _is_real(best, second, measure), _against(best, others)
     if is_real:
-        return f"{_name(best)} is best", f"{_name(best)} has the lowest {least}. That is {lead}."
+        return f"{_name(best)} is best", f"{_name(best)} has the lowest {least}. That is {lead}.{against}"
     doubt = "One scan cannot show whether that is chance" if is_real is None else "That lead is within chance"
-    return "no method leads by more than chance", f"{_name(best)} has the lowest {least}, which is {lead}. {doubt}."
+    return (
+        "no method leads by more than chance",
+        f"{_name(best)} has the lowest {least}, which is {lead}. {doubt}.{against}",
+    )
+
+
+def _against(best: Outcome, others: Sequence[Outcome]) -> str:
+    """Sentences on the contrast of lesions and on the bias, where those favour another method than the best one."""
+    found = []
+    if kinds := [name for name in best.rows if name.startswith("contrast_")]:
+        contrast = {one: one.rows[kinds].mean(axis=None) for one in (best, *others)}
+        truest = min(others, key=lambda one: abs(contrast[one] - 1))
+        if abs(contrast[best] - 1) > abs(contrast[truest] - 1) + NOTABLE_CONTRAST:
+            found.append(
+                f"keeps {contrast[best]:.0%} of the lesions' contrast, where {_name(truest)} keeps "
+                f"{contrast[truest]:.0%}"
+            )
+    fairest = min(others, key=lambda one: abs(one.measures["bias"]))
+    own, least = best.measures["bias"], fairest.measures["bias"]
+    if abs(own) > abs(least) + NOTABLE_BIAS:
+        found.append(f"has a bias of {own:+z.1%}, where {_name(fairest)} has {least:+z.1%}")
+    return f" But it {', and it '.join(found)}." if found else ""
+
+
+def phantom(comparison: Comparison) -> str:
+    setup = comparison.setup
+    if isinstance(setup, Labels):
+        names = dict.fromkeys(trial.varied.get("phantom") or setup.anatomy.name for trial in comparison.trials)
+        return (
+            f"The phantom is a slice of uniform regions ({page.listing(map(page.literal, names))}), in the paper's "
+            "scanner."
+        )
+    if isinstance(setup, Head):
+        return "The phantom is a realistic head with lesions, in a clinical scanner."
+    return "The phantom is a body with tumours, simulated as images."
 
 
 def effects(comparison: Comparison) -> Iterator[str]:
@@ -88,11 +124,13 @@ def floor(comparison: Comparison) -> str:
     measure = comparison.criterion
     low, high = (f"{share:.1%}" for share in comparison.noise_free[measure].agg(["min", "max"]))
     size = low if low == high else f"{low} to {high}, depending on the setting"
-    return (
-        f"With no noise at all, plain Patlak's {NAMES[measure]} is still {size}. Smoothing does not remove that "
-        f"part, so "
-        "look at the noise too when you judge a dose or the length of a scan."
-    )
+    least = np.array([min(one.measures[measure] for one in row) for row in comparison.outcomes])
+    below = int(np.sum(least < (1 - TIE) * comparison.noise_free[measure].to_numpy()))
+    of_the_scanner = f"With no noise at all, plain Patlak's {NAMES[measure]} is still {size}."
+    if below:
+        where = "" if len(least) == 1 else f" in {below} of the {len(least)} settings"
+        of_the_scanner += f" The best method has less than that{where}, so it mends some of that error too."
+    return f"{of_the_scanner} Look at the noise too, when you judge a dose or the length of a scan."
 
 
 def _is_real(one: Outcome, other: Outcome, measure: str) -> bool | None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -11,9 +10,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import joblib
+import jupytext
 import nbformat
-from papermill.iorw import load_notebook_node
-from papermill.parameterize import parameterize_notebook
+from nbformat import NotebookNode
 
 from tvpatlak._shared.errors import InputError, suggest
 from tvpatlak._shared.fileset import digest
@@ -26,16 +26,15 @@ from tvpatlak.experiment.phantoms import Labels, kind_of
 from tvpatlak.experiment.study import Study
 from tvpatlak.experiment.sweep import cases_of, combinations
 from tvpatlak.html import page
-from tvpatlak.html.render import CHAPTER_LINK, Document
-from tvpatlak.report import NOTEBOOKS, front_matter, inputs
-from tvpatlak.report.chapters import PARTS, executed_chapters, part_of
+from tvpatlak.html.render import Document
+from tvpatlak.report import NOTEBOOKS, front_matter, inputs, stated, this_run
+from tvpatlak.report.chapters import ORDER, PARTS, part_of
+from tvpatlak.report.downloads import offered_experiment
 from tvpatlak.report.kernels import execute, is_untouched_failure
-from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT, OF_THE_REPORT, SCANNER, as_a_command_runs, defaults
+from tvpatlak.report.parameter_cells import ASKED, EXPERIMENT, OF_THE_PAPER, WHERE_IT_RAN, assigned, set_cell, written
 from tvpatlak.report.parameter_file import anchored, relative
 
 QUICK_REALIZATIONS = 4
-OF_AN_EXPERIMENT = EXPERIMENT.keys() - set(OF_THE_REPORT)
-WHERE_IT_RAN = ("jobs", "scheduler")  # these parameters change no result
 
 
 def chapters() -> dict[str, Path]:
@@ -43,31 +42,47 @@ def chapters() -> dict[str, Path]:
 
 
 def build_report(out: Path, given: Mapping[str, Any], only: Sequence[str] = (), keep_notebooks: bool = False) -> Path:
-    for name in sorted(given.keys() & OF_AN_EXPERIMENT):
-        raise InputError(f"The report follows the paper, and has no '{name}'. Give it to 'tvpatlak experiment'.")
-    check_names(given, OF_THE_REPORT)
+    """Each chapter gets those of the `given` parameters that it has. For the others, its own cell counts."""
     paths = chapters()
     for name in only:
         if name not in paths and name not in PARTS:
             raise InputError(f"There is no chapter '{name}'. {suggest(name, [*paths, *PARTS])}")
-    study = Study(**anchored(given, Path.cwd()))
-    if not isinstance(study.setup, Labels):
-        raise InputError(f"The report's phantom is a label phantom. Give '{study.phantom}' to 'tvpatlak experiment'.")
-    if study.quick and "realizations" not in given:
-        study = study.vary(realizations=QUICK_REALIZATIONS)
-    check_page(out / "index.html", "report")
-    study.comparison(cases="paper")  # this refuses, before any work, what is past the limit
-    study.check()
-
-    values = {name: getattr(study, name) for name in OF_THE_REPORT}
     selected = [path for name, path in paths.items() if not only or {name, part_of(path.stem[:2])} & {*only}]
-    for_all = {name: value for name, value in values.items() if name in given or name not in SCANNER}
-    executed = executed_chapters(selected, for_all, keep_failed=out / "notebooks")
-    recorded = _recorded(values)
-    document = _document(dict(sorted(executed.items())), _recorded(for_all), keep_notebooks)
-    benchmark = "benchmark.html" if (out / "benchmark.html").is_file() else ""
-    html = front_matter.report_page(document, recorded, complete=not only, benchmark=benchmark)
-    return _publish(out / "index.html", "report", html, document.files, prune=not only)
+    sources = {path.stem: jupytext.read(path) for path in paths.values()}
+    known = {*OF_THE_PAPER, *(name for source in sources.values() for name in assigned(source))}
+    for name in sorted(given.keys() & EXPERIMENT.keys() - known):
+        raise InputError(f"The report follows the paper, and has no '{name}'. Give it to 'tvpatlak experiment'.")
+    check_names(given, sorted(known))
+    check_page(out / "index.html", "report")
+
+    values = _checked_values(anchored(given, Path.cwd()), {path.stem: sources[path.stem] for path in selected})
+    executed = _executed_chapters(selected, values, keep_failed=out / "notebooks")
+    html, files = front_matter.report_of(executed, sources, given, out)
+    _print_warnings(executed)
+    return _publish(out / "index.html", "report", html, files | _kept(executed, keep_notebooks), prune=not only)
+
+
+def _checked_values(given: Mapping[str, Any], sources: Mapping[str, NotebookNode]) -> dict[str, Any]:
+    """What is injected. Whatever a chapter would refuse is refused now, before any work."""
+    own = {name: value for name, value in given.items() if name in OF_THE_PAPER}
+    values = dict(given)
+    for stem, source in sources.items():
+        study = this_run.study_of("05_results", written(source) | own)  # it takes every parameter
+        if study.quick and "quick" in given and "realizations" not in given:
+            study, values["realizations"] = study.vary(realizations=QUICK_REALIZATIONS), QUICK_REALIZATIONS
+        if stem == "05_results":
+            study.comparison(cases="paper")  # which refuses what is past the limit
+    study.check()
+    return json.loads(json.dumps(values | {name: getattr(study, name) for name in own}))  # papermill takes no tuples
+
+
+def _executed_chapters(paths: Sequence[Path], values: Mapping[str, Any], keep_failed: Path) -> dict[str, Any]:
+    rank = {number: place for place, number in enumerate(ORDER)}
+    order = sorted(paths, key=lambda path: rank.get(path.stem[:2], 0))
+    at_once = 1 if values.get("jobs") == 1 else 2  # much of a chapter runs on one core
+    if values.get("quick") and not values.get("jobs"):  # its tasks are so small that more threads would only wait
+        values = {**values, "jobs": max(joblib.cpu_count() // at_once, 1)}
+    return execute(order, values, at_once=at_once, progress=True, keep_failed=keep_failed)
 
 
 def build_experiment(
@@ -86,12 +101,17 @@ def build_experiment(
 
     with tempfile.TemporaryDirectory(prefix="tvpatlak-") as scratch:
         scans = {"keep_scans": str(Path(scratch, "scans"))} if keep_scans else {}
-        executed = _execute(NOTEBOOKS / "experiment.py", values | scans, out, folder)
+        source = NOTEBOOKS / "experiment.py"
+        executed = execute(
+            [source], values | scans, progress=True, folder=folder, keep_failed=out / "notebooks", read=_as_shipped
+        )
+        ran = relative({name: value for name, value in values.items() if name not in WHERE_IT_RAN}, folder)
         varied = set(values["vary"] or {}) - {"rates"}  # their single values were never run
-        recorded = _recorded({name: value for name, value in values.items() if name not in varied}, folder)
-        document = _document(executed, recorded, keep_notebooks)
-        for warning in document.blocks("warning"):
-            print(f"tvpatlak: warning: {warning['text']}", file=sys.stderr)
+        ran = {name: value for name, value in ran.items() if name not in varied}
+        notebooks = _kept(executed, keep_notebooks)
+        set_cell(executed[source.stem], ran)
+        document = Document(executed)
+        _print_warnings(executed)
 
         shown = {name: value for name, value in values.items() if name not in WHERE_IT_RAN and value is not None}
         if not any(map(takes_alpha, comparison.methods)):
@@ -101,10 +121,19 @@ def build_experiment(
         shown["methods"] = inputs.by_file(shown["methods"], folder)
         imported = [file for block in document.blocks("modules") for file in block["files"]]
         kept = inputs.gathered(shown, folder, inputs.needed(shown, comparison.places, imported))
+        offered = {name: value for name, value in kept.values.items() if name != "files"}
+        offered = {name: EXPERIMENT[name] for name in values} | offered | {"keep_scans": ""}
+        document.chapters[0].download = ("experiment.ipynb", offered_experiment(jupytext.read(source), offered))
         document.add_prose(_how_to_repeat(kept))
         dataset = {path.relative_to(scratch).as_posix(): path for path in Path(scratch).rglob("*") if path.is_file()}
-        files = {**document.files, **kept.files, **dataset}
-        return _publish(out / "index.html", "experiment", document.html(recorded), files)
+        files = {**document.files, **notebooks, **kept.files, **dataset}
+        footer = {name: value for name, value in ran.items() if value not in ("", None)}
+        return _publish(out / "index.html", "experiment", document.html(footer), files)
+
+
+def _as_shipped(path: Path) -> NotebookNode:
+    """The experiment's notebook with the package's own parameters, so that nothing tried in it changes a command."""
+    return set_cell(jupytext.read(path), EXPERIMENT | {"keep_scans": ""})
 
 
 def _checked_experiment(given: Mapping[str, Any]) -> tuple[dict[str, Any], Comparison]:
@@ -138,40 +167,21 @@ def build_benchmark(out: Path) -> Path:
     if missing := [name for name in ("sigpy", "nifti_dynamic", "SimpleITK") if not find_spec(name)]:
         raise InputError(f"The benchmark needs {', '.join(missing)}. Install tvpatlak with its 'bench' extra.")
     check_page(out / "benchmark.html", "benchmark")
-    document = Document(_execute(NOTEBOOKS / "benchmark.py", {}, out))
-    return _publish(out / "benchmark.html", "benchmark", document.html({}), document.files)
+    source = NOTEBOOKS / "benchmark.py"
+    document = Document(execute([source], {}, progress=True, keep_failed=out / "notebooks"))
+    report = ["[Back to the report](index.html)"] if (out / "index.html").is_file() else []
+    return _publish(out / "benchmark.html", "benchmark", document.html({}, links=report), document.files)
 
 
-def _execute(path: Path, values: Mapping[str, Any], out: Path, folder: Path | None = None) -> dict[str, Any]:
-    return execute([path], values, progress=True, folder=folder, keep_failed=out / "notebooks", read=as_a_command_runs)
+def _kept(executed: Mapping[str, NotebookNode], keep_notebooks: bool) -> dict[str, bytes]:
+    kept = executed if keep_notebooks else {}
+    return {f"notebooks/{stem}.ipynb": nbformat.writes(one).encode() for stem, one in kept.items()}
 
 
-def _recorded(values: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
-    """What a page says of its parameters."""
-    shown = {name: value for name, value in values.items() if value not in ("", None) and name not in WHERE_IT_RAN}
-    return relative(shown, folder)
-
-
-def _document(executed: Mapping[str, Any], values: Mapping[str, Any], keep_notebooks: bool) -> Document:
-    document = Document(executed, compact=not values.get("quick"))
-    if keep_notebooks:
-        document.files |= {f"notebooks/{stem}.ipynb": nbformat.writes(one).encode() for stem, one in executed.items()}
-    for chapter, stem in zip(document.chapters, executed, strict=True):
-        chapter.download = (f"{stem}.ipynb", _for_download(NOTEBOOKS / f"{stem}.py", values))
-    return document
-
-
-def _for_download(path: Path, values: Mapping[str, Any]) -> str:
-    """A notebook without outputs, set to the page's parameters. It stands alone, so it links to no other."""
-    notebook = load_notebook_node(as_a_command_runs(path))
-    notebook.metadata.pop("jupytext", None)
-    for cell in notebook.cells:
-        cell.source = re.sub(CHAPTER_LINK, r"\g<text>", cell.source)
-    if changed := {name: values[name] for name, own in defaults(notebook).items() if values.get(name, own) != own}:
-        notebook = parameterize_notebook(notebook, changed, comment="As on the page")
-    for number, cell in enumerate(notebook.cells):
-        cell.id = f"cell-{number}"  # and not random, so that the page repeats
-    return nbformat.writes(notebook)
+def _print_warnings(executed: Mapping[str, NotebookNode]) -> None:
+    blocks = [block for notebook in executed.values() for block in stated.blocks_of(notebook)]
+    for text in dict.fromkeys(block["text"] for block in blocks if block["kind"] == "warning"):
+        print(f"tvpatlak: warning: {text}", file=sys.stderr)
 
 
 def _publish(index: Path, command: str, html: str, files: Mapping[str, bytes | Path], prune: bool = True) -> Path:

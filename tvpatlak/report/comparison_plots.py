@@ -38,6 +38,24 @@ LABELS = {
     "noise": "Noise, over the mean Ki",
     "rms_bias": "RMS bias, over the mean Ki",
 }
+# What a parameter is called on an axis and in a title, and its unit.
+WORDS = {
+    "t_star": ("t*", "min"),
+    "t_end": ("End of the scan", "min"),
+    "true_counts": ("True counts from 55 to 60 min", ""),
+    "count_scale": ("Count scale", ""),
+    "alpha": ("Strength α", ""),
+    "angles": ("Projection angles", ""),
+    "em_iterations": ("MLEM iterations", ""),
+    "osem_iterations": ("OSEM iterations", ""),
+    "filter_fwhm": ("Post-filter", "mm"),
+    "frame_seconds": ("Frames", "s"),
+    "plasma": ("Input function", ""),
+    "rates": ("Rate constants", ""),
+    "scan_noise": ("Noise of the liver", ""),
+    "voxel": ("Voxel size", "mm"),
+    "slab": ("Slab", "mm"),
+}
 MOST_PANELS = 24
 WIDE_RANGE = 8  # values that span this factor get a logarithmic axis
 MARKERS = "osD^vP<>Xh"
@@ -46,20 +64,27 @@ MARKERS = "osD^vP<>Xh"
 def maps(comparison: Comparison, methods: Sequence[str] | None = None, setting: int = 0) -> Figure:
     """The first map of each method. `setting` counts the cases and combinations in the order of the table."""
     outcomes = _chosen(comparison.outcomes[setting], methods)
-    return beside_the_truth(outcomes[0].truths[0], {one.method.name: one.first for one in outcomes})
+    top = max(_top(row[0].truths[0]) for row in comparison.outcomes)  # one scale for all settings
+    return beside_the_truth(outcomes[0].truths[0], {one.method.name: one.first for one in outcomes}, top)
 
 
-def beside_the_truth(truth: Truth, fields: Mapping[str, np.ndarray]) -> Figure:
+def _top(truth: Truth) -> float:
+    """The highest Ki of a colour scale."""
+    return 1.3 * truth.ki.max() if truth.grid.mask.ndim == 2 else 1.15 * float(np.percentile(truth.ki, 99))
+
+
+def beside_the_truth(truth: Truth, fields: Mapping[str, np.ndarray], top: float = 0.0) -> Figure:
     """Any maps of one subject, each given as Ki in the mask."""
     named = {plain(name, 14): ki for name, ki in fields.items()}
     if truth.grid.mask.ndim == 2:
-        return plots.maps_and_errors(truth.grid, named, truth.ki)
+        return plots.maps_and_errors(truth.grid, named, truth.ki, top)
     pictures = {name: cut(truth, ki) for name, ki in {"Truth": truth.ki, **named}.items()}
     errors = [
         (f"RMSE {rmse(ki, truth.ki):.3f}", cut(truth, (ki - truth.ki) / truth.ki.mean())) for ki in named.values()
     ]
-    top = 1.15 * np.percentile(truth.ki, 99)
-    return plots.above_errors(pictures, top, errors, 0.4 if truth.cut == 2 else 1, "Error, over the mean")
+    return plots.above_errors(
+        pictures, top or _top(truth), errors, 0.4 if truth.cut == 2 else 1, "Error, over the mean"
+    )
 
 
 def cut(truth: Truth, values: np.ndarray) -> np.ndarray:
@@ -105,7 +130,7 @@ def sweep(comparison: Comparison, name: str = "", measure: str = "") -> Figure:
         shown = values if len(values) <= 6 or not are_numbers else sorted(values)[:: math.ceil(len(values) / 5)]
         ax.set_xticks([places[value] for value in shown], [plain(as_text(value), 14) for value in shown])
         ax.tick_params("x", labelrotation=90 * (not are_numbers and len(values) > 3))
-        ax.set(xlabel=name, ylabel=_if_leftmost(ax, LABELS.get(measure, measure)))
+        ax.set(xlabel=_axis_label(name), ylabel=_if_leftmost(ax, LABELS.get(measure) or _words(measure)[0]))
     plots.legend_below(fig, 4)
     return fig
 
@@ -118,13 +143,14 @@ def curves(comparison: Comparison) -> Figure:
             "Bias and noise can be told apart only between draws. Give 2 or more realizations, with noise."
         )
     parts = _by_setting(comparison, comparison.curves)
-    fig, axes = _panels(parts)
+    fig, axes = _panels(parts, sharex=True, sharey=True)
+    marked = comparison.curves[comparison.curves.chosen]
+    # Plain Patlak may lie far beyond the rest, and is then left outside.
+    right = max(min(1.25 * own.noise.max(), 3 * own.noise.median()) for _, own in _by_setting(comparison, marked))
     for ax, (_, part) in zip(axes, parts, strict=True):
         for method, style in styles(comparison).items():
             own = part[part.method == method]
             ax.plot(own.noise, own.rms_bias, markevery=list(own.chosen), **style)
-        marked = part[part.chosen]
-        right = min(1.25 * marked.noise.max(), 3 * marked.noise.median())  # plain Patlak may lie far beyond the rest
         ax.set(xlim=(0, right or None), ylim=(0, 1.6 * marked.rms_bias.max() or None), xlabel=LABELS["noise"])
         ax.set_ylabel(_if_leftmost(ax, LABELS["rms_bias"]))
         for axis in (ax.xaxis, ax.yaxis):
@@ -163,7 +189,9 @@ def lesions(comparison: Comparison) -> Figure:
     if not kinds or not comparison.contrast:
         raise InputError("This comparison has measured no contrast. That takes the phantom 'head' or 'body'.")
     names, colours = [one.name for one in comparison.methods], [style["color"] for style in styles(comparison).values()]
-    fig, axes = plots.panels(2, len(kinds), 2 + 0.17 * len(names) * max(len(rows), 2), sharey=True, squeeze=False)
+    fig, axes = plots.panels(
+        2, len(kinds), 2 + 0.17 * len(names) * max(len(rows), 2), sharex="row", sharey=True, squeeze=False
+    )
     for panels, (measure, label) in zip(axes, {"contrast": "Contrast recovery", "d": "d′"}.items(), strict=True):
         for ax, kind in zip(panels, kinds, strict=True):
             for order, outcomes in enumerate(rows):
@@ -175,7 +203,8 @@ def lesions(comparison: Comparison) -> Figure:
                 face, title = "white" if order % 2 else "black", _title(comparison, outcomes[0].trial.key)
                 ax.plot([], marker, color="black", markerfacecolor=face, label=title)
             ax.axvline(1 if measure == "contrast" else 0, color="black", linewidth=0.5)
-            ax.set(title=kind.capitalize(), xlabel=label, xlim=(0, max(ax.get_xlim()[1], 1.1)))
+            ax.set(title=kind.capitalize(), xlabel=label)
+        panels[0].set_xlim(min(0, panels[0].get_xlim()[0]), max(panels[0].get_xlim()[1], 1.1))
     axes[0, 0].set_yticks(range(len(names)), map(plain, names))
     axes[0, 0].invert_yaxis()
     if len(rows) > 1:
@@ -217,10 +246,20 @@ def _by_setting(comparison: Comparison, table: pd.DataFrame, leave_out: str = ""
 
 def _title(comparison: Comparison, setting: Mapping[str, Any]) -> str:
     has_cases = len({trial.case for trial in comparison.trials}) > 1
-    words = {name: f"{name} {as_text(value)}" for name, value in setting.items() if name != "case" or has_cases}
+    shown = {name: value for name, value in setting.items() if name != "case" or has_cases}
+    words = {name: "{0} {2} {1}".format(*_words(name), as_text(value)).strip() for name, value in shown.items()}
     if "true_counts" in words:
         words["true_counts"] = f"{setting['true_counts'] / 1e6:g} million counts"
     return plain(", ".join(words.values()), 32)
+
+
+def _words(name: str) -> tuple[str, str]:
+    return WORDS.get(name, (name.replace("_", " ").capitalize(), ""))
+
+
+def _axis_label(name: str) -> str:
+    words, unit = _words(name)
+    return f"{words} ({unit})" if unit else words
 
 
 def _if_leftmost(ax: Axes, label: str) -> str:

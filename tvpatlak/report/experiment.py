@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from functools import partial
 from importlib.metadata import packages_distributions, version
-from itertools import cycle
+from itertools import chain, count, cycle
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -13,11 +14,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from tvpatlak._shared.atomic import check_folder
 from tvpatlak._shared.own_code.worker import last_lines
 from tvpatlak._shared.progress import is_batch
+from tvpatlak._shared.text import user_path
 from tvpatlak.estimators.methods.method import Method
+from tvpatlak.experiment import export
 from tvpatlak.experiment.comparison import CURVE_DRAWS, PAIRED, Comparison, traced_setting
-from tvpatlak.experiment.methods import OF_READING
+from tvpatlak.experiment.methods import OF_READING, takes_alpha
 from tvpatlak.experiment.outcomes import Outcome
 from tvpatlak.experiment.phantoms import Labels
 from tvpatlak.experiment.study import Study
@@ -104,7 +108,7 @@ def _curves(study: Study, tissues: dict) -> Figure:
 
 def comparison_of(cell: Mapping[str, Any]) -> tuple[Study, Comparison]:
     """What a notebook's variables describe now: pass `globals()`. A function that was redefined counts as it is now."""
-    study = Study.of({name: cell[name] for name in EXPERIMENT})
+    study = Study.of({name: cell[name] for name in EXPERIMENT if name in cell})
 
     def latest(given: Any) -> Any:
         if isinstance(given, Mapping):
@@ -117,12 +121,29 @@ def comparison_of(cell: Mapping[str, Any]) -> tuple[Study, Comparison]:
         is_outdated = is_own and not any(value is given for name, value in cell.items() if not name.startswith("_"))
         return cell.get(given.__name__, given) if is_outdated else given
 
-    return study, study.comparison(latest(cell["methods"]), cell["cases"], cell["vary"])
+    comparison = study.comparison(latest(cell["methods"]), cell["cases"], cell["vary"])
+    if cell.get("keep_scans"):  # refused now, and not after all the work
+        export.check_count(comparison.trials)
+        check_folder(_free_folder(cell["keep_scans"]))
+    return study, comparison
+
+
+def keep_scans(comparison: Comparison, folder: str) -> None:
+    saved = comparison.save_scans(_free_folder(folder))
+    if not is_batch():
+        page.say(f"The scans are saved in {page.literal(saved)}.")
+
+
+def _free_folder(given: str) -> Path:
+    """The folder itself if it is new or empty, and else one beside it with a number, so that earlier scans stay."""
+    folder = user_path(given)
+    names = chain([folder], (Path(f"{folder}-{number}") for number in count(2)))
+    return next(one for one in names if not (one.is_dir() and any(one.iterdir())))
 
 
 def answer(comparison: Comparison) -> None:
     """The sentences with which the page opens."""
-    for sentence in answers.rankings(comparison):
+    for sentence in (answers.phantom(comparison), *answers.rankings(comparison)):
         page.say(sentence, front=True)
     if effects := " ".join(answers.effects(comparison)):
         page.say(effects, front=True)
@@ -140,8 +161,17 @@ def errors(comparison: Comparison) -> None:
     draws = f"Realizations of the noise: {counts}" if trials else "There is no noise"
     draws += f", for each of {page.listing(subjects)} subjects." if subjects else "."
     caption = f"Errors of Ki. {draws} After ± stands the standard error."
-    page.table(_shown(comparison, table, SHOWN), "experiment", caption, data=table, in_file="has further measures")
+    data = table.join(_tuned(comparison).add_prefix("setting_"))
+    page.table(_shown(comparison, table, SHOWN), "experiment", caption, data=data, in_file="has further measures")
     _starts(comparison)
+
+
+def _tuned(comparison: Comparison) -> pd.DataFrame:
+    """The tuned values, with the rows of the comparison's table and a column for each setting of a method."""
+    outcomes = [one for row in comparison.outcomes for one in row]
+    return pd.DataFrame(
+        [{name: one.settings[name] for name in one.method.candidates} for one in outcomes], dtype=object
+    )
 
 
 def _starts(comparison: Comparison) -> None:
@@ -197,9 +227,9 @@ def regions(comparison: Comparison) -> None:
     _figure(plot.regions(comparison), "regions", caption, "A marker for each method in each tissue.")
     table = comparison.regions
     cells = table.assign(cell=list(map(_with_error, table.rmse, table.rmse_se, cycle([3]))))
-    count = table.region.nunique()
-    shown = _keys(comparison, table[::count].reset_index(drop=True))
-    shown[list(table.region[:count].str.capitalize())] = cells.cell.to_numpy().reshape(-1, count)
+    tissues = table.region.nunique()
+    shown = _keys(comparison, table[::tissues].reset_index(drop=True))
+    shown[list(table.region[:tissues].str.capitalize())] = cells.cell.to_numpy().reshape(-1, tissues)
     caption = "The RMSE of each tissue's voxels, over its own mean Ki."
     page.table(shown, "regions", caption, data=table, in_file="has the errors of the means too")
 
@@ -286,6 +316,10 @@ def methods(comparison: Comparison) -> None:
     for number, method in enumerate(comparison.methods):
         about = page.literal(method.about) if method.own else method.about
         page.say(f"**{page.literal(method.name)}.** {about}. {_settings([row[number] for row in comparison.outcomes])}")
+    if not (tuned := _tuned(comparison).dropna(how="all")).empty:
+        shown = _keys(comparison, comparison.table).join(tuned.map(as_text, na_action="ignore"), how="inner")
+        data = comparison.table[["case", "method", *comparison.varied]].join(tuned.add_prefix("setting_"), how="inner")
+        page.table(shown, "settings", "The values that tuning chose, in each setting.", data=data)
     for code in dict.fromkeys(method.own.source for method in comparison.methods if method.own):
         page.source(code)
     _libraries(comparison)
@@ -325,14 +359,14 @@ def _printed(comparison: Comparison) -> None:
 def _settings(outcomes: Sequence[Outcome]) -> str:
     method = outcomes[0].method
     sentences = [f"Its {page.literal(name)} is {page.literal(as_text(value))}." for name, value in method.fixed.items()]
-    for name in outcomes[0].settings:
-        values = dict.fromkeys(page.literal(as_text(one.settings[name])) for one in outcomes)
-        text = page.listing("chosen by each scan, from its residuals" if one == "auto" else one for one in values)
-        if tried := method.candidates.get(name):
-            shown = [page.literal(as_text(value)) for value in tried]
-            among = f"of {page.listing(shown)}" if len(shown) < 7 else f"from {shown[0]} to {shown[-1]}"
-            text += f": in each setting, the best {among} on separate noise"
-        sentences.append(f"Its {page.literal(name)} is {text}.")
+    for name, tried in method.candidates.items():
+        shown = [page.literal(as_text(value)) for value in tried]
+        among = f"of {page.listing(shown)}" if len(shown) < 7 else f"from {shown[0]} to {shown[-1]}"
+        sentences.append(f"Its {page.literal(name)} is the best {among} on separate noise ([Table](#tab-settings)).")
+    if takes_alpha(method):
+        values = dict.fromkeys(as_text(one.settings["alpha"]) for one in outcomes)
+        chosen = page.listing("chosen by each scan, from its residuals" if one == "auto" else one for one in values)
+        sentences.append(f"Its alpha is {chosen}.")
     return " ".join(sentences)
 
 

@@ -1,6 +1,7 @@
 """The layout of the figures of the report's first part. The chapters compute what they show."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import cycle
 from textwrap import wrap
 
 import numpy as np
@@ -14,8 +15,7 @@ from tvpatlak.frames import Frames
 from tvpatlak.html import plots
 from tvpatlak.html.plots import ACTIVITY
 from tvpatlak.simulation.phantom import PIXEL, Phantom
-from tvpatlak.simulation.protocol import FRAMES, INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, PAPER_ALPHA_RANGE, PLASMA
-from tvpatlak.simulation.regions import TRUE_KI
+from tvpatlak.simulation.protocol import INFERRED_UNIT, KBQ_PER_UNIT, PAPER_ALPHA, PAPER_ALPHA_RANGE, Protocol
 from tvpatlak.tv.grid import Grid, bounding_box
 from tvpatlak.tv.lcurve import LCurve
 from tvpatlak.tv.newton import NewtonResult
@@ -25,10 +25,10 @@ GOOD, BAD = "#2e7d4f", "#b3261e"
 
 
 @plots.styled()
-def anatomy(phantom: Phantom) -> Figure:
-    """Three views of the T1 image, if there is one, and of the true Ki."""
+def anatomy(phantom: Phantom, true_ki: np.ndarray) -> Figure:
+    """Three views of the T1 image, if there is one, and of the true Ki, which is given by label."""
     rows, columns = bounding_box(phantom.labels[phantom.working_slice] > 0, 4)
-    volumes = {plots.KI: (TRUE_KI[phantom.labels], 1.3 * TRUE_KI.max(), "inferno")}
+    volumes = {plots.KI: (true_ki[phantom.labels], 1.3 * true_ki.max(), "inferno")}
     if phantom.t1 is not None:
         volumes = {"T1 (arbitrary units)": (phantom.t1, phantom.t1.max(), "gray")} | volumes
     fig, axes = plots.panels(len(volumes), 3, 2.3 * len(volumes), width_ratios=[0.85, 1, 1.2], squeeze=False)
@@ -42,39 +42,65 @@ def anatomy(phantom: Phantom) -> Figure:
 
 
 @plots.styled()
-def input_function(fitted: Frames) -> Figure:
+def input_function(protocol: Protocol, fitted: Frames) -> Figure:
+    plasma, frames = protocol.plasma, protocol.frames
     fig, axes = plots.panels(1, 2)
-    for ax, end, top in zip(axes, (1.5, 60), (70, 14), strict=True):
-        ax.plot(PLASMA.time, PLASMA.activity, label="Plasma")
-        ax.stairs(PLASMA.means(FRAMES), [*FRAMES.start, 60], color=plots.OTHERS[1], label="Frame means", baseline=None)
+    peak, last = plasma.time[plasma.activity.argmax()], frames.end[-1]
+    ends, tops = (min(max(3.4 * peak, 1), last), last), (1.07 * plasma.activity.max(), _top_of_the_tail(protocol))
+    for ax, end, top in zip(axes, ends, tops, strict=True):
+        ax.plot(plasma.time, plasma.activity, label="Plasma")
+        ax.stairs(
+            plasma.means(frames), [*frames.start, last], color=plots.OTHERS[1], label="Frame means", baseline=None
+        )
         ax.set(xlim=(0, end), ylim=(0, top), xlabel="Time (min)", ylabel=ACTIVITY)
-    axes[1].axvspan(fitted.start[0], 60, facecolor="0.93", edgecolor="0.7", zorder=0, label="Fitted frames")
+    axes[1].axvspan(fitted.start[0], last, facecolor="0.93", edgecolor="0.7", zorder=0, label="Fitted frames")
     axes[1].legend()
     return fig
 
 
+def _top_of_the_tail(protocol: Protocol) -> float:
+    """A limit for an axis that shows the input after its peak."""
+    late = np.linspace(0.1, 1, 50) * protocol.frames.end[-1]
+    return 2 * float(protocol.plasma(late).max())
+
+
 @plots.styled()
-def tissue_curves(leaking: Mapping[str, np.ndarray], trapping: Mapping[str, np.ndarray]) -> Figure:
+def tissue_curves(frames: Frames, leaking: Mapping[str, np.ndarray], trapping: Mapping[str, np.ndarray]) -> Figure:
     fig, ax = plots.panels()
-    for name, colour in zip(leaking, plots.OTHERS, strict=False):
-        ax.plot(FRAMES.middle, leaking[name], "o-", color=colour, label=name)
-        ax.plot(FRAMES.middle, trapping[name], "--", color=colour)
+    for name, colour in zip(leaking, cycle(plots.OTHERS)):
+        ax.plot(frames.middle, leaking[name], "o-", color=colour, label=name)
+        ax.plot(frames.middle, trapping[name], "--", color=colour)
     ax.set(xlabel="Middle of frame (min)", ylabel=ACTIVITY)
     fig.legend(loc="outside right center")
     return fig
 
 
 @plots.styled()
-def input_noise(inputs: Sequence[np.ndarray], levels: np.ndarray, ratios: Mapping[str, np.ndarray]) -> Figure:
+def input_noise(
+    protocol: Protocol, inputs: Sequence[np.ndarray], levels: np.ndarray, ratios: Mapping[str, np.ndarray]
+) -> Figure:
     """Noisy inputs, and what they do to Ki. `ratios` of Ki to the truth are indexed by level, scan and voxel."""
     fig, (left, right) = plots.panels(1, 2)
-    left.plot(FRAMES.middle, np.hstack(inputs), color="0.75", linewidth=0.7)
-    left.plot(FRAMES.middle, PLASMA.means(FRAMES), "o-")
-    left.set(xlabel="Middle of frame (min)", ylabel="Plasma (kBq/mL)", ylim=(0, 14))
+    left.plot(protocol.frames.middle, np.hstack(inputs), color="0.75", linewidth=0.7)
+    left.plot(protocol.frames.middle, protocol.plasma.means(protocol.frames), "o-")
+    left.set(xlabel="Middle of frame (min)", ylabel="Plasma (kBq/mL)", ylim=(0, _top_of_the_tail(protocol)))
     for (mode, ratio), colour in zip(ratios.items(), plots.OTHERS, strict=False):
-        right.plot(100 * levels, 100 * ratio.std(axis=2).mean(axis=1), "o-", c=colour, label=f"{mode}: between voxels")
-        right.plot(100 * levels, 100 * ratio.mean(axis=2).std(axis=1), "s--", c=colour, label=f"{mode}: between scans")
-    right.set(xlabel="CV of the input (%)", ylabel="Spread of Ki (%)", xticks=100 * levels, ylim=(-0.5, 20))
+        right.plot(
+            100 * levels,
+            100 * ratio.std(axis=2).mean(axis=1),
+            "o-",
+            c=colour,
+            label=f"{mode.replace('_', ' ')}: between voxels",
+        )
+        right.plot(
+            100 * levels,
+            100 * ratio.mean(axis=2).std(axis=1),
+            "s--",
+            c=colour,
+            label=f"{mode.replace('_', ' ')}: between scans",
+        )
+    right.set(xlabel="CV of the input (%)", ylabel="Spread of Ki (%)", xticks=100 * levels)
+    right.set_ylim(top=1.6 * right.get_ylim()[1])  # room for the legend
     right.legend()
     return fig
 
@@ -86,9 +112,9 @@ def spans(frames: Frames) -> list[str]:
 @plots.styled()
 def sinograms(frames: Frames, counts: np.ndarray) -> Figure:
     rates = (counts / frames.duration[:, None, None])[..., 40:-40]
-    fig, axes = plots.panels(1, len(frames), 2.2)
+    fig, (axes,) = plots.panels(1, len(frames), 2.2, squeeze=False)
     for ax, title, rate in zip(axes, spans(frames), rates, strict=True):
-        drawn = plots.show(ax, rate, title, rates[-1].max(), cmap="gray", aspect="auto")
+        drawn = plots.show(ax, rate, title, np.percentile(rates, 99.9), cmap="gray", aspect="auto")
         ax.set_xlabel("Radial position")
     axes[0].set_ylabel("Angle, 0 to 180°")
     fig.colorbar(drawn, ax=axes, label="Counts per minute")

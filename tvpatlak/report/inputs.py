@@ -27,6 +27,7 @@ class Inputs:
 
     files: Mapping[str, bytes | Path]
     left_out: list[str]
+    values: Mapping[str, Any]  # the parameters, with paths that count from `inputs/`
 
 
 def by_file(methods: Any, folder: Path) -> Any:
@@ -99,7 +100,9 @@ def gathered(values: Mapping[str, Any], folder: Path, contents: Mapping[Path, by
     portable = with_paths(values, lambda path: name_of(Path(path)))
     notes = "".join(f"# {' '.join(sentence.split())}\n" for sentence in left_out)
     text = yaml.dump(portable, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)
-    return Inputs(files | {f"inputs/{PARAMETERS}": (HEADING + notes + text).encode(errors="replace")}, left_out)
+    return Inputs(
+        files | {f"inputs/{PARAMETERS}": (HEADING + notes + text).encode(errors="replace")}, left_out, portable
+    )
 
 
 def name_elsewhere(path: PurePath, folders: Sequence[PurePath]) -> str:

@@ -27,6 +27,7 @@ from tvpatlak._shared.errors import InputError, RunError
 from tvpatlak._shared.progress import BATCH, TERMINAL, is_on_a_terminal
 from tvpatlak.html import NO_SETTINGS
 from tvpatlak.report.forks import forking
+from tvpatlak.report.parameter_cells import assigned
 
 PATIENCE = 900  # seconds, for a kernel to start and for a cell's output to arrive. A busy machine delays both
 KERNEL_OPTIONS = ["--HistoryManager.enabled=False", "--InteractiveShellApp.ignore_cwd=True", "--log-level=CRITICAL"]
@@ -125,7 +126,7 @@ class _Run:
         self.notebook.cells = [cell for cell in self.notebook.cells if "lab-only" not in cell.metadata.get("tags", [])]
 
     def execute(self, parameters: Mapping[str, object]) -> nbformat.NotebookNode:
-        declared, name = papermill.inspect_notebook(self.notebook), self.path.name
+        declared, name = assigned(self.notebook), self.path.name
         try:
             return papermill.execute_notebook(
                 self.notebook,

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 
 import jupytext
@@ -55,6 +56,8 @@ def copy_notebooks(folder: Path) -> list[str]:
         record = dict(json.loads((folder / RECORD).read_bytes()))
     for source in sorted(NOTEBOOKS.glob("*.py")):
         ours, copy = jupytext.read(source), folder / source.name
+        if source.name in record and not copy.exists():
+            sentences += _set_aside(copy.with_suffix(".ipynb"), record[source.name])
         theirs = {_sum_of(path) for path in (copy, copy.with_suffix(".ipynb")) if path.exists()}
         if copy.exists() and theirs == {_sum(ours)}:
             record[source.name] = _sum(ours)
@@ -74,6 +77,15 @@ def copy_notebooks(folder: Path) -> list[str]:
     with writing(folder / RECORD) as partial:
         partial.write_text(json.dumps(record, indent=2))
     return sentences
+
+
+def _set_aside(outputs: Path, unedited: str) -> list[str]:
+    """A deleted copy leaves the notebook with its outputs behind. Any edits in that are kept under another name."""
+    if not outputs.exists() or _sum_of(outputs) == unedited:
+        return []
+    free = next(path for n in count(1) if not (path := outputs.with_stem(f"{outputs.stem}-edited-{n}")).exists())
+    outputs.rename(free)
+    return [f"{outputs.with_suffix('.py')} was deleted, and is copied again. Your edits are kept in {free.name}."]
 
 
 def _sum_of(path: Path) -> str:

@@ -1,7 +1,9 @@
 """The layout of the tables of the report's first part. The chapters compute what they show."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import astuple
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pandas as pd
 from tvpatlak.html import page, plots
 from tvpatlak.kinetics import Rates
 from tvpatlak.metrics import MEASURES
-from tvpatlak.simulation.protocol import Case
+from tvpatlak.simulation.protocol import TABLE_CASES, Case
 
 HEADINGS = dict(zip(MEASURES, ["Bias r̄", "d", "Error R̄", "D", "TV", "TV std", "> 10%", "> 15%"], strict=True))
 TITLES = HEADINGS | {"deviation": "Deviation d", "abs_deviation": "Deviation D", "tv_mean": "Total variation"}
@@ -21,6 +23,17 @@ def regions(rates: Mapping[str, Rates], labels: np.ndarray, caption: str) -> Non
     rows = [(name, *astuple(own), own.ki, np.sum(labels == n)) for n, (name, own) in enumerate(rates.items(), start=1)]
     shown = pd.DataFrame(rows, columns=["Region", "K₁", "k₂", "k₃", "k₄", "Ki", "Voxels"]).query("Voxels > 0")
     page.table(shown, "regions", caption, dict.fromkeys(shown, ".3f") | {"k₄": ".4f", "Ki": ".4f"})
+
+
+def cases(caption: str) -> None:
+    """Every kind of case, by what is wrong in it. The letter n stands for a digit from 1 to 4."""
+    rows = []
+    for kind in map("".join, product("0+", "0n", "0+")):
+        causes = zip(kind, ("k₄", "noise in the input", "Poisson noise"), strict=True)
+        sources = page.listing(["The reconstruction", *(cause for sign, cause in causes if sign != "0")])
+        reported = [code for code in TABLE_CASES if re.sub("[1-4]", "n", code) == kind]
+        rows.append((kind, sources, ", ".join(reported) or "none"))
+    page.table(pd.DataFrame(rows, columns=["Case", "Sources of error", "In the table of results"]), "cases", caption)
 
 
 def chosen_case(table: pd.DataFrame, caption: str) -> None:

@@ -8,12 +8,18 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from tvpatlak.scan.derivatives import as_json, tsv
+from tvpatlak.scan.derivatives import as_json, describe_dataset, tsv
 
 
 def template(kind: str) -> dict:
     """The sidecar of a simulated 'pet' image, or of its 'blood'."""
     return json.loads((files("tvpatlak.simulation") / f"example_{kind}.json").read_text(encoding="utf-8"))
+
+
+def describe_maps(folder: Path, name: str) -> None:
+    """The top of a derivative with maps of Ki, whose names the validator does not know yet (BEP023 is a draft)."""
+    describe_dataset(folder, name)
+    (folder / ".bidsignore").write_text("*_mimap.*\n", encoding="utf-8")
 
 
 def put(name: str | Path, content: np.ndarray | dict | pd.DataFrame, affine: np.ndarray | None = None) -> None:

@@ -15,9 +15,8 @@ from tvpatlak._shared.errors import InputError
 from tvpatlak.frames import Frames
 from tvpatlak.io.grids import resample
 from tvpatlak.io.image import Image, open_image
-from tvpatlak.scan.derivatives import describe_dataset
 from tvpatlak.simulation import scanner
-from tvpatlak.simulation.datasets import put, template
+from tvpatlak.simulation.datasets import describe_maps, put, template
 from tvpatlak.simulation.head import FRAMES, Head, drift, t1_image
 from tvpatlak.simulation.protocol import DATA, PAPER, plasma_activity
 from tvpatlak.simulation.regions import NAMES, TRUE_KI
@@ -64,7 +63,7 @@ def _write(root: Path) -> None:
     _write_uniform(root, template)
     _write_moving(root, template)
     glucose = {subject: level for subject, (_, level) in SUBJECTS.items()} | {MOVING: MOVING_GLUCOSE}
-    describe_dataset(root / "derivatives" / "truth", "True maps of the simulation")
+    describe_maps(root / "derivatives" / "truth", "True maps of the simulation")
     put(root / "participants.tsv", pd.DataFrame({"participant_id": [*glucose], "glucose": [*glucose.values()]}))
     put(root / "participants.json", {"glucose": {"Description": "Plasma glucose", "Units": "mmol/L"}})
     put(root / "dataset_description.json", {"Name": "tvpatlak example", "BIDSVersion": "1.10.0", "DatasetType": "raw"})
@@ -92,6 +91,7 @@ class _Subject:
         put(f"{pet}_recording-manual_blood.json", BLOOD_SIDECAR)
         put(root / name / "anat" / f"{name}_T1w.nii.gz", self.t1.astype(np.uint8), self.affine)
         put(f"{truth}_meas-Ki_desc-true_mimap.nii.gz", self.ki.astype(np.float32), self.affine)
+        put(f"{truth}_meas-Ki_desc-true_mimap.json", {"Description": "The true net uptake rate", "Units": "1/min"})
         put(f"{truth}_desc-brain_mask.nii.gz", (self.labels > 0).astype(np.uint8), self.affine)
         put(f"{truth}_dseg.nii.gz", self.labels.astype(np.uint8), self.affine)
         put(f"{truth}_dseg.tsv", pd.DataFrame({"index": range(1, len(NAMES)), "name": NAMES[1:]}))

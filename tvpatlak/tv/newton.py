@@ -12,6 +12,8 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
 
+PAPERS_BETA = 1e-8
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -24,7 +26,7 @@ class Objective:
     fit: PatlakFit
     grid: Grid
     alpha: float
-    beta: float = 1e-8
+    beta: float = PAPERS_BETA
     boundary_rule: bool = False
 
     def value(self, z: np.ndarray, anchor: np.ndarray | None = None) -> float:

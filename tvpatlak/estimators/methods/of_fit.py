@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from tvpatlak._shared.options import about_each
+from tvpatlak._shared.options import Range, about_each
 from tvpatlak.estimators.maps import make_map
 from tvpatlak.estimators.methods.method import Mapped
 from tvpatlak.estimators.options import FitOptions
 from tvpatlak.estimators.scans import SimulatedScan
 from tvpatlak.estimators.smoother import Spatial, with_margin
 from tvpatlak.metrics import rms
+from tvpatlak.patlak import PatlakFit
 from tvpatlak.tv.grid import Grid
+from tvpatlak.tv.newton import PAPERS_BETA, Objective, newton
+
+SOLVERS, BETA = ("primal_dual", "newton"), Range(1e-12, 1)
+MOST_NEWTON_STEPS = 50  # at the paper's β it does not converge, but by then it lies within about 0.3% of the solution
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,10 @@ class OfFit:
         spatial = Spatial(options.psf_fwhm, scan.mask if options.psf_fwhm else None, settings.get("guide"))
         early = scan.early_sums(domain) if self.method == "joint" else np.empty((0, grid.size))
 
-        found = make_map(scan.line(options.weights, loss.rate, domain), grid, options, early, spatial)
+        line = scan.line(options.weights, loss.rate, domain)
+        found = make_map(line, grid, options, early, spatial)
+        if settings.get("solver") == "newton" and found.alpha < np.inf:
+            return _by_newton(scan, line, found.alpha, loss.rate, settings.get("beta", PAPERS_BETA))
         inside = scan.mask[domain]
         spread = None if found.spread is None else np.hypot(found.spread, loss.error * found.ki)[inside]
         return Mapped(found.ki[inside], details_of(scan, found.alpha, loss.rate, spread))
@@ -44,6 +52,13 @@ class OfFit:
         if scan is None or isinstance(options.alpha, str):
             return options
         return replace(options, alpha=options.alpha / scan.alpha_unit)
+
+
+def _by_newton(scan: SimulatedScan, line: PatlakFit, alpha: float, kloss: float, beta: float) -> Mapped:
+    """The same problem by the paper's Algorithm 1. `alpha` is for lengths in mm, and `beta` for the scan's own unit."""
+    grid = Grid(scan.mask, scan.grid_in_mm.spacing / scan.alpha_unit)
+    run = newton(Objective(line, grid, alpha * scan.alpha_unit, beta), max_steps=MOST_NEWTON_STEPS)
+    return Mapped(run.ki, details_of(scan, alpha, kloss, None) | {"steps": run.steps, "converged": run.converged})
 
 
 def details_of(scan: SimulatedScan, alpha: float, kloss: float, spread: np.ndarray | None) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from tvpatlak.estimators import filters
 from tvpatlak.estimators.methods import from_counts
 from tvpatlak.estimators.methods.from_frames import hypr_lr, nonlocal_means
 from tvpatlak.estimators.methods.method import Filter, Method
-from tvpatlak.estimators.methods.of_fit import OfFit
+from tvpatlak.estimators.methods.of_fit import BETA, SOLVERS, OfFit
 from tvpatlak.estimators.options import FitOptions
 
 WIDTHS = (0, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8.5, 10, 12, 15, 20, 30)  # mm, of a Gaussian filter of Ki
@@ -24,7 +24,7 @@ def _from_counts(name: str, function: from_counts.FromCounts, about: str) -> Met
 
 _ROWS = [
     Method("patlak", OfFit("patlak"), "Patlak's weighted line in each voxel"),
-    Method("tv", OfFit("tv"), "TV-Patlak"),
+    Method("tv", OfFit("tv"), "TV-Patlak", accepts={"solver": SOLVERS, "beta": BETA}),
     Method(
         "gaussian",
         OfFit("patlak"),
