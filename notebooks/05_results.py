@@ -307,11 +307,8 @@ tested["fewest"] = claims.Claim(
 tested["smoothest"] = claims.Claim(
     statement="Of the four methods, it leaves the least total variation",
     gist="that it leaves the least total variation",
-    finding=(
-        "It does in {wins:.0f} of 7 kinds of scan. In the noisiest it leaves {own:.1f}, against {rival:.1f} for "
-        "the "
-    )
-    "smoothest other method",
+    finding="It does in {wins:.0f} of 7 kinds of scan. In the noisiest it leaves {own:.1f}, against {rival:.1f} for "
+    "the smoothest other method",
     measure="The least total variation of another method minus TV-Patlak's, at its lowest",
     low=0,
     digits="+.1f",
