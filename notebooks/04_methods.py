@@ -182,7 +182,8 @@ for weight, solution in solutions.items():
 tables.solvers(
     rows,
     "The two solvers on one realization of case +4+. Distance is the RMS difference from the exact solution, as a "
-    f"share of the mean Ki; plain Patlak lies {distance(fit.ki, solutions[strength]):.0f}% away at α = {strength:g}.",
+    f"share of the mean Ki; plain Patlak lies {distance(fit.ki, solutions[strength]):.0f}% away at α = {strength:g}. "
+    f"Algorithm 1 is stopped after {limit} steps.",
 )
 
 # %% [markdown]

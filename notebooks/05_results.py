@@ -84,10 +84,10 @@ if study.solver == "newton":
     exact = fast.comparison("tv", TABLE_CASES).fields
     apart = max(rmse(maps[code]["tv"], own["tv"]) for code, own in zip(TABLE_CASES, exact, strict=True))
     page.say(
-        f"""In this run the paper's own algorithm makes the maps of [Table](#tab-errors), with β = {study.beta:g}. It
-        converged within {MOST_NEWTON_STEPS} steps in {solved.converged.sum()} of {len(solved)} scans, and was stopped
-        there in any others. In every case its maps lie within {apart:.2%} RMS of those of the faster solver. That
-        solver still serves for each search for α, and for the further settings and tables of this chapter."""
+        f"""In this run the paper's own algorithm makes the maps of [Table](#tab-errors), with β = {study.beta:g}. We
+        allow it {MOST_NEWTON_STEPS} steps, and it converged in {solved.converged.sum()} of {len(solved)} scans. In
+        every case its maps lie within {apart:.2%} RMS of those of the faster solver. That solver still serves for each
+        search for α, and for the further settings and tables of this chapter."""
     )
 
 # %% [markdown]
@@ -96,8 +96,7 @@ if study.solver == "newton":
 # The strength of the smoothing is set by α, and a smaller α smooths more. The paper names one value, α = 0.2, whose
 # meaning depends on the unit of activity ([Chapter 6](06_lcurve.py)). Its table tells more: for each case it gives the
 # total variation before and after smoothing. So we look for the α that leaves the same share, case by case. We do
-# that on realizations of the noise that are then set aside, and we never look at the
-# error of TV-Patlak.
+# that on realizations of the noise that are then set aside, and we never look at the error of TV-Patlak.
 
 # %%
 brief = fast.vary(realizations=min(study.realizations, 4), matching_realizations=min(study.matching_realizations, 4))
@@ -375,7 +374,7 @@ tested["removed"] = claims.Claim(
 tested["corner"] = claims.Claim(
     statement="That α lies at the corner of the L-curve, where more smoothing starts to spoil the fit",
     gist="that this strength lies at the corner of the L-curve",
-    finding="the curve bends most at {value:.2g}",
+    finding="{corner}",
     published="The corner is at 0.2",
     measure="The α of greatest curvature, from 0.05 to 0.82",
     by_unit=True,
@@ -435,14 +434,14 @@ def in_words(template, name, numbers):
     value = numbers.get(name, 0)
     parts = {part: numbers.get(f"{name} {part}") for part in ("wins", "own", "rival", "limit")}
     at_least = " or more" if value >= claims.MOST_STEPS else ""
-    return template.format(value=value, steps=f"{value:.0f}{at_least}", **parts)
+    return template.format(value=value, steps=f"{value:.0f}{at_least}", corner=claims.corner_in_words(value), **parts)
 
 
 def if_votes_differ(votes):
     """The verdict on a claim that holds in some settings or units, and not in others."""
     if INFERRED_UNIT in votes and votes[INFERRED_UNIT].nunique() == 1:
         outcome = "Holds" if votes[INFERRED_UNIT].all() else "Does not hold"
-        return f"{outcome} if activity was in {INFERRED_UNIT}, as we infer"
+        return f"{outcome} if activity was in {INFERRED_UNIT}" + ", as we infer" * (not has_other_scans)
     by_scanner = votes[INFERRED_UNIT if INFERRED_UNIT in votes else ""].drop(list(slices), errors="ignore")
     if by_scanner.nunique() > 1:
         return "Depends on the scanner, which the paper does not describe"
@@ -485,9 +484,8 @@ page.table(
     pd.DataFrame(ranges, columns=["What is measured", "α read in", "It holds if", "This run", "Lowest", "Highest"]),
     "tests",
     f"The test behind each verdict, and its range over {page.counted(len(voting), 'setting')}. A corner at 0.05 or "
-    "0.82 "
-    "is an end of the range, and so means that none was found. Likewise, 23 steps mean that Newton's method had not "
-    "yet converged.",
+    "0.82 is an end of the range, and so means that none was found. Likewise, 23 steps mean that Newton's method had "
+    "not yet converged.",
 )
 
 # %%
@@ -502,7 +500,8 @@ page.say(
 smoothest = ours.tv_mean.unstack().idxmin(axis=1).map(plots.NAMES).value_counts()
 page.say(
     f"""The least total variation is left by {page.listing(f"{name} in {count}" for name, count in smoothest.items())}
-    of the seven cases. A smooth map need not be an accurate one, since a filter that removes detail lowers it too."""
+    of the {len(TABLE_CASES)} cases. A smooth map need not be an accurate one, since a filter that removes detail lowers
+    it too."""
 )
 
 
@@ -556,10 +555,14 @@ clinic = claims.table_of(fast.vary(input_noise="per_scan").comparison(METHODS, w
 tables.per_scan(clinic, "The noisy-input cases again, with one noisy input per scan.")
 hardest = clinic.loc["+4+"]
 page.say(
-    f"""In case +4+, TV-Patlak now changes the error from {hardest.abs_error["patlak"]:.3f} to
-    {hardest.abs_error["tv"]:.3f}. The total variation of plain Patlak spreads by {hardest.tv_std["patlak"]:.2f}
-    between realizations, where the paper reports {paper.tv_std["+4+", "patlak"]:.2f}."""
+    f"""In case +4+, with such an input, TV-Patlak changes the error from {hardest.abs_error["patlak"]:.3f} to
+    {hardest.abs_error["tv"]:.3f}."""
 )
+if study.realizations > 1:
+    page.say(
+        f"""The total variation of plain Patlak spreads by {hardest.tv_std["patlak"]:.2f} between realizations, where
+        the paper reports {paper.tv_std["+4+", "patlak"]:.2f}."""
+    )
 
 # %% [markdown]
 # ## Where the errors lie
@@ -603,7 +606,7 @@ page.table(
     fair,
     "gaussian",
     "Errors of a Gaussian filter at its best width and of TV-Patlak at its best α.",
-    dict.fromkeys(fair, ".3f") | {"Best FWHM (pixels)": ".1f"},
+    dict.fromkeys(fair, ".3f") | {"Best FWHM (pixels)": ".1f", "Best α": ".2g"},
 )
 lead = fair["Gaussian"] - fair["TV-Patlak"]
 page.say(

@@ -95,9 +95,9 @@ bends = {unit: np.median([path.corner() for path in paths]) for unit, paths in r
 page.figure(
     figures.readings({unit: paths[0] for unit, paths in readings.items()}),
     "readings",
-    "The L-curve for α from 0.0498 to 0.8187 (the paper's Figure 6). In the median of "
-    f"{page.counted(len(fits), 'realization')} it "
-    f"bends most at {page.listing(f'α = {bend:.2g} in {unit}' for unit, bend in bends.items())}.",
+    "The L-curve of one realization, for α from 0.0498 to 0.8187 (the paper's Figure 6). The corners that follow are "
+    f"medians over {page.counted(len(fits), 'realization')}. "
+    + " ".join(f"In {unit} {claims.corner_in_words(bend)}." for unit, bend in bends.items()),
     "Two L-curves, one for each unit of activity, each with its corner and the printed alpha marked.",
 )
 page.counterpart("Figure 6", "of the L-curve", "fig-readings")
@@ -232,9 +232,12 @@ papers_corner = bends[INFERRED_UNIT] / KBQ_PER_UNIT[INFERRED_UNIT]
 at_corners = pd.Series([error_at(alpha) for alpha in (papers_corner, *corners.values())])
 lowest = pd.DataFrame(by_scan).mean().min()
 cost, excess = lowest / pd.DataFrame(by_scan).min(axis=1).mean() - 1, (at_corners / lowest - 1).clip(lower=0)
+kept = f"""It {"can" if cost < 0.02 else "cannot safely"} be kept. Keeping one α for all scans of this brain, in place
+of the best for each, raises the error by {cost:.2%}."""
+if study.realizations == 1:
+    kept = "One scan cannot show whether it can be kept."
 page.say(
-    f"""**Can α be found once, by the L-curve, and then kept?** It {"can" if cost < 0.02 else "cannot safely"} be kept.
-    Keeping one α for all scans of this brain, in place of the best for each, raises the error by {cost:.2%}. The
+    f"""**Can α be found once, by the L-curve, and then kept?** {kept} The
     L-curve {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the corner of the paper's range, read
     in {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. If the curve is drawn in another way, it is
     up to {excess.max():.0%} above."""

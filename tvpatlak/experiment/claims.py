@@ -160,6 +160,13 @@ def of_printed_alpha(fits: list[PatlakFit], mask: np.ndarray, kbq_per_unit: floa
     }
 
 
+def corner_in_words(alpha: float) -> str:
+    """What the α of greatest curvature shows. At an end of the paper's range, it is no corner."""
+    if np.isclose(alpha, PAPER_ALPHA_RANGE).any():
+        return "the curve has no corner in the paper's range"
+    return f"the curve bends most at {alpha:.2g}"
+
+
 def papers_lcurve(fit: PatlakFit, grid: Grid, kbq_per_unit: float) -> LCurve:
     """The L-curve over the paper's range of α, with α and the misfit expressed in this unit of activity."""
     alphas = np.geomspace(*PAPER_ALPHA_RANGE, 15)
