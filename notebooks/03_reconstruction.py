@@ -63,6 +63,8 @@ shown = frames[np.unique(np.searchsorted(frames.end, moments[study.protocol.plas
 activity = study.protocol.region_curves(shown, reversible=True)[:, study.labels]
 gain = study.count_scale * shown.duration
 counts = sinograms(activity, gain, np.random.SeedSequence(study.seed), study.angles)
+
+# %%
 millions = page.listing(f"{total / 1e6:.2f}" for total in counts.sum(axis=(1, 2)))
 page.figure(
     figures.sinograms(shown, counts),
@@ -119,6 +121,8 @@ as_published = study.tuning.vary(**dict.fromkeys(this_run.PROTOCOL))  # None is 
 scanners = calibration.scanners(as_published)
 paths = {one.angles: one for one in scanners.values()}
 found = pd.concat(calibration.plain_figures(one, range(20, one.em_iterations + 21, 10)) for one in paths.values())
+
+# %%
 page.figure(
     figures.calibration(found, calibration.published_figures()),
     "calibration",

@@ -92,6 +92,8 @@ def explore(a):
 fits = study.fits("+4+")
 readings = {unit: [claims.papers_lcurve(one, grid, factor) for one in fits] for unit, factor in KBQ_PER_UNIT.items()}
 bends = {unit: np.median([path.corner() for path in paths]) for unit, paths in readings.items()}
+
+# %%
 page.figure(
     figures.readings({unit: paths[0] for unit, paths in readings.items()}),
     "readings",
@@ -232,6 +234,8 @@ papers_corner = bends[INFERRED_UNIT] / KBQ_PER_UNIT[INFERRED_UNIT]
 at_corners = pd.Series([error_at(alpha) for alpha in (papers_corner, *corners.values())])
 lowest = pd.DataFrame(by_scan).mean().min()
 cost, excess = lowest / pd.DataFrame(by_scan).min(axis=1).mean() - 1, (at_corners / lowest - 1).clip(lower=0)
+
+# %%
 kept = f"""It {"can" if cost < 0.02 else "cannot safely"} be kept. Keeping one α for all scans of this brain, in place
 of the best for each, raises the error by {cost:.2%}."""
 if study.realizations == 1:

@@ -59,17 +59,19 @@ def check_page(browser, path):
     assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
     links = "[...document.querySelectorAll('a')].map(a => a.getAttribute('href'))"
     broken = (
-        f"{links}.filter(h => !/^(https:|data:|[.][.][/]|benchmark[.]html$)/.test(h) && "
+        f"{links}.filter(h => !/^(https:|data:|[.][.][/]|(benchmark|index)[.]html$)/.test(h) && "
         f"!document.getElementById(h.slice(1)))"
     )
     assert tab.evaluate(broken) == []
     assert tab.evaluate("document.documentElement.scrollWidth") <= 390
+    assert tab.locator("pre:visible").evaluate_all("all => all.every(one => one.scrollWidth <= one.clientWidth + 1)")
+    assert tab.locator("figure img:not(.opens)").count() == 0
     return tab
 
 
 def test_the_installed_quick_report(installed, browser):
     subprocess.run([installed / "env/bin/tvpatlak", "report", "--quick"], cwd=installed, check=True)
-    assert check_page(browser, installed / "reports/index.html").locator(".verdict").count() == 10
+    assert check_page(browser, installed / "reports/index.html").locator(".verdict").count() == 11
 
 
 def test_the_installed_experiment_of_the_readme(installed, browser, root):
@@ -97,7 +99,10 @@ def test_the_installed_example_and_its_quality_report(installed, browser):
 
 
 def test_the_published_benchmark(root, browser):
-    assert "scikit-image" in check_page(browser, root / "reports/benchmark.html").inner_text("#summary")
+    tab = check_page(browser, root / "reports/benchmark.html")
+    assert "scikit-image" in tab.inner_text("#summary")
+    tab.get_by_text("Back to the report").click()
+    tab.wait_for_url((root / "reports/index.html").as_uri())
 
 
 def test_the_published_report(root, browser):
@@ -111,10 +116,15 @@ def test_the_published_report(root, browser):
 
 def test_the_published_report_on_a_phone(root, browser):
     tab = check_page(browser, root / "reports/index.html")
+    tab.keyboard.press("Tab")
+    tab.keyboard.press("Enter")
+    assert tab.evaluate("document.activeElement.id") == "content"
+
     figure = tab.locator("#summary figure img")
-    figure.click()
+    figure.press("Enter")
     assert tab.locator("dialog img").bounding_box()["width"] > 2 * figure.bounding_box()["width"]
-    tab.keyboard.press("Escape")
+    tab.get_by_role("button", name="Close").click()
+    assert not tab.locator("dialog").is_visible()
 
     cut = "boxes => boxes.filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.parentNode.id)"
     assert tab.locator(".equation .scroll").evaluate_all(cut) == []
@@ -122,8 +132,15 @@ def test_the_published_report_on_a_phone(root, browser):
     table = tab.locator("#tab-errors .scroll")
     label = table.get_by_text("TV-Patlak").first
     before = label.bounding_box()["x"]
-    assert table.evaluate("box => { box.scrollLeft = 150; return box.scrollLeft }") == 150
-    assert label.bounding_box()["x"] == pytest.approx(before, abs=1)
+    half_hidden = """box => {
+        const edge = [...box.querySelectorAll('thead .pinned')].at(-1).getBoundingClientRect().right;
+        const sides = [...box.querySelectorAll('td.number')].map(cell => cell.getBoundingClientRect());
+        return sides.filter(({ left, right }) => left < edge - 2 && right > edge + 2).length;
+    }"""
+    for distance in (70, 150, 5000):
+        assert table.evaluate(f"box => {{ box.scrollLeft = {distance}; return box.scrollLeft }}") > 0
+        assert label.bounding_box()["x"] == pytest.approx(before, abs=1)
+        assert table.evaluate(half_hidden) == 0
 
     tab.locator("#references").scroll_into_view_if_needed()
     tab.locator(".to-contents").click()
@@ -219,6 +236,9 @@ def test_exploring_in_jupyterlab_breaks_no_command(root, browser, tmp_path):
         assert tab.locator(".widget-slider").count() == 1
         (error,) = edit_run_and_save(opened("01_phantom.py", ""), {'phantom_slice = "auto"': "phantom_slice = -1"})
         assert error.startswith("InputError: phantom_slice is '-1'")
+        broken = {"    return gaussian_filter(scan.patlak, sigma) /": "    return scan.missing /"}
+        (error,) = edit_run_and_save(opened("experiment.py", "Experiment"), broken)
+        assert "return scan.missing /" in error
     assert subprocess.check_output(["git", "diff", "--stat"], cwd=clone) == b""
     assert subprocess.check_output(["git", "ls-files", "--others", "--exclude-standard"], cwd=clone) == b""
 

@@ -47,6 +47,11 @@ def test_the_evidence_from_maps(study, evidence):
     ]
     assert evidence["fewest"] == pytest.approx(min(map(lead, shares)))
     assert evidence["k4"] == pytest.approx(errors["000"]["patlak"].mean() - errors["+00"]["patlak"].mean())
+    variation = [
+        {name: np.mean([study.grid.total_variation((1 + r) * study.truth) for r in one]) for name, one in own.items()}
+        for own in errors.values()
+    ]
+    assert evidence["smoothest"] == pytest.approx(min(map(lead, variation)), abs=1e-4)
     grey = np.isclose(study.truth, 0.102 * 0.062 / 0.192)
     assert evidence["grey"] == pytest.approx(max(one[:, grey].mean() for one in errors["+4+"].values()))
 
@@ -88,20 +93,42 @@ def run_cells(path, marks, **names):
     return names, [one[page.MIME] for one in shown]
 
 
-def judged(root, settings, slices=()):
+def judged(root, settings, slices=(), changed=()):
     """Chapter 5's verdict on each claim, and whether it counts as holding, for this evidence in each setting."""
     marks = ("= claims.Claim(", "def if_votes_differ", "def judge")
-    names, shown = run_cells(root / "notebooks/05_results.py", marks, voting=pd.DataFrame(settings).T, slices=slices)
+    run = {"study": Study(), "changed": changed, "has_other_scans": bool(changed), "slices": slices}
+    names, shown = run_cells(root / "notebooks/05_results.py", marks, voting=pd.DataFrame(settings).T, **run)
     return dict(zip(names["holding"], (one["verdict"] for one in shown), strict=True)), names["holding"]
 
 
 @pytest.mark.xdist_group("claims")
 def test_the_verdicts_on_the_default_scanner(root, evidence):
     verdicts, holding = judged(root, {"This run": evidence})
-    assert len(holding) == 10
-    assert [key for key, holds in holding.items() if not holds] == ["+00", "fewest", "steps"]
+    assert len(holding) == 11
+    assert [key for key, holds in holding.items() if not holds] == ["+00", "fewest", "smoothest", "steps"]
     assert (verdicts["noisy"], verdicts["+00"]) == ("Holds", "Does not hold")
     assert verdicts["removed"] == "Holds if activity was in µCi/mL, as we infer"
+
+
+@pytest.mark.xdist_group("claims")
+def test_the_verdicts_of_another_study_are_given_as_its_own(root, evidence):
+    verdicts, _ = judged(root, {"This run": evidence}, changed=["t_star"])
+    assert all(verdict.endswith("(in this run)") and "infer" not in verdict for verdict in verdicts.values())
+
+
+@pytest.mark.parametrize(("own", "words"), [(0.10, "leads"), (0.144, "trails"), (0.1202, "is level with")])
+def test_a_lead_is_stated_in_its_direction(root, own, words):
+    ours = pd.DataFrame({"abs_error": {("+4+", "tv"): own, ("+4+", "median"): 0.12, ("+4+", "patlak"): 0.2}})
+    _, (said,) = run_cells(root / "notebooks/05_results.py", ["def standing"], ours=ours, paper=published())
+    here, there = said["text"].split("In the paper")
+    assert f"TV-Patlak {words} the best other method" in here
+    assert (f"by {100 * abs(own - 0.12):.1f} percentage" in here) == ("level" not in words)
+    assert "leads the best other method by 2.5" in there
+
+
+@pytest.mark.parametrize(("alpha", "words"), [(0.0498, "no corner"), (0.2, "most at 0.2"), (0.8187, "no corner")])
+def test_an_end_of_the_range_is_no_corner(alpha, words):
+    assert words in claims.corner_in_words(alpha)
 
 
 @pytest.mark.xdist_group("claims")
@@ -120,7 +147,7 @@ def test_the_conclusion_follows_the_paired_differences(root, study, monkeypatch)
     own = leads.set_index(["case", "minus"]).loc["00+", "median"]
     difference = errors["tv"] - errors["median"]
     assert list(own) == pytest.approx([difference.mean(), abs(np.diff(difference)[0]) / 2])
-    for sign, answer in ((1, "Yes"), (-1, "This run cannot show it")):
+    for sign, answer in ((1, "Yes"), (-1, "No"), (0, "This run cannot show it")):
         changed = leads.assign(difference=sign * leads.difference, difference_se=1e-6)
         monkeypatch.setattr(claims, "leads", lambda _, changed=changed: changed)
         _, (said,) = run_cells(root / "notebooks/06_lcurve.py", ["claims.leads("], whole=study)

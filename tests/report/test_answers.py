@@ -60,7 +60,7 @@ def test_the_answer_says_what_a_lower_dose_costs(swept):
 @pytest.mark.slow
 def test_a_sweep_has_a_numeric_axis_and_a_panel_for_each_other_value(swept):
     figure = tvpatlak.plot.sweep(swept, "count_scale", "noise")
-    assert [ax.get_title().strip("\u200b") for ax in figure.axes] == ["t_star 10", "t_star 15"]
+    assert [ax.get_title().strip("\u200b") for ax in figure.axes] == ["t* 10 min", "t* 15 min"]
     shown = swept.table.query("t_star == 15 and method == 'patlak'").sort_values("count_scale")
     assert np.array(figure.axes[1].lines[0].get_data(), float) == pytest.approx(shown[["count_scale", "noise"]].T)
     assert all(isinstance(getattr(tvpatlak.plot, name)(swept), Figure) for name in ("maps", "curves", "regions"))

@@ -22,10 +22,11 @@ from tvpatlak.experiment import claims
 from tvpatlak.experiment.calibration import WELL_SAMPLED
 from tvpatlak.experiment.phantoms import MEANINGS
 from tvpatlak.experiment.study import Study
-from tvpatlak.report import build
+from tvpatlak.report import build, this_run
 from tvpatlak.report.parameter_cells import DEFAULTS, OF_THE_PAPER, written
 from tvpatlak.report.this_run import ON_A_SLICE, taken_by
 from tvpatlak.simulation.protocol import published
+from tvpatlak.tv.newton import Objective, newton
 
 HEADER = "# ---\n# jupyter:\n#   kernelspec: {display_name: Python 3, language: python, name: python3}\n# ---\n\n"
 
@@ -156,8 +157,35 @@ def test_a_chapter_alone_gives_the_papers_table(tmp_path, command):
     assert table.index.equals(published().index)
     assert table.columns.equals(published().columns)
     assert (table.abs_error - published().abs_error).abs().max() < 0.025
-    assert "alpha=0.01" in (tmp_path / "index.html").read_text()
+    text = (tmp_path / "index.html").read_text()
+    assert "alpha=0.01" in text
+    assert "Each claim is tested on one scanner and one slice" in text
+    assert not re.search(r"<p>[^<]*other scanners", text)
     assert (tmp_path / "figures" / "key.png").stat().st_size > 10_000
+
+
+def test_each_parameter_of_the_protocol_changes_a_chapters_study_and_is_named():
+    cell = written(jupytext.read(build.chapters()["results"])) | {"realizations": 1, "em_iterations": 5}
+    changes = {
+        "rates": {"white matter": [0.1, 0.1, 0.1, 0]},
+        "frame_seconds": [300, 300, 600, 600, 600],
+        "plasma": ([0, 1, 5, 60], [0, 90, 20, 9]),
+    }
+    usual = this_run.study_of("05_results", cell).scan("000").patlak
+    for name, value in changes.items():
+        study = this_run.study_of("05_results", cell | {name: value})
+        own = Study(em_iterations=5, **{name: value}).scan("000").patlak
+        assert np.array_equal(study.scan("000").patlak, own)
+        assert not np.allclose(own, usual, rtol=1e-4)
+        assert this_run.departures(study).keys() == {name, "em_iterations"}
+
+
+def test_the_papers_algorithm_makes_the_maps_when_it_is_asked_for():
+    study = Study(realizations=1, em_iterations=5, alpha=0.2, solver="newton", beta=1e-3, jobs=1)
+    expected = newton(Objective(study.fits("+4+")[0], study.grid, 0.2, 1e-3)).ki
+    own, fast = (one.comparison("tv", "+4+").fields[0]["tv"][0] for one in (study, study.vary(solver="primal_dual")))
+    assert own == pytest.approx(expected, abs=1e-8)
+    assert np.abs(fast - expected).max() > 1e-5
 
 
 @pytest.mark.slow
@@ -170,7 +198,9 @@ def test_every_chapter_runs_on_a_users_phantom_with_every_frame_fitted(tmp_path,
     done = command("report", "--quick", "--out", tmp_path, *parameters, tmp_path / "disc.nii")
     assert done.returncode == 0, done.stderr
     assert np.isfinite(pd.read_csv(tmp_path / "tables" / "errors.csv").abs_error).all()
-    assert "phantom=disc.nii" in (tmp_path / "index.html").read_text()
+    text = (tmp_path / "index.html").read_text()
+    assert "phantom=disc.nii" in text
+    assert "This chapter cannot take <code>alpha</code>, <code>phantom</code>" in text
 
 
 @pytest.mark.slow

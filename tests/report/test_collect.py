@@ -11,11 +11,13 @@ import pandas as pd
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
+from tvpatlak import Study
 from tvpatlak.cli import main
 from tvpatlak.html import page
 from tvpatlak.html.render import Document
-from tvpatlak.report import origin
+from tvpatlak.report import origin, this_run
 from tvpatlak.report.front_matter import report_page
+from tvpatlak.report.parameter_file import read_parameters
 
 
 def ran(value, name="errors", **cell):
@@ -23,6 +25,10 @@ def ran(value, name="errors", **cell):
         page.table(pd.DataFrame({"Ki": [value]}), name, "See [Table](#tab-elsewhere).", in_file="has more")
     outputs = [new_output("display_data", one) for one in shown]
     return new_code_cell("show()", **{"execution_count": 1, "outputs": outputs} | cell)
+
+
+def tagged(tag, source, count):
+    return new_code_cell(source, execution_count=count, metadata={"tags": [tag]})
 
 
 def saved(path, *cells):
@@ -52,7 +58,16 @@ FAILED = new_output("error", ename="KeyError", evalue="", traceback=[])
         (lambda: [ran(1.0), new_code_cell("x", execution_count=2, outputs=[FAILED])], "stopped with KeyError"),
         (lambda: [new_code_cell("1", execution_count=1)], "no table or figure"),
         (lambda: [ran(1.0, "../outside")], "named '../outside'"),
-        (lambda: [ran(1.0), ran(2.0)], "Two items are named tab-errors"),
+        (lambda: [ran(1.0), ran(2.0, execution_count=2)], "Two items are named tab-errors"),
+        (lambda: [ran(1.0, execution_count=7), ran(2.0, "other", execution_count=2)], "ran out of order"),
+        (
+            lambda: [
+                tagged("parameters", "seed = 1", 1),
+                tagged("injected-parameters", "sead = 2", 2),
+                ran(1.0, execution_count=3),
+            ],
+            "Did you mean 'seed'?",
+        ),
     ],
 )
 def test_a_notebook_that_is_not_whole_is_refused_and_nothing_is_written(tmp_path, capsys, cells, cause):
@@ -77,13 +92,54 @@ def test_two_notebooks_of_one_name_are_refused(tmp_path, capsys):
     assert "would share one folder" in capsys.readouterr().err
 
 
+def test_a_page_states_the_values_that_ran_and_not_those_of_a_cell_edited_since(tmp_path):
+    with page.captured() as shown:
+        this_run.begin("01_phantom", {"phantom_slice": 60})
+    begun = new_code_cell("begin()", execution_count=3, outputs=[new_output("display_data", one) for one in shown])
+    cells = [tagged("parameters", 'phantom_slice = "auto"', 1), tagged("injected-parameters", "phantom_slice = 90", 2)]
+    path = saved(tmp_path / "one.ipynb", *cells, begun, ran(1.0, execution_count=4))
+    assert main(["collect", path, "--out", str(tmp_path / "out")]) == 0
+    for index in ("index.html", "one/index.html"):
+        assert re.findall(r"phantom_slice=(\w+)", (tmp_path / "out" / index).read_text()) == ["60"]
+
+
+def run_the_manuals_commands(root, folder, mark):
+    manual = (root / "docs/report.md").read_text(encoding="utf-8")
+    (commands,) = [block for block in re.findall(r"```sh\n(.*?)```", manual, flags=re.DOTALL) if mark in block]
+    (folder / "protocol.yaml").write_text(re.search(r"```yaml\n(.*?)```", manual, flags=re.DOTALL)[1])
+    (folder / "notebooks").symlink_to(root / "notebooks")
+    activated = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    subprocess.run(["sh", "-ec", commands], cwd=folder, env=activated, check=True)
+
+
+@pytest.mark.slow
+def test_papermill_alone_builds_the_report_of_another_protocol(root, tmp_path, command):
+    run_the_manuals_commands(root, tmp_path, "protocol.yaml")
+    done = command("report", "--only", "paper", "-f", tmp_path / "protocol.yaml", "--out", tmp_path / "own")
+    assert done.returncode == 0, done.stderr
+    collected, own = (tmp_path / name for name in ("report", "own"))
+    names = {path.name for path in own.glob("tables/*.csv")}
+    assert names == {path.name for path in collected.glob("tables/*.csv")} > {"claims.csv", "cases.csv"}
+    for name in names - {"solvers.csv"}:  # which has times
+        assert (collected / "tables" / name).read_text() == (own / "tables" / name).read_text()
+
+    values = read_parameters(tmp_path / "protocol.yaml")
+    errors = pd.read_csv(own / "tables/errors.csv", dtype={"case": str}).set_index(["case", "method"]).abs_error
+    expected, papers = (
+        Study(**given).compare("patlak", "+4+").abs_error[0]
+        for given in (values, {"realizations": values["realizations"]})
+    )
+    assert errors["+4+", "patlak"] == pytest.approx(expected, abs=1e-4)
+    assert abs(expected - papers) > 0.005
+    text = (collected / "index.html").read_text()
+    assert text.count("This run departs from the paper") == 1
+    assert text.count("(in this run)") == 11
+    assert all(f'href="#{one}"' in text for one in ("tab-cases", "tab-errors", "fig-readings"))
+
+
 @pytest.mark.slow
 def test_the_grid_of_the_manual_gives_the_tables_of_the_command(root, tmp_path, command):
-    blocks = re.findall(r"```sh\n(.*?)```", (root / "docs/report.md").read_text(encoding="utf-8"), flags=re.DOTALL)
-    (grid,) = [block for block in blocks if "tvpatlak collect" in block]
-    (tmp_path / "notebooks").symlink_to(root / "notebooks")
-    activated = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    subprocess.run(["sh", "-ec", grid], cwd=tmp_path, env=activated, check=True)
+    run_the_manuals_commands(root, tmp_path, "--out grid")
     assert command("report", "--quick", "--only", "results", "-p", "seed", 2, "--out", tmp_path / "own").returncode == 0
     first, second, own = (
         (tmp_path / one / "tables/errors.csv").read_text() for one in ("grid/seed1", "grid/seed2", "own")

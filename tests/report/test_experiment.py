@@ -1,5 +1,8 @@
 """`tvpatlak experiment`, and files of parameters."""
 
+import base64
+import json
+import re
 import shutil
 import subprocess
 import sys
@@ -7,6 +10,7 @@ from pathlib import Path
 
 import nibabel as nib
 import pandas as pd
+import papermill
 import pytest
 
 from tvpatlak import InputError, Study
@@ -199,7 +203,20 @@ def test_the_folder_is_enough_to_run_it_again_and_what_is_printed_goes_to_a_log(
         shutil.rmtree(gone)
     monkeypatch.chdir(moved)
     assert main(inputs.COMMAND.split()[1:]) == 0
-    assert Path("again/tables/experiment.csv").read_bytes() == Path("tables/experiment.csv").read_bytes()
+    offered = re.search(r'download="experiment.ipynb" href="[^,]+,([^"]+)', text)[1]
+    Path("offered.ipynb").write_bytes(base64.b64decode(offered))
+    papermill.execute_notebook("offered.ipynb", "ran.ipynb", progress_bar=False)
+    assert main(["collect", "ran.ipynb", "--out", "."]) == 0
+    for folder_of_run in ("again", "ran"):
+        assert Path(folder_of_run, "tables/experiment.csv").read_bytes() == Path("tables/experiment.csv").read_bytes()
+
+
+def test_scans_are_kept_again_beside_the_first(tmp_path):
+    comparison = Study(realizations=1, em_iterations=2, jobs=1).comparison("patlak", "00+")
+    with page.captured():
+        for _ in range(2):
+            experiment.keep_scans(comparison, str(tmp_path / "kept"))
+    assert len(list(tmp_path.glob("kept*/dataset_description.json"))) == 2
 
 
 @pytest.mark.slow
@@ -223,6 +240,13 @@ def test_a_sweep_on_the_head_whose_scans_bids_can_fit(tmp_path):
     assert pictures == {path.stem for path in out.glob("figures/*.pdf")} > {"bias_noise", "lesions", "vary_t_end_noise"}
     assert read_parameters(out / "inputs/experiment.yaml")["methods"]["mine"]["tune"] == {"sigma": [0.1, 0.5, 3]}
 
+    tuned = pd.read_csv(out / "tables/settings.csv")
+    assert len(tuned.drop_duplicates(["t_end", "true_counts"])) == 4
+    assert set(tuned.setting_sigma) <= {0.1, 0.5, 3}
+    assert "head" in summary
+    assert b"/Type3" not in (out / "figures/bias_noise.pdf").read_bytes()
+    assert {json.loads(path.read_text())["Units"] for path in out.glob("scans/derivatives/**/*mimap.json")} == {"1/min"}
+
     mask = out / "scans/derivatives/truth/sub-01/ses-{session}/pet/{scan}_mask.nii.gz"
     flags = ["--method", "patlak", "--t-star", "10", "--mask", str(mask), "--no-report"]
     assert main(["bids", str(out / "scans"), str(tmp_path / "maps"), "participant", *flags]) == 0
@@ -231,6 +255,6 @@ def test_a_sweep_on_the_head_whose_scans_bids_can_fit(tmp_path):
     assert len(fitted) == 8
     for one, other in zip(fitted, kept, strict=True):
         assert nib.load(one).get_fdata() == pytest.approx(nib.load(other).get_fdata(), abs=2e-5)
-    validator = [Path(sys.executable).with_name("bids-validator-deno"), out / "scans", "--ignoreWarnings"]
+    validator = [Path(sys.executable).with_name("bids-validator-deno"), out / "scans", "-r", "--ignoreWarnings"]
     done = subprocess.run(validator, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

@@ -101,11 +101,11 @@ class Study:
         """Run methods on the same simulated scans, and measure their errors as the paper's Table 3 does.
 
         Args:
-            methods: names of ours (patlak, tv, gaussian, median, best_gaussian, joint, hypr_lr, nonlocal_means,
-                direct, kernel, direct_kernel), functions, or 'file.py:function'. A dictionary gives each a name. A
-                function takes a scan, which `help(tvpatlak.SimulatedScan)` describes, and returns Ki in 1/min as an
-                image like `scan.patlak`. A method may have settings, as in
-                {"method": mine, "patch": 3, "tune": {"h": [1, 2, 4]}}. Those under `tune` are chosen on separate noise.
+            methods: names of ours, such as 'tv' or 'joint' (docs/experiment.md has them all), functions, or
+                'file.py:function'. A dictionary gives each a name. A function takes a scan, which
+                `help(tvpatlak.SimulatedScan)` describes, and returns Ki in 1/min as an image like `scan.patlak`. A
+                method may have settings, as in {"method": mine, "patch": 3, "tune": {"h": [1, 2, 4]}}. Those under
+                `tune` are chosen on separate noise.
             cases: codes such as '+4+', or 'paper' for the seven of its table. By default, the study's `case`.
             vary: parameters of the study, each with a list of values. All combinations run.
 

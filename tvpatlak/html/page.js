@@ -1,7 +1,7 @@
 // A figure opens at full size, by a click or from the keyboard.
 const dialog = document.querySelector("dialog.enlarged");
-dialog.onclick = () => dialog.close();
 for (const image of document.querySelectorAll("figure img")) {
+  dialog.onclick = () => dialog.close();
   const open = () => {
     dialog.querySelector("div").replaceChildren(Object.assign(new Image(), { src: image.src, alt: image.alt }));
     dialog.showModal();

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tvpatlak._shared.errors import InputError
-from tvpatlak.experiment.phantoms import Labels
+from tvpatlak.experiment.phantoms import Labels, kind_of
 from tvpatlak.experiment.study import Study
 from tvpatlak.experiment.sweep import as_text, label
 from tvpatlak.html import page
@@ -36,10 +36,10 @@ def begin(chapter: str, cell: Mapping[str, Any], adjusted: Callable[[Study], Stu
 
 
 def study_of(chapter: str, cell: Mapping[str, Any]) -> Study:
-    study = Study(**{name: cell[name] for name in taken_by(chapter) if name in cell})
-    if not isinstance(study.setup, Labels):
-        raise InputError(f"The report's phantom is a label phantom. Give '{study.phantom}' to 'tvpatlak experiment'.")
-    return study
+    phantom = cell.get("phantom", DEFAULTS["phantom"])
+    if kind_of(phantom) is not Labels:
+        raise InputError(f"The report's phantom is a label phantom. Give '{phantom}' to 'tvpatlak experiment'.")
+    return Study(**{name: cell[name] for name in taken_by(chapter) if name in cell})
 
 
 def taken_by(chapter: str) -> tuple[str, ...]:

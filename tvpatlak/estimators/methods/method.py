@@ -30,7 +30,7 @@ class Method:
 
     Attributes:
         about: what it is, in the words of an experiment's page.
-        accepts: what each of its settings may be.
+        accepts: what each of its settings may be, such as `Range(1, 15, whole=True)`.
         fixed: the settings that have one value.
         candidates: the settings that are tuned, each with its values. The best is chosen on separate noise.
         starts_from: 'fit' for the scan's own plain fit, 'pooled' for one with pooled weights, or 'counts'.

@@ -8,6 +8,7 @@ from tvpatlak.scan.checks import blood, clocks, curve, dropouts, injection, mask
 from tvpatlak.scan.prepare.scan import Scan
 
 Check = Callable[[Scan], Iterator[Finding]]
+# These always run. A new check goes here, unless another fault could set it off.
 INDEPENDENT = (
     record.injection,
     record.tracer,
