@@ -206,10 +206,11 @@ if (grey := study.voxels_of("grey matter")).any():
 # %% [markdown]
 # ## Beside the paper's table
 #
-# The anatomy and the scanner differ from the paper's, so the numbers can come close but cannot match. Some of the
-# paper's numbers went into our defaults, and agreeing with those confirms nothing. Five results of plain Patlak set the
-# default scanner, two of its biases the default t\*, and two ratios of total variation the default α. The errors of
-# TV-Patlak and of the filters were not used, so under those defaults they are the test.
+# The anatomy and the scanner differ from the paper's, so the numbers cannot match. Only under the paper's protocol
+# should they come close. Some of the paper's numbers went into our defaults, and agreeing with those confirms nothing.
+# Five results of plain Patlak set the default scanner, two of its biases the default t\*, and two ratios of total
+# variation the default α. The errors of TV-Patlak and of the filters were not used, so under those defaults they are
+# the test.
 
 # %%
 difference = (ours.abs_error - paper.abs_error).abs()
@@ -395,7 +396,7 @@ tested["steps"] = claims.Claim(
     low=5.5,
     high=22,
     digits=".0f",
-    see="[Figure](#fig-newton)",
+    see="[Table](#tab-tests)",
 )
 
 # %% [markdown]
@@ -584,7 +585,7 @@ tables.by_region(
 # ## A fairer Gaussian
 #
 # The paper tunes α but not its filters, and lets them average in the zeros around the brain. Here the Gaussian averages
-# over the brain alone, and both it and TV-Patlak get their best setting for each case, chosen on other noise.
+# over the brain alone. For each case, both it and TV-Patlak get the best of a range of settings, chosen on other noise.
 
 # %%
 middle = 0.008 * 2 ** np.round(np.log2(matched["This run"]["+4+"] / 0.008))  # the search for α follows the protocol
@@ -592,8 +593,8 @@ at_their_best = {
     "Gaussian": {"method": "best_gaussian", "tune": {"fwhm": VOXEL * np.arange(0.5, 4.01, 0.1)}},
     "TV-Patlak": {"method": "tv", "tune": {"alpha": middle * np.geomspace(1 / 4, 16, 4 if study.quick else 13)}},
 }
-rows = []
-for gaussian, tv in fast.comparison(at_their_best, claims.NOISY).outcomes:
+rows, searched = [], fast.comparison(at_their_best, claims.NOISY)
+for gaussian, tv in searched.outcomes:
     untuned = ours.abs_error[tv.trial.case][["patlak", "gaussian"]]
     tuned = (gaussian.settings["fwhm"] / VOXEL, gaussian.errors.mean(), tv.settings["alpha"], tv.errors.mean())
     rows.append((tv.trial.case, *untuned, *tuned))
@@ -605,15 +606,17 @@ fair = pd.DataFrame(
 page.table(
     fair,
     "gaussian",
-    "Errors of a Gaussian filter at its best width and of TV-Patlak at its best α.",
+    "Errors of a Gaussian filter and of TV-Patlak, each at the best of the settings that were tried.",
     dict.fromkeys(fair, ".3f") | {"Best FWHM (pixels)": ".1f", "Best α": ".2g"},
 )
 lead = fair["Gaussian"] - fair["TV-Patlak"]
 page.say(
-    f"""With both at their best, TV-Patlak has the lower error in {(lead > 0).sum()} of {len(lead)} noisy cases. The
+    f"""With both tuned, TV-Patlak has the lower error in {(lead > 0).sum()} of {len(lead)} noisy cases. The
     Gaussian's error minus TV-Patlak's runs from {lead.min():+.3f} to {lead.max():+.3f}. This phantom is piecewise
     constant, which is just what TV assumes. [Chapter 10](10_joint.py) tries one that is not."""
 )
+if any("edge" in warning for warning in searched.warnings):
+    page.say("Some of those settings lie at an end of their range, and a setting beyond it may do better.")
 
 # %% [markdown] tags=["lab-only"]
 # ## Summary
@@ -665,7 +668,7 @@ if changed:
     opening, unconfirmed = "In this run", f"It does not show {failed}."
 page.say(
     f"""{opening}, {sum(holding.values())} of the {len(holding)} claims that we tested hold.
-    {unconfirmed * bool(failed)} The paper does not tune its filters. With both at their best, TV-Patlak beats a
+    {unconfirmed * bool(failed)} The paper does not tune its filters. With both tuned, TV-Patlak beats a
     Gaussian filter in {(lead > 0).sum() or "none"} of the {len(lead)} kinds of noisy scan.""",
     front=True,
 )

@@ -111,8 +111,8 @@ if this_run.departures(study).keys() - {"alpha", "beta"}:
 #
 # We take it to be the point of greatest curvature. But the slope of the curve is exactly $-\alpha$, so it bends a
 # little everywhere, and a soft corner tends to lie in the middle of whatever stretch is drawn. So it is weak evidence
-# for the unit; the share of total variation that is left, in the table below, is better. From here on α is for kBq/mL.
-# If the curvature is still rising at an end of the stretch, we report no corner.
+# for the unit. Under the paper's protocol, the share of total variation that is left is better evidence. From here on α
+# is for kBq/mL. If the curvature is still rising at an end of the stretch, we report no corner.
 
 # %%
 views = {
@@ -236,15 +236,21 @@ lowest = pd.DataFrame(by_scan).mean().min()
 cost, excess = lowest / pd.DataFrame(by_scan).min(axis=1).mean() - 1, (at_corners / lowest - 1).clip(lower=0)
 
 # %%
-kept = f"""It {"can" if cost < 0.02 else "cannot safely"} be kept. Keeping one α for all scans of this brain, in place
-of the best for each, raises the error by {cost:.2%}."""
+kept = f"""It {"can" if cost < 0.02 else "cannot safely"} be kept. Keeping one α for our {study.realizations} scans of
+case +4+, in place of the best for each, raises the error by {cost:.2%}."""
 if study.realizations == 1:
     kept = "One scan cannot show whether it can be kept."
+elif errors.idxmin() in errors.index[[0, -1]]:
+    kept = "This run cannot show whether it can be kept, since the best α lies at an end of those that we tried."
+elsewhere = (
+    f"Where the curve is drawn in another way, it is up to {excess.iloc[1:].max():.0%} above." if corners else ""
+)
+
+# %%
 page.say(
     f"""**Can α be found once, by the L-curve, and then kept?** {kept} The
-    L-curve {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the corner of the paper's range, read
-    in {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. If the curve is drawn in another way, it is
-    up to {excess.max():.0%} above."""
+    L-curve {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the sharpest bend of the paper's
+    range, read in {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. {elsewhere}"""
 )
 
 # %%

@@ -14,8 +14,9 @@ from tvpatlak.report.parameter_file import relative
 
 Notebooks = Mapping[str, NotebookNode]  # by names such as 05_results
 QUICK = (
-    "**This is a quick build,** with coarser searches, voxels and reconstructions than the text says. Its numbers are "
-    "rough."
+    "**This is a quick build,** with coarser searches than the text says. Any chapter of Part II has coarser voxels "
+    "and "
+    "reconstructions too. Its numbers are rough."
 )
 
 
