@@ -29,16 +29,24 @@ scheduler = ""  # address of a Dask scheduler, to work on a cluster
 
 # %%
 import numpy as np
+import pandas as pd
 
 import tvpatlak
+from tvpatlak.estimators.motion import rigid
+from tvpatlak.estimators.motion.registration import Volume
 from tvpatlak.estimators.smoother import Guide
 from tvpatlak.experiment.measuring import resolution
 from tvpatlak.html import page, plots
 from tvpatlak.metrics import abs_error
+from tvpatlak.patlak import Design, fit_patlak, pooled_weights
 from tvpatlak.report import further_figures, this_run
+from tvpatlak.scan.fit.partial_volume import transfer
+from tvpatlak.simulation.cohort import PSF_FWHM, SHAPE, Person
+from tvpatlak.simulation.datasets import PET_FRAMES
 from tvpatlak.simulation.harder_slice import NOISE_STREAM, SUBJECT_STREAM, HarderSlice
+from tvpatlak.simulation.head import random_pose
 from tvpatlak.simulation.phantom import VOXEL
-from tvpatlak.simulation.regions import blocks
+from tvpatlak.simulation.regions import REGIONS, blocks
 
 study = this_run.begin("09_blur", globals(), lambda whole: whole.at_most(8, quick=2))
 tuning = study.tuning.vary(realizations=1 if study.quick else 2)
@@ -266,11 +274,78 @@ page.table(
     data=recovered.round(3),
 )
 
+# %% [markdown]
+# ## The mean of a region
+#
+# A study of patients asks for the Ki of regions, and their borders are often known from an MR image. Then the blur can
+# be undone with no penalty at all, by the geometric transfer matrix (GTM) of Rousset et al. (1998). If each region $j$
+# has one activity $t_j$, the mean that is measured in region $i$ is
+#
+# $$ m_i = \sum_j g_{ij}\,t_j, \tag{9.2} $$
+#
+# where $g_{ij}$ is the mean over region $i$ of the blurred shape of region $j$. With `--psf-fwhm` and `--labels`, a fit
+# solves this for the $t_j$ of each frame, and adds their Ki to its table. Tissue with no label counts as six more
+# regions, in shells around the labels, so that the scalp is not taken for cortex.
+#
+# We measure it on the 3D heads of `tvpatlak example --patients`, whose labels have voxels of 1 mm. Their regions are
+# uniform, as the method assumes, so this shows what a wrong PSF or misplaced labels cost, and not what anatomy does.
+
+
+# %%
+def assumptions(person):
+    """The labels and the PSF that the correction is given."""
+    labels, sideways = person.labels, rigid.matrix(random_pose(2, 0, person.seed), np.zeros(3))
+    return {
+        "Corrected": (labels, PSF_FWHM),
+        "PSF 20% narrow": (labels, 0.8 * PSF_FWHM),
+        "PSF 20% wide": (labels, 1.2 * PSF_FWHM),
+        "Labels 2 mm off": (Volume(labels.data, sideways @ labels.affine), PSF_FWHM),
+    }
+
+
+# %%
+def regional_errors(person):
+    """The relative error of each region's Ki. Both steps are linear, so we may correct the slopes in place of
+    frames."""
+    late = PET_FRAMES.start >= 20
+    curves, frames = person.scan()[..., late].reshape(-1, late.sum()).T, PET_FRAMES[late]
+    ki = fit_patlak(curves, Design.of(person.input, frames), pooled_weights(curves, frames)).ki
+    everywhere = np.ones(SHAPE, dtype=bool)
+    gtms = {
+        name: transfer(labels, everywhere, person.affine, fwhm) for name, (labels, fwhm) in assumptions(person).items()
+    }
+    found = {"Not corrected": pd.Series(ki).groupby(gtms["Corrected"].region).mean()[: len(REGIONS)].to_numpy()}
+    found |= {name: gtm.corrected(ki[None])[0] for name, gtm in gtms.items()}
+    return pd.DataFrame(found, list(REGIONS)).div([rates.ki for rates in person.rates.values()], axis=0) - 1
+
+
+# %%
+people = [Person(study.seed + number) for number in range(1 if study.quick else 3)]
+by_region = pd.concat(map(regional_errors, people)).groupby(level=0, sort=False).mean()
+page.table(
+    by_region.reset_index(names="Region"),
+    "gtm",
+    f"The bias of regional Ki in {page.counted(len(people), 'head')}, at a resolution of {PSF_FWHM:g} mm and from 20 "
+    "min "
+    "on. The last three columns are corrected under a wrong assumption.",
+    "+.1%",
+)
+
+# %%
+cortex, furthest = by_region.filter(like="lobes", axis=0).mean(), by_region.abs().max()
+page.say(
+    f"""In the four lobes, Ki is off by {cortex["Not corrected"]:+.0%} on average before the correction, and by
+    {cortex["Corrected"]:+.0%} after it. That becomes {cortex["PSF 20% narrow"]:+.0%} if the PSF is taken too narrow,
+    {cortex["PSF 20% wide"]:+.0%} if it is taken too wide, and {cortex["Labels 2 mm off"]:+.0%} if the labels are out of
+    place. The worst region is off by {furthest["Corrected"]:.0%} under the right assumptions, and by up to
+    {furthest.iloc[2:].max():.0%} under a wrong one."""
+)
 
 # %%
 left, hard_left = (one.set_index("Method")["Ratio to TV-Patlak"] for one in (table, hard_table))
 page.answer(
     f"""On the paper's phantom, the PSF alone leaves {left["PSF"]:.0%} of TV-Patlak's error, and with the composite step
     it leaves {left["PSF + composite"]:.0%}. On the harder slice, with a PSF that is 20% too narrow, those shares are
-    {hard_left["PSF"]:.0%} and {hard_left["PSF + composite"]:.0%}."""
+    {hard_left["PSF"]:.0%} and {hard_left["PSF + composite"]:.0%}. For the means of the lobes, the GTM takes the
+    bias from {cortex["Not corrected"]:+.0%} to {cortex["Corrected"]:+.0%}, if the PSF and the labels are right."""
 )

@@ -105,7 +105,8 @@ in_tumours = np.mean([body["default"][voxels].mean() / body["clean"][voxels].mea
 page.say(
     f"""In the body's tumours of 10 mm, the default map is off by {in_tumours:+z.0%} on average. A small focus that is
     within the noise stays dimmed, so look for lesions in the plain map too. For the mean of a region, give `--labels`
-    and use the regional table, which is not smoothed."""
+    and use the regional table, which is not smoothed. With `--psf-fwhm` it is also corrected for partial volume
+    ([Chapter 9](09_blur.py))."""
 )
 
 # %% [markdown]

@@ -59,7 +59,7 @@ def check_page(browser, path):
     assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
     links = "[...document.querySelectorAll('a')].map(a => a.getAttribute('href'))"
     broken = (
-        f"{links}.filter(h => !/^(https:|data:|[.][.][/]|(benchmark|index)[.]html$)/.test(h) && "
+        f"{links}.filter(h => !/^(https:|data:|[.][.][/]|figures[/]|group_|sub-|(benchmark|index)[.]html$)/.test(h) && "
         f"!document.getElementById(h.slice(1)))"
     )
     assert tab.evaluate(broken) == []
@@ -90,8 +90,7 @@ def test_the_installed_experiment_of_the_readme(installed, browser, root):
 def test_the_installed_example_and_its_quality_report(installed, browser):
     for words in ("example demo", "bids demo maps participant", "bids demo maps group"):
         subprocess.run([installed / "env/bin/tvpatlak", *words.split()], cwd=installed, check=True)
-    tab = browser.new_page()
-    tab.goto((installed / "maps/index.html").as_uri())
+    tab = check_page(browser, installed / "maps/index.html")
     report = check_page(browser, installed / "maps" / tab.get_attribute("td a", "href"))
     assert report.inner_text("#verdict").startswith("This map can be used. The scan passed its checks.")
     report.get_by_text("All scans of this study").click()

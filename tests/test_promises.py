@@ -64,6 +64,24 @@ def test_the_examples_of_a_page_run(root, example, tmp_path, page):
     for words in calls:
         done = subprocess.run([sys.executable, *words], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, f"{words}: {done.stderr}"
+    if page == "docs/walkthrough.md":
+        check_the_cohort(tmp_path)
+
+
+def check_the_cohort(folder):
+    """The walk-through finds the patients' deficit, and its corrected values are true."""
+    summary = pd.read_table(folder / "result/group_summary.tsv").query("measure == 'Ki-pvc-ratio' and q <= 0.05")
+    assert sorted(summary.name) == ["parietal lobes", "temporal lobes"]
+    assert (summary.difference < 0).all()
+    truth = {
+        path.name[:6]: pd.read_table(path, index_col="name").Ki for path in folder.glob("cohort/**/*true_kinpar.tsv")
+    }
+    table = pd.read_table(folder / "result/group_kinpar.tsv", index_col=["participant_id", "name"])
+    errors = (table["Ki-pvc"] / pd.concat(truth, names=table.index.names) - 1).dropna().unstack()
+    assert errors.shape == (12, 14)
+    assert errors.mean().abs().max() < 0.05
+    assert errors.filter(like="lobes").abs().max(axis=None) < 0.05
+    assert not table.warnings.any()
 
 
 @pytest.fixture(params=["3ed34b6", "bd6ea63"])
@@ -100,6 +118,16 @@ def test_a_stored_study_opens_whole(stored, capsys):
     assert main([*words, "group"]) == 0
     assert [line for line in capsys.readouterr().err.splitlines() if "replaced-1" not in line] == []
     pd.testing.assert_frame_equal(pd.read_csv(study / "group_kinpar.tsv", sep="\t")[before.columns], before)
+    (stored / "raw/participants.tsv").write_text(
+        "participant_id\tglucose\tsite\nsub-01\t5.2\ta\nsub-02\t5.9\tb\nsub-03\t5.2\tb\n"
+    )
+    assert main([*words, "group", "--reference", "cerebellum"]) == 0
+    assert (
+        pd.read_table(study / "group_kinpar.tsv")
+        .query("name == 'thalamus'")[["Ki-ratio", "site"]]
+        .notna()
+        .all(axis=None)
+    )
     assert contents <= {path.read_bytes() for path in study.rglob("*") if path.is_file()}
 
     # Its settings, spelt out, give its map again.

@@ -25,7 +25,7 @@ ROWS = [
     ["scan/checks", "scan/fit"],
     ["scan/quality"],
     ["scan"],
-    ["simulation"],
+    ["group", "simulation"],
     ["experiment"],
     ["report"],
 ]

@@ -16,8 +16,11 @@ from tvpatlak._shared import progress
 from tvpatlak._shared.atomic import handling
 from tvpatlak._shared.constants import __version__
 from tvpatlak._shared.errors import InputError, RunError
+from tvpatlak._shared.messages import flag
+from tvpatlak._shared.options import Range
 from tvpatlak._shared.text import as_typed
 from tvpatlak.scan.commands import add_commands
+from tvpatlak.scan.fit.settings import ABOUT
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h: bytes kept at hand, and the largest block of them
 
@@ -33,7 +36,9 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     bids = add_commands(command)
-    command(_example, "write a small simulated PET-BIDS dataset").add_argument("folder", type=Path, metavar="DIR")
+    example = command(_example, "write a small simulated PET-BIDS dataset")
+    example.add_argument("folder", type=Path, metavar="DIR")
+    example.add_argument("--patients", metavar="N", help="write N controls and N patients, in place of three subjects")
 
     report = command(_report, "reproduce Guo et al. (2009) as an HTML report")
     report.add_argument("--quick", action="store_true", help="a rough first look at every chapter")
@@ -72,13 +77,23 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _example(args: argparse.Namespace) -> None:
-    with progress.step("Simulating three scans"):
-        from tvpatlak.simulation.example import MOVING, MOVING_GLUCOSE, write_example
+    patients = 0 if args.patients is None else int(Range(2, 500, whole=True).parse("--patients", args.patients))
+    with progress.step("Simulating scans"):
+        from tvpatlak.simulation.example import commands_to_try, write_example
 
-        write_example(args.folder)
-    pet = args.folder / MOVING / "pet" / f"{MOVING}_pet.nii.gz"
-    words = ["tvpatlak", "fit", str(pet), "--out", "maps", "--glucose", str(MOVING_GLUCOSE)]
-    print(f"Wrote {args.folder}. Try:\n  {as_typed(*words)}")
+        write_example(args.folder, patients)
+    commands = [as_typed("tvpatlak", *words) for words in commands_to_try(args.folder, patients)]
+    print(f"Wrote {args.folder}. Try:", *commands, sep="\n  ")
+
+
+def _group(args: argparse.Namespace) -> None:
+    with progress.step("Loading libraries"):
+        from tvpatlak.group.level import summarise
+
+    if given := [flag(name) for name in ABOUT if getattr(args, name)]:
+        print(f"The group level fits nothing, and does not use {', '.join(given)}.", file=sys.stderr)
+    selection = (args.participant_label, args.space, args.join_runs)
+    print(summarise(args.root, args.out, *selection, compare=args.compare, reference=args.reference))
 
 
 def _report(args: argparse.Namespace) -> None:
@@ -119,7 +134,10 @@ def _parsed(argv: Sequence[str]) -> argparse.Namespace:
     """The options of `lab` are JupyterLab's, from the first one on."""
     options = [place for place, word in enumerate(argv) if word.startswith("-") and word not in ("-h", "--help")]
     own = options[0] if options and argv[0] == "lab" else len(argv)
-    return parser().parse_args(argv[:own], argparse.Namespace(passed_on=argv[own:]))
+    args = parser().parse_args(argv[:own], argparse.Namespace(passed_on=argv[own:]))
+    if getattr(args, "level", "") == "group":
+        args.run = _group
+    return args
 
 
 def _benchmark(args: argparse.Namespace) -> None:

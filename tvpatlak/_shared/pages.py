@@ -17,6 +17,7 @@ from tvpatlak._shared.fileset import Earlier, FileSet, digest, kept_message
 LISTING = '<meta name="tvpatlak" content="{}">\n'
 SUBFOLDERS = {
     "report": ("figures", "tables"),
+    "bids": ("figures",),
     "collect": ("figures", "tables"),
     "experiment": ("figures", "tables", "inputs"),
 }

@@ -30,6 +30,10 @@ def inert(text: str) -> str:
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) and not (is_number or is_code) else text
 
 
+def some_of(names: list[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def normal(path: Path) -> Path:
     """An absolute path with no '..'. Links after the last '..' are kept, since datasets are often made of them."""
     parts = path.absolute().parts

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import matplotlib as mpl
@@ -65,6 +66,11 @@ class Plot(Figure):
 def panels(rows: int = 1, columns: int = 1, height: float = 2.9, **options: Any) -> tuple[Figure, Any]:
     fig = Plot(figsize=(WIDTH if rows * columns > 1 else 0.75 * WIDTH, height), layout="constrained")
     return fig, fig.subplots(rows, columns, **options)
+
+
+def plain(name: str, width: int = 40) -> str:
+    """A name made safe for Matplotlib, which reads $…$ as maths and leaves a name with a leading _ out of a legend."""
+    return "\u200b" + fill(name, width).replace("$", r"\$")
 
 
 def legend_below(fig: Figure, columns: int) -> None:

@@ -11,13 +11,13 @@ from tvpatlak._shared.errors import InputError
 from tvpatlak.io import layout
 from tvpatlak.io.findings import HARMLESS
 from tvpatlak.io.notes import Notes, resolve_unit
+from tvpatlak.io.participants import IDENTITY
 from tvpatlak.io.tables import units
 from tvpatlak.io.tables.headings import meaning
 from tvpatlak.io.tables.table import Table, read_table
 from tvpatlak.io.tables.text import words
 
 LOWEST, HIGHEST = 0.5, 35.0  # mmol/L
-_IDENTITY = {"sub": r"^(participant|subject|sub)( id)?$", "ses": r"^(session|ses)( id)?$"}
 _UNIT = r"glucose.* units?$"
 
 
@@ -49,7 +49,7 @@ class Glucose:
                 return value
             lacking.append(path.name)
         if lacking:
-            scan = " ".join(f"{key}-{entities[key]}" for key in _IDENTITY if key in entities)
+            scan = " ".join(f"{key}-{entities[key]}" for key in IDENTITY if key in entities)
             seen = f"{' and '.join(lacking)} has no glucose for {scan}."
         elif self.column:
             seen = f"No table has a column '{self.column}'."
@@ -67,7 +67,7 @@ class Glucose:
                 return "glucose"
             if not self.column and meaning(heading, "participants").role:
                 return "glucose"
-            patterns = _IDENTITY | {"unit": _UNIT}
+            patterns = IDENTITY | {"unit": _UNIT}
             return next((role for role, pattern in patterns.items() if re.search(pattern, words(heading))), "")
 
         heading = "participant_id" if key == "sub" else "session_id"
@@ -97,7 +97,7 @@ class Glucose:
 def _rows(table: Table, entities: Mapping[str, str]) -> list[int]:
     """The rows of this scan. One that names no session serves any session without a row of its own."""
     rows = list(range(len(table.columns[0].cells)))
-    for key in _IDENTITY:
+    for key in IDENTITY:
         if key in table and key in entities:
             labels = [re.sub(f"^{key}-", "", cell, flags=re.IGNORECASE) for cell in table[key].cells]
             own = [row for row in rows if labels[row] == entities[key]]

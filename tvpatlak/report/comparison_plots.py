@@ -11,7 +11,6 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from numbers import Real
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -28,6 +27,7 @@ from tvpatlak.experiment.measuring import column
 from tvpatlak.experiment.outcomes import Outcome
 from tvpatlak.experiment.sweep import as_text
 from tvpatlak.html import plots
+from tvpatlak.html.plots import plain
 from tvpatlak.metrics import rmse
 from tvpatlak.simulation.subjects import Truth
 from tvpatlak.tv.grid import bounding_box
@@ -222,11 +222,6 @@ def styles(comparison: Comparison) -> dict[str, dict[str, Any]]:
         | {"markersize": 4.5, "linewidth": 1.2}
         for one, marker in zip(comparison.methods, cycle(MARKERS))
     }
-
-
-def plain(name: str, width: int = 40) -> str:
-    """A name made safe for Matplotlib, which reads $…$ as maths and leaves a name with a leading _ out of a legend."""
-    return "\u200b" + fill(name, width).replace("$", r"\$")
 
 
 def _chosen(outcomes: Sequence[Outcome], names: Sequence[str] | None) -> list[Outcome]:

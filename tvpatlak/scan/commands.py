@@ -1,4 +1,4 @@
-"""The commands `fit` and `bids`.
+"""The commands `fit` and `bids`, without its group level.
 
 Each imports what it needs only once its options are checked, so that help and refusals come at once.
 """
@@ -40,6 +40,9 @@ def add_commands(command: Callable[..., argparse.ArgumentParser]) -> argparse.Ar
     bids.add_argument("--glucose-table", type=Path, metavar="FILE", help="default: the dataset's own tables")
     bids.add_argument("--space", metavar="NAME", help="of a derivative's images (default: native, else T1w)")
     bids.add_argument("--glucose-column", metavar="NAME|none", help="default: the one whose name has 'glucose'")
+    group = bids.add_argument_group("the group level")
+    group.add_argument("--compare", default="", metavar="COLUMN", help="of participants.tsv: compare its groups")
+    group.add_argument("--reference", default="", metavar="NAME", help="a region by which to divide every other")
 
     for sub in (fit, bids):
         sub.add_argument("--no-report", action="store_true", help="leave out the quality report")
@@ -113,14 +116,10 @@ def _bids(args: argparse.Namespace) -> None:
 
     with progress.step("Loading libraries"):
         from tvpatlak.io.glucose import Glucose
-        from tvpatlak.scan.group import summarise
         from tvpatlak.scan.participants import Job, fit_participants, select
 
-    if args.level == "group":
-        if given := [flag(name) for name in ABOUT if getattr(args, name)]:
-            print(f"The group level only gathers results, and does not use {', '.join(given)}.", file=sys.stderr)
-        print(summarise(args.root, args.out, args.participant_label, args.space, args.join_runs))
-        return
+    if args.compare or args.reference:
+        print("--compare and --reference belong to the group level, and are not used here.", file=sys.stderr)
     root, out, scans = select(args.root, args.out, args.participant_label, args.space, args.join_runs)
     if settings.glucose and (args.glucose_column or args.glucose_units):
         _warn("--glucose-column and --glucose-units have no effect, because --glucose is given. Leave them out.")

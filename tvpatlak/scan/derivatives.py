@@ -55,7 +55,7 @@ MOTION_COLUMNS = {
     "frame": {"Description": "Its number in the image, from 1"},
 }
 REGION_COLUMNS = {
-    "index": {"Description": "The region's label; n/a for the whole mask"},
+    "index": {"Description": "The region's label; n/a for the whole mask and the brain"},
     "name": {"Description": "The region's name"},
     "voxels": {"Description": "How many of its voxels were fitted"},
     "Ki": {"Description": "Net uptake rate, from the region's mean TAC", "Units": "1/min"},
@@ -65,9 +65,21 @@ REGION_COLUMNS = {
     "V": {"Description": "Intercept of the Patlak line", "Units": "mL/mL"},
     "CMRGlc": {"Description": "Metabolic rate of glucose", "Units": "umol/100g/min"},
     "coverage": {"Description": "The share of the label's volume that was fitted"},
+    "Ki-pvc": {"Description": "Net uptake rate, corrected for partial volume by the GTM", "Units": "1/min"},
+    "Ki-pvc-se": {"Description": "Its standard error, which is absolute and no percentage", "Units": "1/min"},
+    "relativeKi-pvc": {"Description": "relativeKi, corrected for partial volume by the GTM", "Units": "1/min"},
+    "relativeKi-pvc-se": {"Description": "Its standard error, which is absolute and no percentage", "Units": "1/min"},
+    "CMRGlc-pvc": {"Description": "Metabolic rate of glucose, from Ki-pvc", "Units": "umol/100g/min"},
+    "pvc-note": {"Description": "Why a label has no corrected value"},
+}
+TAC_COLUMNS = {
+    "Description": "Each region's mean activity in every frame, corrected for decay to the injection and not for blur",
+    "Units": "kBq/mL",
+    "frame_start": {"Description": "Since the injection", "Units": "s"},
+    "frame_end": {"Description": "Since the injection", "Units": "s"},
 }
 # The validator does not know kinetic models yet (BEP023 is a draft), nor a study's own files.
-IGNORED = ("*_model-*", "replaced-*", "/group_kinpar.*", "/index.html", "/logs")
+IGNORED = ("*_model-*", "replaced-*", "/group_kinpar.*", "/group_summary.*", "/figures", "/index.html", "/logs")
 STOP_PAGE = "stopped.html"
 FORMAT_VERSION = 1
 IN_EVERY_RECORD = {"FormatVersion": int, "SoftwareVersion": str, "Settings": dict, "Inputs": dict, "Outputs": dict}
@@ -130,10 +142,18 @@ def digests(paths: Iterable[Path]) -> dict[str, str]:
 
 def tsv(table: pd.DataFrame) -> bytes:
     """BIDS text. A name that a spreadsheet would run as a formula gets an apostrophe in front."""
-    safe = table.map(lambda value: inert(value) if isinstance(value, str) else value)
-    if "index" in safe:
+    safe = table.apply(_inert_column)
+    if "index" in safe and "name" in safe:
         safe["index"] = safe["index"].astype("Int64")
-    return safe.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n").encode()
+    header = [inert(heading) for heading in table]
+    return safe.to_csv(
+        sep="\t", header=header, index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n"
+    ).encode()
+
+
+def _inert_column(column: pd.Series) -> pd.Series:
+    texts = {value: inert(value) for value in column.unique() if isinstance(value, str)}
+    return column.map(lambda value: texts.get(value, value)) if texts else column
 
 
 def read_record(path: Path) -> Record | None:
@@ -279,7 +299,7 @@ def save(
     about = _about(result, command, top, is_in_a_study=raw is not None)
     table = result.regions
     if relative:
-        table = table.rename(columns={"Ki": "relativeKi", "Ki-se": "relativeKi-se"})
+        table = table.rename(columns=lambda column: column.replace("Ki", "relativeKi"))
     outputs = Outputs(folder, name("set").removesuffix("_set"), result.sources)
     keys = iter(MAPS)
     with progress.step("Writing the maps"), outputs, ahead(lambda: result.map(next(keys)), len(MAPS)) as images:
@@ -292,6 +312,8 @@ def save(
         outputs.json(name("mask.json"), {"Description": "The voxels that were fitted", "Type": "ROI"} | about)
         outputs.stage(name("kinpar.tsv")).write_bytes(tsv(table))
         outputs.json(name("kinpar.json"), {column: REGION_COLUMNS[column] for column in table})
+        outputs.stage(name("tacs.tsv")).write_bytes(tsv(result.tacs))
+        outputs.json(name("tacs.json"), TAC_COLUMNS)
         if result.motion:
             outputs.stage(name("desc-motion_timeseries.tsv")).write_bytes(tsv(_motion_table(result)))
             outputs.json(name("desc-motion_timeseries.json"), MOTION_COLUMNS | {"Corrected": result.motion.corrected})

@@ -12,11 +12,11 @@ from scipy import ndimage
 
 from tvpatlak._shared.atomic import check_folder
 from tvpatlak._shared.errors import InputError
-from tvpatlak.frames import Frames
 from tvpatlak.io.grids import resample
 from tvpatlak.io.image import Image, open_image
 from tvpatlak.simulation import scanner
-from tvpatlak.simulation.datasets import describe_maps, put, template
+from tvpatlak.simulation.cohort import PSF_FWHM, write_cohort
+from tvpatlak.simulation.datasets import PET_FRAMES, PET_SIDECAR, describe_maps, put, put_scan, put_truth
 from tvpatlak.simulation.head import FRAMES, Head, drift, t1_image
 from tvpatlak.simulation.protocol import DATA, PAPER, plasma_activity
 from tvpatlak.simulation.regions import NAMES, TRUE_KI
@@ -24,11 +24,12 @@ from tvpatlak.simulation.simulator import sinograms
 from tvpatlak.tv.grid import Grid
 
 SUBJECTS = {"sub-01": (1.0, 5.2), "sub-02": (0.85, 5.9)}  # uptake as a share of the paper's, and glucose in mmol/L
-PET_SIDECAR, BLOOD_SIDECAR = template("pet"), template("blood")
-
-SAMPLE_TIMES = np.concatenate([np.arange(0, 60, 2), [60, 75, 90, 120, 180, 240], np.arange(300, 3601, 300)])
 MOVING, MOVING_GLUCOSE, MOVING_NOISE = "sub-03", 5.2, 0.15  # the realistic head
 SIZE, VOXEL, COUNT_SCALE = 64, 3, 0.06
+COLUMNS = {
+    "group": {"Description": "Diagnosis", "Levels": {"control": "Healthy", "patient": "Lower uptake in two lobes"}},
+    "glucose": {"Description": "Plasma glucose", "Units": "mmol/L"},
+}
 
 README = """Simulated dynamic FDG-PET of three brains, written by `tvpatlak example`. No person was scanned.
 
@@ -44,31 +45,51 @@ Patlak's, from 10 min on, without noise or motion.
 """
 
 
-def write_example(folder: Path) -> None:
+def write_example(folder: Path, patients: int = 0) -> None:
+    """Three subjects; or so many `patients`, and as many controls."""
     check_folder(folder)
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty. Give a new or empty folder for the example.")
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(dir=folder, prefix=".", suffix=".partial"))
     try:
-        _write(staging)
+        participants, about = write_cohort(staging, patients) if patients else _write_three(staging)
+        _describe(staging, participants, about)
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "dataset_description.json"):
             path.rename(folder / path.name)
     finally:
         shutil.rmtree(staging)
 
 
-def _write(root: Path) -> None:
+def commands_to_try(folder: Path, patients: int) -> list[list[str]]:
+    if not patients:
+        pet = folder / MOVING / "pet" / f"{MOVING}_pet.nii.gz"
+        return [["fit", str(pet), "--out", "maps", "--glucose", str(MOVING_GLUCOSE)]]
+    study, labels = (
+        ["bids", str(folder), "result"],
+        folder / "derivatives/truth/sub-{subject}/pet/sub-{subject}_dseg.nii.gz",
+    )
+    return [
+        [*study, "participant", "--psf-fwhm", f"{PSF_FWHM:g}", "--labels", str(labels)],
+        [*study, "group", "--compare", "group", "--reference", "cerebellum"],
+    ]
+
+
+def _write_three(root: Path) -> tuple[pd.DataFrame, str]:
     template = open_image(Path(str(DATA / "icbm152_dseg.nii.gz")))
     _write_uniform(root, template)
     _write_moving(root, template)
     glucose = {subject: level for subject, (_, level) in SUBJECTS.items()} | {MOVING: MOVING_GLUCOSE}
+    return pd.DataFrame({"participant_id": [*glucose], "glucose": [*glucose.values()]}), README
+
+
+def _describe(root: Path, participants: pd.DataFrame, about: str) -> None:
     describe_maps(root / "derivatives" / "truth", "True maps of the simulation")
-    put(root / "participants.tsv", pd.DataFrame({"participant_id": [*glucose], "glucose": [*glucose.values()]}))
-    put(root / "participants.json", {"glucose": {"Description": "Plasma glucose", "Units": "mmol/L"}})
+    put(root / "participants.tsv", participants)
+    put(root / "participants.json", {name: value for name, value in COLUMNS.items() if name in participants})
     put(root / "dataset_description.json", {"Name": "tvpatlak example", "BIDSVersion": "1.10.0", "DatasetType": "raw"})
     notice = (DATA / "NOTICE").read_text(encoding="utf-8").split("\n\n")[1]
-    (root / "README").write_text(f"{README}The anatomy is derived from the ICBM152 2009a template:\n\n{notice}\n")
+    (root / "README").write_text(f"{about}The anatomy is derived from the ICBM152 2009a template:\n\n{notice}\n")
 
 
 @dataclass(frozen=True)
@@ -83,18 +104,9 @@ class _Subject:
     sidecar: dict
 
     def write(self, root: Path, name: str) -> None:
-        pet, truth = root / name / "pet" / name, root / "derivatives" / "truth" / name / "pet" / name
-        samples = {"time": SAMPLE_TIMES, "plasma_radioactivity": plasma_activity(SAMPLE_TIMES / 60)}
-        put(f"{pet}_pet.nii.gz", np.rint(1000 * self.pet).astype(np.float32), self.affine)
-        put(f"{pet}_pet.json", self.sidecar)
-        put(f"{pet}_recording-manual_blood.tsv", pd.DataFrame(samples))
-        put(f"{pet}_recording-manual_blood.json", BLOOD_SIDECAR)
+        put_scan(root, name, self.pet, self.affine, self.sidecar, plasma_activity)
         put(root / name / "anat" / f"{name}_T1w.nii.gz", self.t1.astype(np.uint8), self.affine)
-        put(f"{truth}_meas-Ki_desc-true_mimap.nii.gz", self.ki.astype(np.float32), self.affine)
-        put(f"{truth}_meas-Ki_desc-true_mimap.json", {"Description": "The true net uptake rate", "Units": "1/min"})
-        put(f"{truth}_desc-brain_mask.nii.gz", (self.labels > 0).astype(np.uint8), self.affine)
-        put(f"{truth}_dseg.nii.gz", self.labels.astype(np.uint8), self.affine)
-        put(f"{truth}_dseg.tsv", pd.DataFrame({"index": range(1, len(NAMES)), "name": NAMES[1:]}))
+        put_truth(root, name, self.ki, self.labels, self.affine)
 
 
 def _write_uniform(root: Path, template: Image) -> None:
@@ -108,10 +120,9 @@ def _write_uniform(root: Path, template: Image) -> None:
     fine = template.volume(np.int32)
     shares = np.array([shrink(fine == label) for label in range(len(NAMES))])
     labels = (shares[0] < 0.5) * (1 + shares[1:].argmax(axis=0))
-    frames = Frames(np.divide(PET_SIDECAR["FrameTimesStart"], 60), np.divide(PET_SIDECAR["FrameDuration"], 60))
-    activity = np.einsum("tl,lxyz->tzxy", PAPER.region_curves(frames, reversible=False), shares).astype(np.float32)
+    activity = np.einsum("tl,lxyz->tzxy", PAPER.region_curves(PET_FRAMES, reversible=False), shares).astype(np.float32)
     t1 = shrink(open_image(Path(str(DATA / "icbm152_T1w.nii.gz"))).volume())
-    gain = COUNT_SCALE * frames.exposure
+    gain = COUNT_SCALE * PET_FRAMES.exposure
     for seed, (name, (uptake, _)) in enumerate(SUBJECTS.items()):
         counts = sinograms(uptake * activity, gain, np.random.SeedSequence(seed))
         images = scanner.Reconstruction(5, 8)(counts, SIZE) / gain[:, None, None, None]

@@ -13,6 +13,7 @@ MOST_OF_THE_UPTAKE = 0.75  # is the brain's; one leg has half
 NEARBY, LEAST_SHARE = 60.0, 0.27  # the brain fills a third or more of the tissue within so many mm, and a liver a sixth
 HOT, MOST_IN_HOT = 3.0, 0.2  # a bladder is many times as bright as the pelvis, and holds more than this of its activity
 LONGEST = 2.0  # a brain's length over its width
+EDGE = 0.45  # of the bright tissue's activity: where the brain ends in an image that is not smoothed
 
 
 def find_head(image: np.ndarray, affine: np.ndarray) -> np.ndarray | None:
@@ -33,6 +34,18 @@ def find_head(image: np.ndarray, affine: np.ndarray) -> np.ndarray | None:
     has_no_bladder = image[image > HOT * bright].sum() < MOST_IN_HOT * image[brain].sum()
     is_a_head = is_alone and is_near_air and has_no_body and has_no_bladder and _has_a_heads_size(brain, affine)
     return brain if is_a_head else None
+
+
+def find_brain(image: np.ndarray) -> np.ndarray:
+    """The brain without scalp or glands, in an image of a head's late uptake that is zero outside the head."""
+    uptake = ndimage.binary_opening(image > EDGE * np.percentile(image[image != 0], 90))
+    return ndimage.binary_fill_holes(_largest_part(uptake)) if uptake.any() else uptake
+
+
+def could_be_a_head(mask: np.ndarray, spacing: np.ndarray) -> bool:
+    """By its extent alone. It may hold the shoulders too."""
+    sides = _sides(mask, spacing)
+    return bool(sides.min() >= SMALLEST_HEAD and sides.max() < MORE_THAN_A_HEAD)
 
 
 def is_larger_than_a_head(mask: np.ndarray, spacing: np.ndarray) -> bool:

@@ -1,7 +1,6 @@
 """Fit: from a scan and the estimator's options to maps and regional values."""
 
 import numpy as np
-import pandas as pd
 
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.messages import Message, Text
@@ -13,8 +12,9 @@ from tvpatlak.estimators.smoother import Spatial
 from tvpatlak.frames import Frames
 from tvpatlak.io.findings import HARMLESS, UNKNOWN
 from tvpatlak.io.notes import Notes
-from tvpatlak.patlak import Design, PatlakFit, cmrglc, fit_patlak, measured_weights
-from tvpatlak.scan.fit.metabolism import lumped_constant_for
+from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
+from tvpatlak.scan.fit.metabolism import lumped_constant_for, with_cmrglc
+from tvpatlak.scan.fit.regions import regional_values
 from tvpatlak.scan.fit.result import Estimate, Holdout
 from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.prepare.scan import Scan
@@ -44,11 +44,12 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
     loss = scan.loss
     line = _line(scan, options.weights, loss.rate)
     own = line if scan.inside.all() else line.subset(scan.inside)
-    fields, table = _unsmoothed(scan, own, notes)
+    fields = _unsmoothed(scan, own, notes)
+    psf_fwhm = _remaining_blur(scan, options.psf_fwhm, notes)
+    table, tacs = regional_values(scan, line, psf_fwhm, notes)
     lumped_constant = lumped_constant_for(scan, options, notes)
     if options.glucose and lumped_constant:
-        table["CMRGlc"] = cmrglc(table.Ki.to_numpy(), options.glucose, lumped_constant, options.density)
-    table = _with_coverage(table, scan)
+        table = with_cmrglc(table, options.glucose, lumped_constant, options.density)
 
     holdout, own_method = _holdout(scan, line), None
     if options.is_own_method:
@@ -57,7 +58,7 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
         ki, holdout, own_method = run_own_method(scan, line, holdout, options, notes, for_a_command)
         smoothed = Regularised(ki, ki)
     else:
-        smoothed = _smooth(scan, line, options, notes)
+        smoothed = _smooth(scan, line, options, psf_fwhm, notes)
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
@@ -73,6 +74,7 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
     return Estimate(
         fields=fields,
         regions=table,
+        tacs=tacs,
         method=options.method_name,
         alpha=smoothed.alpha,
         search=smoothed.search,
@@ -177,18 +179,18 @@ def _holdout(scan: Scan, line: PatlakFit) -> Holdout:
     )
 
 
-def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> dict[str, np.ndarray]:
     fields = {"unregularised": own.ki.astype(np.float32)}
     if len(scan.curves) > 2:
         fields["standard_error"] = own.standard_error().astype(np.float32)
     else:
         notes.assume("Two frames leave no residual, so there are no standard errors.")
-    return fields, _regional_table(scan, own)
+    return fields
 
 
-def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, notes: Notes) -> Regularised:
+def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, psf_fwhm: float, notes: Notes) -> Regularised:
     brain = None if scan.inside.all() else scan.mask
-    spatial = Spatial(_remaining_blur(scan, options.psf_fwhm, notes), brain, scan.guide)
+    spatial = Spatial(psf_fwhm, brain, scan.guide)
     smoothed = make_map(line, Grid(scan.domain, scan.spacing), options, scan.early, spatial)
     if options.method == "tv" and options.alpha == "lcurve" and smoothed.alpha == np.inf:
         seen = "The L-curve has no corner between a flat map and an untouched one."
@@ -201,42 +203,6 @@ def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, notes: Notes) -> R
             "strength", seen, "The map of Ki is approximate.", Message("Try another {alpha}."), UNKNOWN, is_sure=False
         )
     return smoothed
-
-
-def _regional_table(scan: Scan, line: PatlakFit) -> pd.DataFrame:
-    """A row for the whole mask, then one for each label. They are fitted on mean TACs, so no smoothing enters."""
-    frames, mask, atlas, voxels = scan.frames[scan.fitted], scan.mask, scan.atlas, line.curves
-    design = Design.of(scan.input.plasma, frames, scan.loss.rate)
-    if not line.design.is_shared:  # each voxel moves along its own line, to the frame's time
-        voxels = np.empty_like(line.curves)
-        for frame, (integral, plasma) in enumerate(zip(design.integral, design.plasma, strict=True)):
-            voxels[frame] = integral * line.ki + plasma * line.intercept + line.residual(frame)
-    table = pd.DataFrame({"index": pd.array([None], dtype="Int64"), "name": "whole mask", "voxels": len(line.ki)})
-    curves = voxels.mean(axis=1, keepdims=True, dtype=float)
-    if atlas:
-        values, member, counts = np.unique(atlas.labels[mask], return_inverse=True, return_counts=True)
-        if not values.any():
-            raise InputError(Message("No label of {labels} lies inside the mask. Check that both belong to this scan."))
-        means = np.array([np.bincount(member, frame) / counts for frame in voxels])[:, values != 0]
-        rows = pd.DataFrame({"index": values, "name": map(atlas.name, values), "voxels": counts})[values != 0]
-        table, curves = pd.concat([table, rows], ignore_index=True), np.hstack([curves, means])
-    regional = fit_patlak(curves, design, frames.exposure[:, None] / np.maximum(curves, 1e-3 * curves[:, :1]))
-    error = regional.standard_error() if len(frames) > 2 else np.full(len(table), np.nan)
-    return table.assign(**{"Ki": regional.ki, "Ki-se": error, "V": regional.intercept})
-
-
-def _with_coverage(table: pd.DataFrame, scan: Scan) -> pd.DataFrame:
-    """With the share of each label's volume that was fitted, and with a row for any of which nothing was."""
-    if not scan.atlas:
-        return table.assign(coverage=1.0)
-    atlas, whole = scan.atlas, table.iloc[:1].assign(coverage=1.0)
-    labels = pd.Index(sorted(atlas.in_view), dtype="Int64", name="index")
-    rows = table.iloc[1:].set_index("index").reindex(labels)
-    rows["name"] = list(map(atlas.name, labels))
-    rows["voxels"] = rows.voxels.fillna(0).astype(int)
-    on_the_grid = pd.Series(atlas.labels[atlas.labels != 0]).value_counts().reindex(labels, fill_value=1)
-    rows["coverage"] = rows.voxels / on_the_grid * pd.Series(atlas.in_view)
-    return pd.concat([whole, rows.reset_index()], ignore_index=True).astype({"coverage": float})
 
 
 def _check_flattening(foci: list[Focus], voxel_volume: float, options: FitOptions, notes: Notes) -> None:

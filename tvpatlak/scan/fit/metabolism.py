@@ -1,10 +1,13 @@
 """Whether a scan's Ki may be turned into a metabolic rate of glucose, and by which lumped constant."""
 
+import pandas as pd
+
 from tvpatlak._shared.constants import LUMPED_CONSTANT
 from tvpatlak._shared.messages import Message, sentences
 from tvpatlak.estimators.motion.head import is_larger_than_a_head
 from tvpatlak.io.findings import HARMLESS
 from tvpatlak.io.notes import Notes
+from tvpatlak.patlak import cmrglc
 from tvpatlak.scan.fit.settings import Settings
 from tvpatlak.scan.prepare.scan import Scan
 
@@ -27,3 +30,13 @@ def lumped_constant_for(scan: Scan, options: Settings, notes: Notes) -> float | 
     else:
         notes.find("no-cmrglc", seen, "Ki is not affected.", remedy, HARMLESS)
     return None
+
+
+def with_cmrglc(regions: pd.DataFrame, glucose: float, lumped_constant: float, density: float) -> pd.DataFrame:
+    table = regions.copy()
+    for ki, name, before in (("Ki", "CMRGlc", "coverage"), ("Ki-pvc", "CMRGlc-pvc", "pvc-note")):
+        if ki in table:
+            table.insert(
+                list(table).index(before), name, cmrglc(table[ki].to_numpy(), glucose, lumped_constant, density)
+            )
+    return table

@@ -21,6 +21,7 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.io.notes import Notes
 from tvpatlak.io.recordings import Recording
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak
+from tvpatlak.scan.fit.regions import BRAIN
 from tvpatlak.scan.prepare.pool import PoolCurves
 from tvpatlak.scan.prepare.survey import Parts
 from tvpatlak.tv.grid import Grid, bounding_box
@@ -94,6 +95,7 @@ class Estimate:
 
     fields: dict[str, np.ndarray]
     regions: pd.DataFrame
+    tacs: pd.DataFrame
     method: str
     alpha: float
     search: Search | None
@@ -113,7 +115,8 @@ class FittedScan(Estimate):
 
     Attributes:
         ki, intercept, unregularised, standard_error, spread, cmrglc: the maps; None for one that was not made.
-        regions: Ki of the whole mask and of each label, from their mean TACs.
+        regions: Ki of the whole mask, of the brain in a head, and of each label, from their mean TACs.
+        tacs: those TACs in kBq/mL, after the start and the end of each frame in seconds.
         method: the name of the one that made the map.
         alpha: the strength used; infinite if nothing was smoothed by TV.
         plain_width: in the joint estimate, features much wider than so many mm are plain Patlak's. Otherwise 0.
@@ -168,12 +171,19 @@ class FittedScan(Estimate):
     cmrglc = property(lambda self: self.map("cmrglc"))
 
     def __repr__(self) -> str:
+        main = self.main_region
         return (
-            f"{self.name}: mean {self.quantity} {self.regions.Ki[0]:.4g}/min in {self.regions.voxels[0]:,} voxels, "
+            f"{self.name}: mean {self.quantity} {main.Ki:.4g}/min in {main.voxels:,} voxels"
+            f"{' of brain' * (main['name'] == BRAIN)}, "
             f"from {len(self.frames[self.fitted])} frames after t* = {self.t_star:.4g} min"
             + (f", alpha {self.alpha:.3g}" if np.isfinite(self.alpha) else "")
             + (f", kloss {self.kloss:.2g}/min" if self.kloss else "")
         )
+
+    @property
+    def main_region(self) -> pd.Series:
+        """The row of the brain in a head, and else that of the whole mask."""
+        return self.regions[self.regions["index"].isna()].iloc[-1]
 
     @property
     def t_star(self) -> float:

@@ -41,14 +41,15 @@ class Anatomy:
     registration: np.ndarray | None
 
 
-def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes) -> Anatomy:
+def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes, keep_labels: bool) -> Anatomy:
+    """With `keep_labels`, the atlas also has them on their own grid."""
     late_mean = cache(lambda: voxels.late_mean(series, late))  # a pass through the file, so only if it is needed
     grid = PetGrid(series.image, lambda: voxels.automatic_mask(late_mean(), series.image.path), notes)
     if options.register:
         grid = _registered(grid, options, Volume(*coarse(late_mean(), series.image.affine)))
     _check_spaces(grid, options, notes)
     pool = None if options.blood_mask is None else Pool.of(grid.pool(options.blood_mask), series.image.spacing)
-    atlas = _atlas(options, grid, notes)
+    atlas = _atlas(options, grid, notes, keep_labels)
     mask = _mask(options, grid, atlas, notes)
     guide = None if options.guide is None else Guide(*grid.guide(options.guide, mask))
     return Anatomy(mask, pool, atlas, guide, grid.motion)
@@ -117,7 +118,7 @@ def label_names(options: ReadOptions) -> Path | Mapping[int, str]:
     return options.label_names or beside or {}
 
 
-def _atlas(options: ReadOptions, grid: PetGrid, notes: Notes) -> Atlas | None:
+def _atlas(options: ReadOptions, grid: PetGrid, notes: Notes, keep_labels: bool) -> Atlas | None:
     if options.labels is None:
         return None
     names = label_names(options)
@@ -131,7 +132,7 @@ def _atlas(options: ReadOptions, grid: PetGrid, notes: Notes) -> Atlas | None:
     listed = read_label_names(names, notes) if isinstance(names, Path) else names
     listed = counted_from_one(listed, in_view.keys(), source, notes)
     check_labels(labels, listed.keys(), image.path.name, notes)
-    return Atlas(placed, listed, in_view)
+    return Atlas(placed, listed, in_view, Volume(labels, grid.affine_of(image, "labels")) if keep_labels else None)
 
 
 def _mask(options: ReadOptions, grid: PetGrid, atlas: Atlas | None, notes: Notes) -> np.ndarray:

@@ -18,6 +18,7 @@ from tvpatlak.io.blood import Blood
 from tvpatlak.io.timing import Timing
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
 from tvpatlak.scan.prepare.inputs import Input
+from tvpatlak.scan.prepare.region_sums import Brain
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.unfiltering import Undone
@@ -26,11 +27,17 @@ from tvpatlak.scan.prepare.voxels import Series
 
 @dataclass(frozen=True)
 class Atlas:
-    """`in_view` has every label of its file, with the share of it that lies in the PET's field of view."""
+    """`labels` lie on the PET's grid.
+
+    Attributes:
+        in_view: every label of its file, with the share of it that lies in the PET's field of view.
+        as_given: the labels on their own grid. They are kept only for a correction of partial volume.
+    """
 
     labels: np.ndarray
     names: Mapping[int, str]
     in_view: Mapping[int, float]
+    as_given: Volume | None
 
     def name(self, label: int) -> str:
         return str(self.names.get(label, f"label {label}"))
@@ -46,6 +53,8 @@ class Scan:
         mean: the mask's mean in every frame.
         steady_mean: the same, over voxels that no frame lacks and that lie in no hot spot. Only it can show a step or
             a bend. It is NaN in a frame that has too few counts to be trusted.
+        label_tacs: each label's mean in every frame.
+        brain: its voxels and its mean in every frame, if the image shows a head.
         invalid_voxels: how many have left the mask, as NaN or far below zero.
         margin_voxels: how many the margin had, before any such left it.
         unused_blood: the scan's own samples, if a pool replaces them.
@@ -75,6 +84,8 @@ class Scan:
     early_is_used: bool
     mean: np.ndarray
     steady_mean: np.ndarray
+    label_tacs: Mapping[int, np.ndarray]
+    brain: Brain | None
     survey: Survey
     stored: Stored
     input: Input

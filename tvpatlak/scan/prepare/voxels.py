@@ -13,6 +13,7 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.messages import Message
 from tvpatlak.estimators.early import early_groups
 from tvpatlak.estimators.motion import rigid
+from tvpatlak.estimators.motion.head import could_be_a_head
 from tvpatlak.estimators.motion.resampling import sample_aligned
 from tvpatlak.estimators.motion.tracking import Motion, Thumbnails
 from tvpatlak.estimators.post_filter import Inverse
@@ -21,6 +22,7 @@ from tvpatlak.io.image import Image
 from tvpatlak.io.timing import Timing
 from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.pool import Pool
+from tvpatlak.scan.prepare.region_sums import CellSums, LabelSums
 from tvpatlak.scan.prepare.slice_times import first_pass
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey, Surveyor
@@ -162,6 +164,7 @@ class Wanted:
         late: the frames that are kept whole, in the `domain`.
         early_mask: the voxels in which earlier frames are summed, in a few groups.
         pool: its region is kept in every frame.
+        labels: each is summed in every frame.
     """
 
     late: slice
@@ -169,6 +172,7 @@ class Wanted:
     mask: np.ndarray
     early_mask: np.ndarray
     pool: Pool | None
+    labels: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -184,6 +188,8 @@ class Curves:
     pool: np.ndarray
     survey: Survey
     unevenness: float
+    by_label: LabelSums | None
+    by_cell: CellSums | None
 
 
 def read_curves(
@@ -202,9 +208,15 @@ def read_curves(
     size = fewest = np.count_nonzero(inside)
     box = bounding_box(wanted.domain)
     in_box = np.ascontiguousarray(wanted.domain[box])
+    by_label = None if wanted.labels is None else LabelSums(wanted.mask, wanted.labels, len(frames))
+    spacing = series.image.spacing
+    by_cell = CellSums(wanted.mask, spacing, len(frames)) if could_be_a_head(wanted.mask, spacing) else None
     for index, volume in series.volumes():
         scale = series.scale[index]
         values = in_order(volume[box], "C", np.float32)[in_box]
+        in_mask = values if size == len(values) else values[inside]
+        for sums in filter(None, (by_label, by_cell)):
+            sums.add(index, in_mask, scale)
         if survey is None:
             surveyor.add(index, volume, scale)
         if thumbnails:
@@ -219,14 +231,16 @@ def read_curves(
             blood.append(scale * around)
             in_pool = around[wanted.pool.labels != 0]
         if stored:
-            stored.add(index, volume, values if size == len(values) else values[inside], in_pool)
+            stored.add(index, volume, in_mask, in_pool)
         with np.errstate(over="ignore", invalid="ignore"):
             if index >= late.start:
                 np.multiply(values, scale, out=voxels[index - late.start], casting="unsafe")
             else:
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
     survey = survey or surveyor.survey()
-    return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size)
+    return Curves(
+        voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size, by_label, by_cell
+    )
 
 
 def common_mean(series: Series, mask: np.ndarray) -> np.ndarray:

@@ -171,10 +171,14 @@ def _outputs(scan: FittedScan) -> Iterator[str]:
     settings = scan.settings
     if "spread" in scan.fields:
         yield f"The standard deviation of the map was estimated from {settings['bootstrap']} bootstrap draws."
-    yield (
-        "Regional values were fitted on each region's mean time-activity curve, without smoothing. They keep the "
-        "scanner's blur, since they were not corrected for partial volume."
-    )
+    yield "Regional values were fitted on each region's mean time-activity curve, without smoothing."
+    if "Ki-pvc" in scan.regions:
+        yield (
+            "Each frame's regional means were also corrected for partial volume by the geometric transfer matrix "
+            f"(Rousset et al. 1998), for a Gaussian point-spread function of {settings['psf_fwhm']:g} mm FWHM."
+        )
+    else:
+        yield "They keep the scanner's blur, since they were not corrected for partial volume."
     if scan.lumped_constant:
         yield (
             f"The metabolic rate of glucose was computed with a plasma glucose of {settings['glucose']:.3g} mmol/L, a "

@@ -198,10 +198,13 @@ def strength(scan: FittedScan) -> None:
 
 def regions(scan: FittedScan) -> None:
     page.prose("## Regions")
+    blur = "The values keep the scanner's blur."
+    if "Ki-pvc" in scan.regions:
+        blur = "The corrected values are free of the scanner's blur, by the method of Rousset et al. (1998)."
     sections.regions_table(
         scan,
-        "Each row is fitted on the mean TAC of its voxels in the mask, so smoothing cannot bias it, nor does "
-        "deblurring correct it. Standard errors come from the residuals, and leave out any error of the input.",
+        f"Each row is fitted on the mean TAC of its voxels in the mask, so smoothing cannot bias it. {blur} Standard "
+        "errors come from the residuals, and leave out any error of the input.",
     )
 
 

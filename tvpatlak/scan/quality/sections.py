@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tvpatlak._shared.text import printable
+from tvpatlak._shared.text import printable, some_of
 from tvpatlak.estimators.foci import SIGNIFICANT_T, SIGNIFICANT_Z
 from tvpatlak.html import page, plots
 from tvpatlak.html.plots import ACTIVITY, MINUTES
@@ -33,10 +33,11 @@ SECTIONS = {
 
 
 def headline(scan: FittedScan) -> None:
-    whole = scan.regions.iloc[0]
-    glucose = f", or a CMRGlc of {whole.CMRGlc:.1f} µmol/100 g/min," if "CMRGlc" in whole else ""
+    main = scan.main_region
+    glucose = f", or a CMRGlc of {main.CMRGlc:.1f} µmol/100 g/min," if "CMRGlc" in main else ""
     page.say(
-        f"""The mean {scan.quantity} is **{whole.Ki:.4g}/min**{glucose} over {whole.voxels:,} voxels. It rests on the
+        f"""The mean {scan.quantity} of the {main["name"]} is **{main.Ki:.4g}/min**{glucose} over {main.voxels:,}
+        voxels. It rests on the
         {len(scan.frames[scan.fitted])} frames from t\\* = {scan.t_star:.4g} to {scan.frames.end[-1]:.4g} min."""
     )
 
@@ -265,9 +266,15 @@ def regions_table(scan: FittedScan, caption: str) -> None:
     unit, rate = f"{scan.quantity} (1/min)", "CMRGlc (µmol/100 g/min)"
     headings = {"name": "Region", "voxels": "Voxels", "Ki": unit, "Ki-se": "Standard error", "V": "Intercept"}
     left_out = ["index"] if (scan.regions.coverage < 0.995).any() else ["index", "coverage"]
-    table = scan.regions.drop(columns=left_out).rename(columns=headings | {"CMRGlc": rate, "coverage": "Share fitted"})
+    of_the_gtm = {"Ki-pvc": f"Corrected {unit}", "Ki-pvc-se": "Its standard error", "CMRGlc-pvc": "Corrected CMRGlc"}
+    table = scan.regions.drop(columns=[*left_out, "pvc-note"], errors="ignore")
+    table = table.rename(columns=headings | of_the_gtm | {"CMRGlc": rate, "coverage": "Share fitted"})
     formats = {unit: ".5f", "Standard error": ".5f", "Intercept": ".3f", rate: ".1f", "Share fitted": ".0%"}
+    formats |= dict(zip(of_the_gtm.values(), (".5f", ".5f", ".1f"), strict=True))
     page.table(table, "regions", caption, formats)
+    if "pvc-note" in scan.regions:
+        for reason, names in scan.regions.groupby("pvc-note")["name"]:
+            page.say(f"There is no corrected value for {page.literal(some_of(list(names), 20))} ({reason}).")
 
 
 def settings_table(scan: FittedScan) -> pd.DataFrame:

@@ -1,0 +1,163 @@
+"""From fitted scans to a comparison of groups, by the command."""
+
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from scan_fixtures import Scan
+from scipy import stats
+
+from tvpatlak.cli import main
+
+NAMES = ["pons", "=<b>$lobe^$*x*"]
+FACTORS = {"01": (1, 1), "02": (1.1, 1.12), "03": (0.9, 0.89), "04": (1, 0.8), "05": (1.1, 0.9), "06": (0.95, 0.75)}
+GROUP = ["old"] * 3 + ["<i>AD</i>"] * 3
+pytestmark = pytest.mark.xdist_group("group")
+
+
+class Study:
+    def __init__(self, folder):
+        self.folder, self.scan = folder, Scan(folder / "raw")
+
+    def add(self, name, factors):
+        """A scan in which the Ki of each of the two regions is multiplied by its factor."""
+        scan = Scan(self.scan.root, name)
+        scan.write(scan.data() * np.where(scan.ki > 0.02, factors[1], factors[0])[..., None])
+
+    def people(self, **columns):
+        self.scan.table("participants.tsv", participant_id=[f"sub-{label}" for label in FACTORS], **columns)
+
+    def run(self, level, *flags):
+        return main(list(map(str, ["bids", self.scan.root, self.folder / "out", level, *flags])))
+
+    def fit(self, *flags):
+        labels = self.scan.root / "labels.nii"
+        assert (
+            self.run("participant", "--no-report", "--jobs", 1, "--method", "patlak", "--labels", labels, *flags) == 0
+        )
+
+    def table(self, name):
+        return pd.read_table(self.folder / f"out/group_{name}.tsv")
+
+    @property
+    def page(self):
+        return (self.folder / "out/index.html").read_text()
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    study = Study(tmp_path_factory.mktemp("study"))
+    for label, factors in FACTORS.items():
+        study.add(f"sub-{label}", factors)
+    study.scan.image(np.digitize(study.scan.ki, [0.01, 0.02]), "labels.nii")
+    study.scan.table("labels.tsv", index=[1, 2], name=NAMES)
+    study.fit()
+    return study
+
+
+@pytest.fixture
+def study(fitted, tmp_path):
+    shutil.copytree(fitted.folder, tmp_path, dirs_exist_ok=True)
+    copy = Study(tmp_path)
+    copy.people(group=GROUP, age=[71, 65, 80, 77, 69, 74], name=list("abcdef"))
+    return copy
+
+
+def lobe(summary, measure):
+    return summary[(summary.measure == measure) & summary.name.str.contains("lobe")]
+
+
+def test_groups_are_compared_and_users_text_stays_text(study, capsys):
+    assert study.run("group", "--compare", "group", "--reference", "pons") == 0
+    assert capsys.readouterr().err == ""
+    table, summary = study.table("kinpar"), study.table("summary")
+    assert list(table.query("name == 'pons'").age) == [71, 65, 80, 77, 69, 74]
+    assert list(table.participant_name.unique()) == list("abcdef")
+    ratios = np.array([0.035 * own / (0.015 * pons) for pons, own in FACTORS.values()])
+    assert table[table.name == f"'{NAMES[1]}"]["Ki-ratio"].to_numpy() == pytest.approx(ratios, rel=1e-3)
+
+    assert list(summary) == ["name", "measure", "group", "n", "mean", "sd", "difference", "low", "high", "p", "q"]
+    first, other = lobe(summary, "Ki-ratio").itertuples()
+    expected = stats.ttest_ind(ratios[3:], ratios[:3], equal_var=False)
+    assert (first.group, first.n, np.isnan(first.p)) == ("old", 3, True)
+    assert (other.p, other.low, other.high) == pytest.approx(
+        (expected.pvalue, *expected.confidence_interval()), rel=0.01
+    )
+
+    opening = study.page[study.page.index('id="summary"') : study.page.index('class="chapter"')]
+    assert f"&lt;b&gt;$lobe^$*x*</strong> it is {1 - ratios[3:].mean() / ratios[:3].mean():.1%} lower" in opening
+    assert not re.search("<i>AD|<b>.lobe|<math", study.page)
+    assert all(f'id="ref-{key}"' in study.page for key in ("welch1947", "benjamini1995"))
+    assert {path.name for path in study.folder.glob("out/figures/*.pdf")} == {"differences.pdf", "regions.pdf"}
+
+
+@pytest.mark.parametrize(
+    ("values", "flags", "words"),
+    [
+        (GROUP, "--compare gruop", "Did you mean 'group'?"),
+        (GROUP, "--reference pnos", "Did you mean 'pons'?"),
+        ([71, 65, 80, 77, 69, 74], "--compare group", "holds numbers"),
+        (["a"] * 5 + ["b"], "--compare group", "5 in a, 1 in b"),
+        (["a"] * 5 + ["n/a"], "--compare group", "only the value 'a'"),
+        (["AD", "AD", "ad", "c", "c", "c"], "--compare group", "both 'AD' and 'ad'"),
+    ],
+)
+def test_what_cannot_be_compared_is_refused(study, capsys, values, flags, words):
+    study.people(group=values)
+    assert study.run("group", *flags.split()) == 2
+    (message,) = capsys.readouterr().err.splitlines()
+    assert words in message
+    assert not (study.folder / "out/index.html").exists()
+
+
+def test_a_missing_value_and_a_group_of_one_are_named(study, capsys):
+    study.people(group=["a", "a", "n/a", "b", "b", "c"])
+    assert study.run("group", "--compare", "group") == 0
+    missing, alone = capsys.readouterr().err.splitlines()
+    assert "for sub-03" in missing and "'c' has one person" in alone
+    rows = lobe(study.table("summary"), "Ki")
+    assert (list(rows.n), list(rows.p.notna())) == ([2, 2, 1], [False, True, False])
+
+
+def test_scans_that_were_fitted_unlike_are_not_compared_until_the_remedy_is_followed(study, capsys):
+    study.fit("--participant-label", "04", "--t-star", 30)
+    assert study.run("group", "--compare", "group") == 2
+    assert "Fit all with --t-star 30" in capsys.readouterr().err
+    study.fit("--t-star", 30)
+    assert study.run("group", "--compare", "group") == 0
+
+
+@pytest.mark.slow
+def test_a_person_counts_once_and_sessions_are_kept_apart(study, capsys):
+    for folder in study.scan.root.glob("sub-*"):
+        shutil.rmtree(folder)
+    for label, (pons, own) in FACTORS.items():
+        study.add(f"sub-{label}_ses-a", (pons, own))
+        study.add(f"sub-{label}_ses-b", (pons, 0.9 * own))
+    folder = study.scan.root / "sub-01/ses-a/pet"
+    for path in list(folder.iterdir()):
+        for run in (1, 2):
+            shutil.copy(path, folder / path.name.replace("ses-a", f"ses-a_run-{run}"))
+        path.unlink()
+    study.people(group=[0, 0, 0, 1, 1, 1])
+    study.fit()
+    capsys.readouterr()
+    assert study.run("group", "--compare", "group") == 0
+    assert capsys.readouterr().err == ""
+    rows = lobe(study.table("summary"), "Ki").set_index(["session_id", "group"])
+    assert list(rows.n) == [3] * 4
+    assert rows["mean"]["ses-a", 0] == pytest.approx(0.035 * np.mean([1, 1.12, 0.89]), rel=0.003)
+    assert rows["mean"]["ses-b", 1] == pytest.approx(0.9 * rows["mean"]["ses-a", 1], rel=1e-3)
+    assert "compared within each session" in study.page and "each person counts once" in study.page
+
+
+@pytest.mark.slow
+def test_relative_slopes_are_compared_only_as_ratios(study, capsys):
+    study.fit("--relative")
+    assert study.run("group") == 0
+    assert study.run("group", "--compare", "group") == 2
+    assert "Give --reference" in capsys.readouterr().err
+    assert study.run("group", "--compare", "group", "--reference", "pons") == 0
+    assert set(study.table("summary").measure) == {"Ki-ratio"}

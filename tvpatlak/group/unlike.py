@@ -1,0 +1,125 @@
+"""How scans differ, in their fits or in their acquisition, where that would pass for biology."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tvpatlak._shared.constants import LUMPED_CONSTANT
+from tvpatlak._shared.messages import flag
+from tvpatlak.group.entries import Entry
+from tvpatlak.io.options import FILE
+from tvpatlak.scan.derivatives import Record
+from tvpatlak.scan.fit.settings import ABOUT, Settings
+from tvpatlak.scan.prepare.window import USUAL_T_STAR
+
+SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
+# These settings change no Ki, or belong to the subject.
+NOT_COMPARED = ("accept", "bootstrap", "labels", "label_names", "glucose")
+
+
+def differences(entries: Sequence[Entry]) -> list[str]:
+    """A warning of each."""
+    records = {entry.name: entry.record for entry in entries}
+    return list(
+        filter(
+            None, [_unlike_t_stars(list(records.values())), *_unlike_settings(records, ABOUT), *_unlike_scans(entries)]
+        )
+    )
+
+
+def obstacles_to_a_test(entries: Sequence[Entry]) -> list[str]:
+    """Those differences that move the Ki of every region, and that no scan's data call for."""
+    records = {entry.name: entry.record for entry in entries}
+    return list(filter(None, [_unlike_t_stars(list(records.values())), *_unlike_settings(records, ["kloss"])]))
+
+
+def _unlike_t_stars(records: Sequence[Record]) -> str:
+    """A warning, if the scans' fits start at times that differ enough to pass for biology."""
+    starts = sorted(record["TStarMinutes"] for record in records)
+    if not starts or starts[-1] - starts[0] <= SAME_T_STAR + 0.1:
+        return ""
+    asked = [record["Settings"]["t_star"] for record in records]
+    earliest = max(record.get("EarliestTStarMinutes", 0) for record in records)  # that the frames of all allow
+    if "auto" in asked:
+        common = max(starts[len(starts) // 2], earliest)
+    elif None in asked and starts[-1] <= USUAL_T_STAR + 0.1:  # a short scan has no later one to offer
+        common = max(starts[0], earliest)
+    else:
+        common = starts[-1]
+    return (
+        f"The scans' t* runs from {starts[0]:.4g} to {starts[-1]:.4g} min. Ki falls as t* gets later, by up to 18% in "
+        f"measured scans, and that would pass for a difference between them. Fit all with --t-star {common:.4g}."
+    )
+
+
+def _unlike_settings(records: Mapping[str, Record], names: Iterable[str]) -> Iterator[str]:
+    """A warning for each setting that changes Ki or CMRGlc, and differs between scans."""
+    for name in names:
+        scans_by_value: dict[str, list[str]] = {}
+        for scan, record in records.items():
+            value = _setting(record, name)
+            shown = "not given" if value is None else str(value)
+            if ABOUT[name].value_name == FILE and value:  # each scan has its own, but for a population curve
+                shown = (
+                    f"{Path(value).name} ({record['Inputs'].get(value, '')[:6]})" if name == "population" else "given"
+                )
+            scans_by_value.setdefault(shown, []).append(scan)
+        is_idle = name == "t_star" and len({record["TStarMinutes"] for record in records.values()}) == 1
+        is_idle |= name == "refit" and len({_setting(record, "method") for record in records.values()}) > 1
+        if len(scans_by_value) > 1 and name not in NOT_COMPARED and not is_idle:
+            values = [
+                f"{value} in {scans[0]}{' and others' * (len(scans) > 1)}" for value, scans in scans_by_value.items()
+            ]
+            changed = "CMRGlc" if name in ("lumped_constant", "density") else "Ki"
+            yield (
+                f"The scans were fitted in different ways: {flag(name)} is {', but '.join(values[:3])}. That changes "
+                f"{changed}, and would pass for a difference between them. Fit all alike, unless their data differ so."
+            )
+
+
+def _setting(record: Record, name: str) -> Any:
+    """A setting, in a form that is the same for two that have the same effect. A record may be older than an option."""
+    value = record["Settings"].get(name)
+    if name == "motion":
+        return "auto or correct" if value in ("auto", "correct") else "check or off"
+    if name == "lumped_constant":
+        return value or LUMPED_CONSTANT
+    if name == "method" and value == "joint" and "PlainWidth" not in record:
+        return f"the joint of version {record['SoftwareVersion']}"  # which lacked the last step
+    if name == "method" and "OwnMethod" not in record:
+        return record.get("Method", value)
+    return record["Settings"].get(name, getattr(Settings, name))
+
+
+def _unlike_scans(entries: Sequence[Entry]) -> Iterator[str]:
+    """A warning for each fact that changes Ki, and differs between scans. Sessions, runs and tasks are meant to."""
+    facts = {entry.name: _facts(entry) for entry in entries}
+    for topic in dict.fromkeys(topic for topic, _ in next(iter(facts.values()), {})):
+        for key in [key for key in next(iter(facts.values())) if key[0] == topic]:
+            scans_by_value: dict[str, list[str]] = {}
+            for scan, own in facts.items():
+                if own[key]:
+                    scans_by_value.setdefault(own[key], []).append(scan)
+            if len({value.casefold() for value in scans_by_value}) > 1:
+                values = [
+                    f"{value} in {own[0]}{' and others' * (len(own) > 1)}" for value, own in scans_by_value.items()
+                ]
+                yield (
+                    f"The scans differ in their {topic}: it is {', but '.join(values[:3])}. That changes Ki, and would "
+                    "pass for a difference between them. Compare only those that are alike."
+                )
+                break
+
+
+def _facts(entry: Entry) -> dict[tuple[str, str], str]:
+    """By topic and source. A sidecar that is silent differs from none, whereas a name without an entity does."""
+    entities, record, stated = entry.entities, entry.acquisition, entry.acquisition.post_filter
+    widths = stated and stated.widths and ("none" if stated.is_none else "{:g} and {:g} mm".format(*stated.widths))
+    return {
+        ("tracer", "either"): entry.tracer,
+        ("reconstruction", "name"): entities.get("rec", "unnamed"),
+        ("reconstruction", "sidecar"): record.reconstruction or "",
+        ("post-filter", "sidecar"): widths or (stated.words if stated else ""),
+        ("partial-volume correction", "name"): entities.get("pvc", "none"),
+        ("space", "name"): entities.get("space", "the scan's own"),
+    }

@@ -1,0 +1,111 @@
+"""One table of every scan's regions, with what participants.tsv says of the person, and with ratios to a region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from tvpatlak._shared.errors import InputError, suggest
+from tvpatlak._shared.text import some_of
+from tvpatlak.group.entries import Entry
+from tvpatlak.io import layout
+from tvpatlak.io.participants import Participants, read_participants
+from tvpatlak.scan.derivatives import REGION_COLUMNS
+from tvpatlak.scan.fit.regions import distinct_names
+
+REGION = "distinct name"  # a column that tells apart two labels of one name
+# A page is about the first of these that every scan has. That rule is fixed, so no choice can favour a result.
+MEASURES = ("Ki-pvc-ratio", "Ki-ratio", "CMRGlc-pvc", "Ki-pvc", "CMRGlc", "Ki")
+COLUMNS = {
+    "scan": {"Description": "The image's name"},
+    "t_star": {"Description": "Start of the first fitted frame", "Units": "min"},
+    "alpha": {"Description": "Weight of the data term of TV, for kBq/mL, minutes and mm"},
+    "kloss": {"Description": "Rate at which trapped tracer is lost", "Units": "1/min"},
+    "glucose": {"Description": "Plasma glucose", "Units": "mmol/L"},
+    "warnings": {"Description": "How many the fit gave"},
+    "overruled": {"Description": "The findings that would have stopped the fit, had they not been accepted"},
+    "Ki-ratio": {"Description": "Ki over that of the reference region in the same scan"},
+    "Ki-pvc-ratio": {"Description": "Ki-pvc over that of the reference region in the same scan"},
+}
+
+
+@dataclass(frozen=True)
+class Values:
+    """`table` has a row for each scan and region. `carried` gives its column for each heading of participants.tsv."""
+
+    table: pd.DataFrame
+    reference: str
+    participants: Participants | None
+    carried: dict[str, str]
+    cautions: list[str]
+
+    @property
+    def measures(self) -> list[str]:
+        return [name for name in MEASURES if name in self.table and self.table[name].notna().any()]
+
+    @property
+    def main_measure(self) -> str:
+        """Empty if the scans have only relative Patlak's slopes."""
+        is_in_all = self.table.groupby("scan")[self.measures].count().all()
+        return next((name for name in self.measures if is_in_all[name]), next(iter(self.measures[::-1]), ""))
+
+
+def values_of(entries: Sequence[Entry], root: Path, reference: str, needs_participants: bool) -> Values:
+    table = pd.DataFrame([row for entry in entries for row in _rows(entry)])
+    table = table.astype({name: float for name in table if "Ki" in name or "CMRGlc" in name})
+    table, cautions = _with_ratios(table, reference) if reference else (table, [])
+    roots = [root, *layout.Lineage.of(layout.runs(entries[0].pet)[0]).roots]
+    try:
+        participants = read_participants(roots)
+    except InputError as error:
+        if needs_participants:
+            raise
+        return Values(
+            table, reference, None, {}, [*cautions, f"No column of participants.tsv is carried over. {error}"]
+        )
+    if participants is None:
+        return Values(table, reference, None, {}, cautions)
+    ours = {*table, *COLUMNS, *REGION_COLUMNS}
+    carried = {heading: f"participant_{heading}" if heading in ours else heading for heading in participants.headings}
+    people = pd.DataFrame([participants.of(entry.entities) for entry in entries], [entry.name for entry in entries])
+    return Values(table.join(people.rename(columns=carried), on="scan"), reference, participants, carried, cautions)
+
+
+def _rows(entry: Entry) -> list[dict[str, object]]:
+    entities, record = entry.entities, entry.record
+    scan = {
+        "participant_id": f"sub-{entities['sub']}",
+        "session_id": f"ses-{entities['ses']}" if "ses" in entities else None,
+        "scan": entry.name,
+    }
+    how = {
+        "t_star": record["TStarMinutes"],
+        "alpha": record["Alpha"],
+        "kloss": record.get("KLoss", 0.0),
+        "glucose": record["Settings"]["glucose"],
+        "warnings": len(record["Warnings"]),
+        "overruled": ",".join(record.get("Overruled", [])) or None,
+    }
+    names = distinct_names([(region["index"], region["name"]) for region in record["Regions"]])
+    return [scan | region | how | {REGION: name} for region, name in zip(record["Regions"], names, strict=True)]
+
+
+def _with_ratios(table: pd.DataFrame, reference: str) -> tuple[pd.DataFrame, list[str]]:
+    """Relative Patlak's unknown factor cancels in a ratio, so its slopes serve too."""
+    is_reference = table[REGION] == reference
+    if not is_reference.any():
+        raise InputError(
+            f"--reference is '{reference}', and no scan has such a region. {suggest(reference, table[REGION].unique())}"
+        )
+    for measure in ("Ki", "Ki-pvc"):
+        slopes = table.filter([measure, f"relative{measure}"]).sum(axis=1, min_count=1)
+        divisor = slopes.where(is_reference & (slopes > 0)).groupby(table.scan).transform("first")
+        if divisor.notna().any():
+            table = table.assign(**{f"{measure}-ratio": slopes / divisor})
+    if "Ki-ratio" not in table:
+        raise InputError(f"The region '{reference}' has a Ki above zero in no scan. Give --reference another.")
+    counts = table.groupby("scan", sort=False)["Ki-ratio"].count()
+    if lacking := list(counts.index[counts == 0]):
+        return table, [f"There are no ratios for {some_of(lacking)}, where '{reference}' has no Ki above zero."]
+    return table, []

@@ -1,0 +1,78 @@
+"""What the participants.tsv of a BIDS dataset says of each person."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tvpatlak._shared.errors import InputError
+from tvpatlak.io import layout
+from tvpatlak.io.tables.columns import Column
+from tvpatlak.io.tables.table import read_table
+from tvpatlak.io.tables.text import words
+
+IDENTITY = {"sub": r"^(participant|subject|sub)( id)?$", "ses": r"^(session|ses)( id)?$"}
+MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "n.a."}  # 'none' and '-' may name a group
+
+
+@dataclass(frozen=True)
+class Participants:
+    """`rows` holds the numbers of the rows of each subject and session. The session is '' for a row that names none."""
+
+    path: Path
+    columns: Mapping[str, Column]
+    rows: Mapping[tuple[str, str], list[int]]
+
+    @property
+    def headings(self) -> list[str]:
+        return list(self.columns)
+
+    def of(self, entities: Mapping[str, str]) -> dict[str, str | None]:
+        """A scan's value under each heading. It is None if there is none, or if several rows disagree."""
+        subject = entities["sub"]
+        rows = self.rows.get((subject, entities.get("ses", ""))) or self.rows.get((subject, ""), [])
+        values = {heading: {_value(column, row) for row in rows} - {None} for heading, column in self.columns.items()}
+        return {heading: own.pop() if len(own) == 1 else None for heading, own in values.items()}
+
+    def levels(self, heading: str) -> list[str]:
+        """The values of a column, in the order in which they first appear."""
+        column = self.columns[heading]
+        return list(dict.fromkeys(filter(None, (_value(column, row) for row in range(len(column.cells))))))
+
+    def is_a_quantity(self, heading: str) -> bool:
+        """Two numbers are codes, and so are any for which the sidecar has `Levels`."""
+        has_codes = len(self.levels(heading)) <= 2 or layout.about_column(self.path, heading, "Levels")
+        return self.columns[heading].is_numeric and not has_codes
+
+
+def read_participants(roots: Sequence[Path]) -> Participants | None:
+    """From the first of these datasets that has the table."""
+    path = next((root / "participants.tsv" for root in roots if (root / "participants.tsv").exists()), None)
+    if path is None:
+        return None
+    table = read_table(path, _role_of, ["sub"], "Give it a column 'participant_id'.", labelled_rows=True)
+    columns: dict[str, Column] = {}
+    for column in table.columns:
+        if column.role == "other" and columns.setdefault(column.heading, column) is not column:
+            raise InputError(f"{path} has two columns named '{column.heading}'. Remove or rename one.")
+    rows: dict[tuple[str, str], list[int]] = {}
+    for row in range(len(table["sub"].cells)):
+        subject, session = (_label(table[key], row) if key in table else "" for key in IDENTITY)
+        rows.setdefault((subject, session), []).append(row)
+    return Participants(path, columns, rows)
+
+
+def _role_of(heading: str) -> str:
+    named = (role for role, pattern in IDENTITY.items() if re.search(pattern, words(heading)))
+    return next(named, "other" if heading else "")
+
+
+def _label(column: Column, row: int) -> str:
+    return re.sub(f"^{column.role}-", "", _value(column, row) or "", flags=re.IGNORECASE)
+
+
+def _value(column: Column, row: int) -> str | None:
+    cell = column.cells[row]
+    if column.decimal == "," and re.fullmatch(r"[+-]?\d*,\d+", cell):
+        return cell.replace(",", ".")
+    return None if cell.lower() in MISSING else cell
