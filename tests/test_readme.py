@@ -66,6 +66,12 @@ def test_motion_tumours_and_the_input(readme, table):
     assert table("inputs", "Vessel", "Input").Stopped["Carotid", "IDIF alone"] == 1
 
 
+def test_the_correction_for_partial_volume(readme, table):
+    cortex = table("gtm", "Region").filter(like="lobes", axis=0).mean()
+    assert f"lowers the Ki of the cortex by {-cortex['Not corrected']:.0%}" in readme
+    assert f"it is off by {abs(cortex['Corrected']):.0%}." in readme
+
+
 def test_the_speed(readme, table):
     files = table("bench_files", "Scan")
     brain, body = files.loc["Large brain"], files.loc["Total body"]

@@ -85,12 +85,11 @@ def _contrast_figures(contrast: Contrast, name: str) -> None:
 
 def _contrast_table(contrast: Contrast, name: str) -> None:
     other, digits = contrast.other, contrast.measure.digits
-    table = pd.DataFrame({"Region": other.index}, other.index)
+    table = pd.DataFrame({"Region": other.index, "n": _joined(contrast.first.n, ", ", other.n, "d")}, other.index)
     for group, own in zip(contrast.groups, (contrast.first, other), strict=True):
-        table[f"{group}: n"] = own.n
         table[f"{group}: mean ± SD"] = _joined(own["mean"], " ± ", own.sd, digits)
-    table = table.assign(Difference=other.difference)
-    table["95% interval"] = "(" + _joined(other.low, ", ", other.high, f"+{digits}") + ")"
+    table["Difference"] = other.difference
+    table["95% interval"] = _joined(other.low, ", ", other.high, f"+{digits}")
     caption = f"{page.literal(contrast.measure.label)}, for {contrast.who}."
     numbers = pd.concat([contrast.first, other]).reset_index().drop(columns="within")
     page.table(

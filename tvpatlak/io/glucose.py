@@ -3,11 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from tvpatlak._shared.errors import InputError
+from tvpatlak._shared.fileset import digest
 from tvpatlak.io import layout
 from tvpatlak.io.findings import HARMLESS
 from tvpatlak.io.notes import Notes, resolve_unit
@@ -39,7 +41,7 @@ class Glucose:
         places = [(self.table, "sub")] if self.table else [place for place in places if place[0].exists()]
         lacking, unknown = [], []
         for path, key in places:
-            table = self._read(path, key)
+            table = _read(self, path, key, digest(path))
             if "glucose" not in table:
                 unknown += [column.heading for column in table.columns if "gluc" in column.heading.lower()]
                 continue
@@ -61,19 +63,6 @@ class Glucose:
         notes.find("no-cmrglc", seen, "Ki is not affected, but there is no CMRGlc.", remedy, HARMLESS)
         return None
 
-    def _read(self, path: Path, key: str) -> Table:
-        def role_of(heading: str) -> str:
-            if self.column and words(heading) == words(self.column):
-                return "glucose"
-            if not self.column and meaning(heading, "participants").role:
-                return "glucose"
-            patterns = IDENTITY | {"unit": _UNIT}
-            return next((role for role, pattern in patterns.items() if re.search(pattern, words(heading))), "")
-
-        heading = "participant_id" if key == "sub" else "session_id"
-        wanted = f"Give it a '{heading}' column and one of glucose. Or give --glucose-column, with a name or 'none'."
-        return read_table(path, role_of, [key, "glucose"] if self.table else [key], wanted, labelled_rows=True)
-
     def _value(self, table: Table, entities: Mapping[str, str], notes: Notes) -> float | None:
         try:
             column = table["glucose"]
@@ -94,13 +83,30 @@ class Glucose:
         return value
 
 
+@lru_cache(maxsize=8)
+def _read(glucose: Glucose, path: Path, key: str, checksum: str) -> Table:
+    """Every scan of a study asks for one table, which is read again only if its `checksum` has changed."""
+
+    def role_of(heading: str) -> str:
+        if glucose.column and words(heading) == words(glucose.column):
+            return "glucose"
+        if not glucose.column and meaning(heading, "participants").role:
+            return "glucose"
+        patterns = IDENTITY | {"unit": _UNIT}
+        return next((role for role, pattern in patterns.items() if re.search(pattern, words(heading))), "")
+
+    heading = "participant_id" if key == "sub" else "session_id"
+    wanted = f"Give it a '{heading}' column and one of glucose. Or give --glucose-column, with a name or 'none'."
+    return read_table(path, role_of, [key, "glucose"] if glucose.table else [key], wanted, labelled_rows=True)
+
+
 def _rows(table: Table, entities: Mapping[str, str]) -> list[int]:
     """The rows of this scan. One that names no session serves any session without a row of its own."""
     rows = list(range(len(table.columns[0].cells)))
     for key in IDENTITY:
         if key in table and key in entities:
-            labels = [re.sub(f"^{key}-", "", cell, flags=re.IGNORECASE) for cell in table[key].cells]
-            own = [row for row in rows if labels[row] == entities[key]]
+            cells, label = table[key].cells, re.compile(f"(?i:{key}-)?{re.escape(entities[key])}")
+            own = [row for row in rows if label.fullmatch(cells[row])]
             general = [row for row in rows if key == "ses" and not table[key].filled[row]]
             rows = own or general
     return rows

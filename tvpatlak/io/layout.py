@@ -1,5 +1,6 @@
 """Finding the files that belong to a scan, by the inheritance principle of BIDS and the links of derivatives."""
 
+import glob
 import json
 import re
 from collections.abc import Iterable
@@ -58,7 +59,8 @@ def applicable(path: Path, suffix: str, extension: str, free: str = "") -> list[
     """Files with no entity that `path` lacks, apart from `free`: from the top of the dataset down, general first."""
     own, found = parse(normal(path))[0], []
     for folder in levels(path):
-        files = [other for other in folder.glob("[!.]*") if other.suffix.lower() == extension]
+        names = glob.iglob("*", root_dir=folder)  # noqa: PTH207  A study's top has thousands, and paths are slow to make
+        files = [folder / name for name in names if name.lower().endswith(extension)]
         for other in sorted(files, key=lambda other: (len(parse(other)[0]), other)):
             entities, ending = parse(other)
             if ending == suffix and all(key == free or own.get(key) == value for key, value in entities.items()):

@@ -9,6 +9,7 @@ import pytest
 from scipy import ndimage
 
 import tvpatlak
+from tvpatlak.scan.prepare.emptied import emptied
 from tvpatlak.simulation.head import FRAMES, Head
 from tvpatlak.simulation.protocol import PLASMA
 
@@ -63,6 +64,12 @@ def fitted(sphere, seed, **options):
     noisy = frames + 0.3 / np.sqrt(FRAMES.exposure) * np.random.default_rng(seed).standard_normal(frames.shape)
     image = nib.Nifti1Image(noisy.astype(np.float32), np.diag([2, 2, 2, 1]))
     return tvpatlak.fit(image, **KNOWN, labels=labels, method="tv", alpha=1, composite="no", psf_fwhm=6, **options)
+
+
+def test_air_in_the_margin_of_a_psf_is_no_faded_slice():
+    rng, domain = np.random.default_rng(0), np.ones((24, 24, 24), dtype=bool)
+    tissue = np.pad(np.ones((16, 16, 16)), 4).ravel()
+    assert not any(emptied(tissue + 0.05 * rng.standard_normal((5, tissue.size)), domain) for _ in range(10))
 
 
 def test_the_psf_reaches_the_table(sphere, tmp_path):

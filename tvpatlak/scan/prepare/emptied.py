@@ -15,7 +15,7 @@ from tvpatlak.tv.grid import bounding_box
 
 LEAST_VOXELS = 4
 SIGMAS = 7  # of the noise, by which a voxel is usually above zero
-BRIGHT = 0.3  # of the mask's mean
+BRIGHT, AIR = 0.3, 0.05  # of the mask's mean
 RARE = 0.01  # of a typical slice. Where zeros are more common, low counts explain them
 MUCH = 0.25  # of the mask
 TILE, LEAST_TILES = 4, 6  # voxels along the side of the parts of a slice whose scatter shows the noise
@@ -89,13 +89,16 @@ def _mark_faded(curves: np.ndarray, columns: np.ndarray, marked: np.ndarray) -> 
     if len(columns) < 2 * DEEPEST or np.count_nonzero(columns[0] >= 0) < CUT * np.count_nonzero(columns[1] >= 0):
         return set()
     own = columns[: DEEPEST + 3] >= 0
-    places = np.indices(own.shape[1:])
+    places, level = np.indices(own.shape[1:]), curves[:, :: 1 + curves.shape[1] // 10_000].mean()
     # After a nod, a slice fades on one side only.
     sides = [side for along in places for side in (along < along.max() / 3, along > 2 * along.max() / 3)]
 
     def ratios(depth: int, side: np.ndarray) -> tuple[np.ndarray, float]:
         both = side & own[depth] & own[depth + 1] & ~marked[depth] & ~marked[depth + 1]
-        return _ratios(curves[:, columns[depth][both]], curves[:, columns[depth + 1][both]], np.argwhere(both))
+        outer, inner = curves[:, columns[depth][both]], curves[:, columns[depth + 1][both]]
+        if inner.sum() < AIR * level * inner.size:  # as in the margin for a PSF, where the ratio is all noise
+            return np.ones(len(curves)), np.inf
+        return _ratios(outer, inner, np.argwhere(both))
 
     frames: set[int] = set()
     for depth in range(DEEPEST):
