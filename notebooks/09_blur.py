@@ -325,7 +325,8 @@ by_region = pd.concat(map(regional_errors, people)).groupby(level=0, sort=False)
 page.table(
     by_region.reset_index(names="Region"),
     "gtm",
-    f"The bias of regional Ki in {page.counted(len(people), 'head')}, at a resolution of {PSF_FWHM:g} mm and from 20 "
+    f"The mean error of regional Ki in {page.counted(len(people), 'head')}, at a resolution of {PSF_FWHM:g} mm and "
+    "from 20 "
     "min "
     "on. The last three columns are corrected under a wrong assumption.",
     "+.1%",
@@ -347,5 +348,5 @@ page.answer(
     f"""On the paper's phantom, the PSF alone leaves {left["PSF"]:.0%} of TV-Patlak's error, and with the composite step
     it leaves {left["PSF + composite"]:.0%}. On the harder slice, with a PSF that is 20% too narrow, those shares are
     {hard_left["PSF"]:.0%} and {hard_left["PSF + composite"]:.0%}. For the means of the lobes, the GTM takes the
-    bias from {cortex["Not corrected"]:+.0%} to {cortex["Corrected"]:+.0%}, if the PSF and the labels are right."""
+    error from {cortex["Not corrected"]:+.0%} to {cortex["Corrected"]:+.0%}, if the PSF and the labels are right."""
 )

@@ -22,6 +22,8 @@ DECAY = np.log(2) / 6586.2
 ELSEWHERE = {
     "--accept": "test_stops.py",
     "--alpha": "test_participants.py",
+    "--compare": "../group/test_level.py",
+    "--reference": "../group/test_level.py",
     "--glucose-column": "test_participants.py",
     "--glucose-table": "test_participants.py",
     "--glucose-units": "test_participants.py",
@@ -40,7 +42,6 @@ NEVER_ADVISED |= {"--method-settings", "--jobs", "--participant-label", "--parti
 ONLY_FOR_A_COMMAND = {
     "commands",
     "participants",
-    "group",
     "glucose",
     "options",
     "settings",
@@ -277,12 +278,15 @@ def test_relative_patlak_gives_ki_up_to_one_factor(scan):
 
 def test_every_option_that_a_message_names_is_followed_somewhere():
     named = set()
-    for path in [*PACKAGE.glob("scan/**/*.py"), *PACKAGE.glob("io/**/*.py"), *PACKAGE.glob("estimators/**/*.py")]:
+    for path in [
+        path for folder in ("scan", "group", "io", "estimators") for path in PACKAGE.glob(f"{folder}/**/*.py")
+    ]:
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
         written = re.findall(
             r"--[a-z][a-z-]*[a-z]", str([node.value for node in nodes if isinstance(node, ast.Constant)])
         )
-        assert not written or path.stem in ONLY_FOR_A_COMMAND, f"{path} spells out {written}, which Python cannot take"
+        is_of_a_command = path.stem in ONLY_FOR_A_COMMAND or path.parent.name == "group"
+        assert not written or is_of_a_command, f"{path} spells out {written}, which Python cannot take"
         calls = [node for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Message"]
         templates = [call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)]
         options = {name for template in templates for name in Message(template).options}

@@ -13,7 +13,6 @@ MOST_OF_THE_UPTAKE = 0.75  # is the brain's; one leg has half
 NEARBY, LEAST_SHARE = 60.0, 0.27  # the brain fills a third or more of the tissue within so many mm, and a liver a sixth
 HOT, MOST_IN_HOT = 3.0, 0.2  # a bladder is many times as bright as the pelvis, and holds more than this of its activity
 LONGEST = 2.0  # a brain's length over its width
-EDGE = 0.45  # of the bright tissue's activity: where the brain ends in an image that is not smoothed
 
 
 def find_head(image: np.ndarray, affine: np.ndarray) -> np.ndarray | None:
@@ -25,7 +24,7 @@ def find_head(image: np.ndarray, affine: np.ndarray) -> np.ndarray | None:
     uptake = image > UPTAKE * bright
     if bright <= 0 or not uptake.any():
         return None
-    brain, tissue = _largest_part(uptake), _largest_part(image > TISSUE * bright)
+    brain, tissue = largest_part(uptake), largest_part(image > TISSUE * bright)
     is_alone = np.count_nonzero(brain) > MOST_OF_THE_UPTAKE * np.count_nonzero(uptake)
     brain = ndimage.binary_fill_holes(brain)
     nearby = tissue[bounding_box(brain, round(NEARBY / spacing.mean()))]
@@ -34,12 +33,6 @@ def find_head(image: np.ndarray, affine: np.ndarray) -> np.ndarray | None:
     has_no_bladder = image[image > HOT * bright].sum() < MOST_IN_HOT * image[brain].sum()
     is_a_head = is_alone and is_near_air and has_no_body and has_no_bladder and _has_a_heads_size(brain, affine)
     return brain if is_a_head else None
-
-
-def find_brain(image: np.ndarray) -> np.ndarray:
-    """The brain without scalp or glands, in an image of a head's late uptake that is zero outside the head."""
-    uptake = ndimage.binary_opening(image > EDGE * np.percentile(image[image != 0], 90))
-    return ndimage.binary_fill_holes(_largest_part(uptake)) if uptake.any() else uptake
 
 
 def could_be_a_head(mask: np.ndarray, spacing: np.ndarray) -> bool:
@@ -63,7 +56,7 @@ def _has_a_heads_size(region: np.ndarray, affine: np.ndarray) -> bool:
     return shortest >= SMALLEST_HEAD and longest <= LONGEST * middle and not is_too_large
 
 
-def _largest_part(flags: np.ndarray) -> np.ndarray:
+def largest_part(flags: np.ndarray) -> np.ndarray:
     parts, _ = ndimage.label(flags)
     return parts == 1 + np.bincount(parts.ravel())[1:].argmax()
 

@@ -71,8 +71,8 @@ def _whole_tac(scan: Scan, as_read: np.ndarray, fitted: np.ndarray) -> np.ndarra
 
 def _unlabelled_rows(scan: Scan, curves: np.ndarray) -> Iterator[_Region]:
     parts = {WHOLE_MASK: (scan.inside, scan.mean)}
-    if scan.brain:
-        parts[BRAIN] = (scan.inside & scan.brain.voxels[scan.domain], scan.brain.tac)
+    if scan.brain is not None and scan.brain[scan.mask].any():
+        parts[BRAIN] = (scan.inside & scan.brain[scan.domain], scan.tacs["brain"][1])
     for name, (is_in, as_read) in parts.items():
         means = curves if is_in.all() else (frame[is_in] for frame in curves)
         tac = _whole_tac(scan, as_read, np.array([frame.mean(dtype=float) for frame in means]))
@@ -91,7 +91,7 @@ def _labelled_rows(scan: Scan, atlas: Atlas, curves: np.ndarray) -> Iterator[_Re
         if label not in place:
             yield _Region(label, atlas.name(label), 0, 0.0, np.full(len(scan.frames), np.nan))
             continue
-        size, tac = sizes[place[label]], _whole_tac(scan, scan.label_tacs[label], means[:, place[label]])
+        size, tac = sizes[place[label]], _whole_tac(scan, scan.tacs["labels"][label], means[:, place[label]])
         yield _Region(label, atlas.name(label), int(size), size / on_the_grid[label] * atlas.in_view[label], tac)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tvpatlak._shared.errors import InputError
 from tvpatlak._shared.messages import Message, named
+from tvpatlak.estimators.motion.head import could_be_a_head
 from tvpatlak.estimators.motion.registration import Volume, misfit, register
 from tvpatlak.estimators.motion.tracking import coarse
 from tvpatlak.estimators.smoother import Guide
@@ -22,6 +23,7 @@ from tvpatlak.io.masks import check_labels, read_labels
 from tvpatlak.io.notes import Notes
 from tvpatlak.io.options import ImageLike, ReadOptions
 from tvpatlak.scan.prepare import voxels
+from tvpatlak.scan.prepare.brain import find_brain
 from tvpatlak.scan.prepare.pool import Pool
 from tvpatlak.scan.prepare.scan import Atlas
 from tvpatlak.scan.prepare.voxels import Series
@@ -35,10 +37,16 @@ class Anatomy:
     """`registration` took the guide to the PET."""
 
     mask: np.ndarray
+    brain: np.ndarray | None
     pool: Pool | None
     atlas: Atlas | None
     guide: Guide | None
     registration: np.ndarray | None
+
+    @property
+    def regions(self) -> dict[str, np.ndarray]:
+        images = {"brain": self.brain, "labels": self.atlas.labels if self.atlas else None}
+        return {name: image for name, image in images.items() if image is not None}
 
 
 def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes, keep_labels: bool) -> Anatomy:
@@ -52,7 +60,9 @@ def read_anatomy(series: Series, late: slice, options: ReadOptions, notes: Notes
     atlas = _atlas(options, grid, notes, keep_labels)
     mask = _mask(options, grid, atlas, notes)
     guide = None if options.guide is None else Guide(*grid.guide(options.guide, mask))
-    return Anatomy(mask, pool, atlas, guide, grid.motion)
+    is_small = could_be_a_head(mask, series.image.spacing)
+    brain = find_brain(late_mean(), series.image.affine, mask) if is_small else None
+    return Anatomy(mask, brain, pool, atlas, guide, grid.motion)
 
 
 def _check_spaces(grid: PetGrid, options: ReadOptions, notes: Notes) -> None:

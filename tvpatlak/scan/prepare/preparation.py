@@ -86,13 +86,12 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
     anatomy = read_anatomy(series, late, options, notes, keep_labels=needs.margin > 0)
     domain = with_margin(anatomy.mask, image.spacing, needs.margin)
     early_mask = domain if needs.early_frames else sample_of(anatomy.mask)
-    wanted = voxels.Wanted(
-        late, domain, anatomy.mask, early_mask, anatomy.pool, anatomy.atlas.labels if anatomy.atlas else None
-    )
+    wanted = voxels.Wanted(late, domain, anatomy.mask, early_mask, anatomy.pool, anatomy.regions)
 
     thumbnails = Thumbnails(image.shape, image.affine, frames)
+    needs_thumbnails = options.motion != "off" or anatomy.guide or anatomy.atlas
     stored = Stored(len(frames))
-    sweep = _sweep(series, wanted, reading, options, needs, thumbnails, stored=stored)
+    sweep = _sweep(series, wanted, reading, options, needs, thumbnails if needs_thumbnails else None, stored=stored)
     if lacking := emptied(sweep.curves.voxels, sweep.domain):
         wanted = _without(lacking, wanted, timing.numbers[late], notes)
         del sweep
@@ -129,8 +128,6 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
             notes.assume(f"{lost:,} voxels leave the field of view in a fitted frame, and get no Ki.")
     notes.include(sweep.notes)
     is_starved = sweep.curves.survey.starved(sweep.curves.mean, frames, fitted)
-    uptake = Volume(thumbnails.mean(fitted), thumbnails.affine) if thumbnails.images else None
-    by_label, by_cell = sweep.curves.by_label, sweep.curves.by_cell
 
     return Scan(
         path=image.path,
@@ -150,8 +147,8 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         early_is_used=needs.early_frames,
         mean=sweep.curves.mean,
         steady_mean=np.where(is_starved, np.nan, sweep.curves.survey.without_hot_blocks(sweep.steady_mean)),
-        label_tacs=by_label.tacs() if by_label else {},
-        brain=by_cell.brain(frames, fitted, uptake, image.affine) if by_cell and uptake else None,
+        tacs={name: own.by_label() for name, own in sweep.curves.tacs.items()},
+        brain=anatomy.brain,
         survey=sweep.curves.survey,
         stored=stored,
         input=plasma,
@@ -162,7 +159,7 @@ def prepare_scan(reading: Reading, options: ReadOptions, needs: Needs, notes: No
         motion_mode=options.motion,
         no_motion=no_motion,
         has_one_grid=all(map(image.shares_grid, image.parts)),
-        uptake=uptake,
+        uptake=Volume(thumbnails.mean(fitted), thumbnails.affine) if thumbnails.images else None,
         registration=anatomy.registration,
         series=sweep.series,
         undone=undone,

@@ -18,7 +18,6 @@ from tvpatlak.io.blood import Blood
 from tvpatlak.io.timing import Timing
 from tvpatlak.patlak import Design, PatlakFit, fit_patlak, measured_weights
 from tvpatlak.scan.prepare.inputs import Input
-from tvpatlak.scan.prepare.region_sums import Brain
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey
 from tvpatlak.scan.prepare.unfiltering import Undone
@@ -53,8 +52,8 @@ class Scan:
         mean: the mask's mean in every frame.
         steady_mean: the same, over voxels that no frame lacks and that lie in no hot spot. Only it can show a step or
             a bend. It is NaN in a frame that has too few counts to be trusted.
-        label_tacs: each label's mean in every frame.
-        brain: its voxels and its mean in every frame, if the image shows a head.
+        tacs: under 'labels', the mean of each in every frame. The 'brain' is the label 1 of its own image.
+        brain: its voxels, if the image shows a head.
         invalid_voxels: how many have left the mask, as NaN or far below zero.
         margin_voxels: how many the margin had, before any such left it.
         unused_blood: the scan's own samples, if a pool replaces them.
@@ -84,8 +83,8 @@ class Scan:
     early_is_used: bool
     mean: np.ndarray
     steady_mean: np.ndarray
-    label_tacs: Mapping[int, np.ndarray]
-    brain: Brain | None
+    tacs: Mapping[str, Mapping[int, np.ndarray]]
+    brain: np.ndarray | None
     survey: Survey
     stored: Stored
     input: Input

@@ -1,6 +1,6 @@
 """Which voxels are fitted, and their curves. Frames pass through memory one at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -13,7 +13,6 @@ from tvpatlak._shared.lazy import cached_property
 from tvpatlak._shared.messages import Message
 from tvpatlak.estimators.early import early_groups
 from tvpatlak.estimators.motion import rigid
-from tvpatlak.estimators.motion.head import could_be_a_head
 from tvpatlak.estimators.motion.resampling import sample_aligned
 from tvpatlak.estimators.motion.tracking import Motion, Thumbnails
 from tvpatlak.estimators.post_filter import Inverse
@@ -22,10 +21,10 @@ from tvpatlak.io.image import Image
 from tvpatlak.io.timing import Timing
 from tvpatlak.scan.prepare.faulty import faulty_voxels
 from tvpatlak.scan.prepare.pool import Pool
-from tvpatlak.scan.prepare.region_sums import CellSums, LabelSums
 from tvpatlak.scan.prepare.slice_times import first_pass
 from tvpatlak.scan.prepare.stored import Stored
 from tvpatlak.scan.prepare.survey import Survey, Surveyor
+from tvpatlak.scan.prepare.tacs import Tacs
 from tvpatlak.tv.grid import bounding_box
 
 MASK_THRESHOLD = 0.15  # of the mean activity of the voxels that are above the image's mean
@@ -164,7 +163,7 @@ class Wanted:
         late: the frames that are kept whole, in the `domain`.
         early_mask: the voxels in which earlier frames are summed, in a few groups.
         pool: its region is kept in every frame.
-        labels: each is summed in every frame.
+        regions: images of labels, by any name. The mean of each label is kept in every frame.
     """
 
     late: slice
@@ -172,7 +171,7 @@ class Wanted:
     mask: np.ndarray
     early_mask: np.ndarray
     pool: Pool | None
-    labels: np.ndarray | None
+    regions: Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -188,8 +187,7 @@ class Curves:
     pool: np.ndarray
     survey: Survey
     unevenness: float
-    by_label: LabelSums | None
-    by_cell: CellSums | None
+    tacs: Mapping[str, Tacs]
 
 
 def read_curves(
@@ -208,15 +206,13 @@ def read_curves(
     size = fewest = np.count_nonzero(inside)
     box = bounding_box(wanted.domain)
     in_box = np.ascontiguousarray(wanted.domain[box])
-    by_label = None if wanted.labels is None else LabelSums(wanted.mask, wanted.labels, len(frames))
-    spacing = series.image.spacing
-    by_cell = CellSums(wanted.mask, spacing, len(frames)) if could_be_a_head(wanted.mask, spacing) else None
+    tacs = {name: Tacs(labels[wanted.mask], len(frames)) for name, labels in wanted.regions.items()}
     for index, volume in series.volumes():
         scale = series.scale[index]
         values = in_order(volume[box], "C", np.float32)[in_box]
         in_mask = values if size == len(values) else values[inside]
-        for sums in filter(None, (by_label, by_cell)):
-            sums.add(index, in_mask, scale)
+        for own in tacs.values():
+            own.add(index, in_mask, scale)
         if survey is None:
             surveyor.add(index, volume, scale)
         if thumbnails:
@@ -238,9 +234,7 @@ def read_curves(
             else:
                 early[groups[index]] += np.float32(scale * frames.exposure[index]) * values[summed]
     survey = survey or surveyor.survey()
-    return Curves(
-        voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size, by_label, by_cell
-    )
+    return Curves(voxels, early, mean * survey.to_frame_times, np.array(blood), survey, 1 - fewest / size, tacs)
 
 
 def common_mean(series: Series, mask: np.ndarray) -> np.ndarray:
