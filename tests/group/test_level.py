@@ -154,6 +154,50 @@ def test_a_person_counts_once_and_sessions_are_kept_apart(study, capsys):
 
 
 @pytest.mark.slow
+def test_scans_with_other_labels_or_none_are_named(study, capsys):
+    flags = ["--no-report", "--jobs", 1, "--method", "patlak", "--participant-label"]
+    study.run("participant", *flags, "06")
+    capsys.readouterr()
+    assert study.run("group", "--compare", "group") == 0
+    assert "are lacking in sub-06" in capsys.readouterr().err
+    assert "(n = 2 to 3)" in study.page
+
+    study.people(group=[*GROUP[:5], "n/a"])
+    assert study.run("group", "--compare", "group", "--reference", "pons") == 0
+    assert "Ki relative to pons differs" in study.page and "fitted in 5 scans" in study.page
+
+    study.people(group=GROUP)
+    for name, people in (("a.nii", ["01", "02", "03"]), ("b.nii", ["04", "05", "06"])):
+        shutil.copy(study.scan.root / "labels.nii", study.scan.root / name)
+        study.run("participant", *flags, *people, "--labels", study.scan.root / name)
+    capsys.readouterr()
+    assert study.run("group", "--compare", "group") == 0
+    assert "different files (a.nii, b.nii)" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("entity", "column"), [("task", "task"), ("trc", "tracer")])
+def test_tasks_and_tracers_are_kept_apart(study, capsys, entity, column):
+    for number, folder in enumerate(sorted(study.scan.root.glob("sub-*/pet"))):
+        for path in list(folder.iterdir()):
+            for kind in ("A", "B")[: 1 + (number < 4)]:
+                shutil.copy(path, folder / path.name.replace("_", f"_{entity}-{kind}_", 1))
+            path.unlink()
+    study.fit()
+    capsys.readouterr()
+    assert study.run("group", "--compare", "group") == 0
+    (warning,) = (line for line in capsys.readouterr().err.splitlines())
+    assert f"has one person in {column} B" in warning
+    assert list(lobe(study.table("summary"), "Ki").set_index(column).n.items()) == [
+        ("A", 3),
+        ("A", 3),
+        ("B", 3),
+        ("B", 1),
+    ]
+    assert f"compared within each {column}" in study.page
+
+
+@pytest.mark.slow
 def test_relative_slopes_are_compared_only_as_ratios(study, capsys):
     study.fit("--relative")
     assert study.run("group") == 0

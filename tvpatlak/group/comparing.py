@@ -63,6 +63,14 @@ def compare(values: Values, entries: Sequence[Entry], heading: str) -> Compariso
         found = _summary(values, own, groups)
         summaries.append(found.assign(**{column: value or None for column, value in kind.items()}, within=within))
     summary = pd.concat(summaries, ignore_index=True)
+    if summary.p.isna().all() and "session_id" in divided_by:
+        repeated = scans.groupby("participant_id").session_id.nunique().gt(1)
+        raise InputError(
+            "Groups are compared within each session, since there are several of "
+            f"{some_of(list(repeated.index[repeated]))}. But no "
+            f"session has two people in '{groups[0]}' and two in another group. Give the same visit the same label in "
+            "everyone, or leave those people out by naming the others with --participant-label."
+        )
     if summary.p.isna().all():
         sizes = scans.groupby("group", sort=False).participant_id.nunique()
         apart = f", within one {' and '.join(KINDS[column] for column in divided_by)}" if divided_by else ""

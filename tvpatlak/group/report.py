@@ -26,7 +26,8 @@ def study_page(
     entries: Sequence[Entry], values: Values | None, comparison: Comparison | None, cautions: Sequence[str]
 ) -> tuple[str, dict[str, bytes]]:
     """The page, and the files of its figures. There are no `values` if every scan is left out."""
-    measure = Measure(values.main_measure or "relativeKi", values.reference) if values else None
+    scans = list(comparison.group.index) if comparison else [entry.name for entry in entries if entry.record]
+    measure = Measure(values.main_measure(scans), values.reference) if values else None
     with page.captured() as shown:
         title = f"Regional uptake by {page.literal(comparison.heading)}" if comparison else "Patlak maps of a study"
         page.prose(f"# {title}")
@@ -37,7 +38,7 @@ def study_page(
         if values and measure:
             _regions(entries, values, measure, comparison)
             page.prose("## For your methods section")
-            page.say(words.methods_paragraph(entries, values, measure, comparison))
+            page.say(words.methods_paragraph(entries, measure, comparison))
         _warnings(entries)
     document = Document.of_outputs("study", shown)
     html = document.html({}, notices=list(map(page.literal, cautions)))
@@ -108,7 +109,7 @@ def _scans(entries: Sequence[Entry]) -> None:
     page.prose("## Scans")
     mains = {entry.name: _main_region(entry) for entry in entries if entry.record}
     regions = {main["name"] for main in mains.values()}
-    where = f"each scan's {regions.copy().pop()}" if len(regions) == 1 else "the brain, or else of the whole mask"
+    where = f"each scan's {min(regions)}" if len(regions) == 1 else "the brain, or else of the whole mask"
     values = f"Values are those of {where}, and keep the scanner's blur. " if mains else ""
     page.widget('<span id="scans"></span>', "")
     page.say(f"{values}A scan's name leads to its quality report, or to the evidence for which it was stopped.")

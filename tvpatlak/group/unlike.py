@@ -1,11 +1,13 @@
 """How scans differ, in their fits or in their acquisition, where that would pass for biology."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from tvpatlak._shared.constants import LUMPED_CONSTANT
 from tvpatlak._shared.messages import flag
+from tvpatlak._shared.text import some_of
 from tvpatlak.group.entries import Entry
 from tvpatlak.io.options import FILE
 from tvpatlak.scan.derivatives import Record
@@ -22,7 +24,13 @@ def differences(entries: Sequence[Entry]) -> list[str]:
     records = {entry.name: entry.record for entry in entries}
     return list(
         filter(
-            None, [_unlike_t_stars(list(records.values())), *_unlike_settings(records, ABOUT), *_unlike_scans(entries)]
+            None,
+            [
+                _unlike_t_stars(list(records.values())),
+                *_unlike_settings(records, ABOUT),
+                *_unlike_scans(entries),
+                *_unlike_labels(entries),
+            ],
         )
     )
 
@@ -89,6 +97,32 @@ def _setting(record: Record, name: str) -> Any:
     if name == "method" and "OwnMethod" not in record:
         return record.get("Method", value)
     return record["Settings"].get(name, getattr(Settings, name))
+
+
+def _unlike_labels(entries: Sequence[Entry]) -> Iterator[str]:
+    """Regions are matched by name. A label with no name is matched by its number, which differs between atlases."""
+    regions = {one.name: {row["name"] for row in one.record["Regions"] if row["index"] is not None} for one in entries}
+    fullest = max(regions, key=lambda scan: len(regions[scan]))
+    if lacking := [scan for scan, own in regions.items() if 2 * len(own & regions[fullest]) < len(regions[fullest])]:
+        yield (
+            f"Most regions of {fullest} are lacking in {some_of(lacking)}. Fit all scans with the same kind of "
+            "--labels."
+        )
+    unnamed = [one for one in entries if any(re.fullmatch(r"label -?\d+", name) for name in regions[one.name])]
+    files = {_kind_of_labels(one): Path(one.record["Settings"]["labels"]).name for one in unnamed}
+    if len(files) > 1:
+        yield (
+            f"Labels without names come from different files ({some_of(list(files.values()))}), so one number may not "
+            "mean one region. Fit the scans with --label-names."
+        )
+
+
+def _kind_of_labels(entry: Entry) -> str:
+    """The name of its file of labels, without what stands for the scan, its subject or its session."""
+    name = Path(entry.record["Settings"]["labels"]).name.replace(entry.name, "")
+    for key in ("sub", "ses"):
+        name = re.sub(f"{key}-[^_.]+_?", "", name).replace(entry.entities.get(key, ""), "")
+    return name.strip("_")
 
 
 def _unlike_scans(entries: Sequence[Entry]) -> Iterator[str]:

@@ -44,11 +44,10 @@ class Values:
     def measures(self) -> list[str]:
         return [name for name in MEASURES if name in self.table and self.table[name].notna().any()]
 
-    @property
-    def main_measure(self) -> str:
-        """Empty if the scans have only relative Patlak's slopes."""
-        is_in_all = self.table.groupby("scan")[self.measures].count().all()
-        return next((name for name in self.measures if is_in_all[name]), next(iter(self.measures[::-1]), ""))
+    def main_measure(self, scans: Sequence[str]) -> str:
+        """The first that all these scans have. If none is common to them, it is the plainest that any has."""
+        is_in_all = self.table[self.table.scan.isin(scans)].groupby("scan")[self.measures].count().all()
+        return next((name for name in self.measures if is_in_all[name]), ["relativeKi", *self.measures][-1])
 
 
 def values_of(entries: Sequence[Entry], root: Path, reference: str, needs_participants: bool) -> Values:
@@ -107,5 +106,8 @@ def _with_ratios(table: pd.DataFrame, reference: str) -> tuple[pd.DataFrame, lis
         raise InputError(f"The region '{reference}' has a Ki above zero in no scan. Give --reference another.")
     counts = table.groupby("scan", sort=False)["Ki-ratio"].count()
     if lacking := list(counts.index[counts == 0]):
-        return table, [f"There are no ratios for {some_of(lacking)}, where '{reference}' has no Ki above zero."]
+        return table, [
+            f"There are no ratios for {some_of(lacking)}, where '{reference}' has no Ki above zero. A page shows "
+            "ratios only if all of its scans have them."
+        ]
     return table, []

@@ -9,7 +9,6 @@ from tvpatlak._shared.constants import __version__
 from tvpatlak.group.comparing import Comparison
 from tvpatlak.group.entries import Entry
 from tvpatlak.group.statistics import FALSE_DISCOVERY_RATE
-from tvpatlak.group.values import Values
 from tvpatlak.html import page
 
 MOST_NAMED = 8  # regions that differ
@@ -63,7 +62,7 @@ class Contrast:
 
     @property
     def who(self) -> str:
-        first, other = (f"{page.literal(own.group.iloc[0])} (n = {own.n.max()})" for own in (self.first, self.other))
+        first, other = (f"{page.literal(own.group.iloc[0])} (n = {_span(own.n)})" for own in (self.first, self.other))
         return f"{other} against {first}" + f", in {page.literal(self.within)}" * bool(self.within)
 
 
@@ -109,10 +108,13 @@ def standing(entries: Sequence[Entry]) -> str:
     )
 
 
-def methods_paragraph(entries: Sequence[Entry], values: Values, measure: Measure, comparison: Comparison | None) -> str:
-    sentences = [*_of_the_fits(entries, values, measure)]
-    if values.reference:
-        sentences.append(f"Each region's Ki was divided by that of {page.literal(values.reference)} in the same scan.")
+def methods_paragraph(entries: Sequence[Entry], measure: Measure, comparison: Comparison | None) -> str:
+    used = [entry for entry in entries if (entry.name in comparison.group.index if comparison else entry.record)]
+    sentences = [*_of_the_fits(used, measure)]
+    if left_out := len(entries) - len(used):
+        sentences.append(f"Another {page.counted(left_out, 'scan').removeprefix('one ')} could not be used.")
+    if measure.is_ratio:
+        sentences.append(f"Each region's Ki was divided by that of {page.literal(measure.reference)} in the same scan.")
     if comparison:
         sentences += [
             f"The participants were divided by their entry under “{page.literal(comparison.heading)}”. Each group was "
@@ -126,18 +128,19 @@ def methods_paragraph(entries: Sequence[Entry], values: Values, measure: Measure
     return " ".join([*sentences, f"The scans were summarised with tvpatlak {__version__}."])
 
 
-def _of_the_fits(entries: Sequence[Entry], values: Values, measure: Measure) -> Iterator[str]:
-    records = [entry.record for entry in entries if entry.record]
+def _of_the_fits(entries: Sequence[Entry], measure: Measure) -> Iterator[str]:
+    records = [entry.record for entry in entries]
+    starts, losses = ([record.get(key, 0.0) for record in records] for key in ("TStarMinutes", "KLoss"))
     settings = [record["Settings"] for record in records]
     versions = page.listing(sorted({page.literal(record["SoftwareVersion"]) for record in records}))
     yield (
         f"Regional Ki was fitted in {page.counted(len(records), 'scan')} with tvpatlak {versions}, by Patlak analysis "
-        f"(Patlak et al. 1983) of each region's mean time-activity curve from {_span(values.table.t_star)} min on."
+        f"(Patlak et al. 1983) of each region's mean time-activity curve from {_span(starts)} min on."
     )
     if any(one.get("relative") for one in settings):
         yield "Where the early input was lacking, the slopes equal Ki up to a factor for each scan."
-    if values.table.kloss.any():
-        yield f"The model allowed for a loss of trapped tracer of {_span(values.table.kloss)}/min."
+    if any(losses):
+        yield f"The model allowed for a loss of trapped tracer of {_span(losses)}/min."
     if "pvc" in measure.column:
         yield (
             "Regional means were corrected for partial volume by the geometric transfer matrix (Rousset et al. 1998), "
@@ -152,8 +155,6 @@ def _of_the_fits(entries: Sequence[Entry], values: Values, measure: Measure) -> 
             f"CMRGlc was computed from each scan's plasma glucose, with a lumped constant of {_span(constants)} and a "
             f"tissue density of {_span([one['density'] for one in settings])} g/mL."
         )
-    if left_out := len(entries) - len(records):
-        yield f"Another {page.counted(left_out, 'scan').removeprefix('one ')} could not be used."
     if overruled := sum(bool(record.get("Overruled")) for record in records):
         yield f"The fitted scans include {overruled} that failed a check of the program."
 

@@ -21,7 +21,7 @@ class Participants:
 
     path: Path
     columns: Mapping[str, Column]
-    rows: Mapping[tuple[str, str], list[int]]
+    rows: Mapping[str, Mapping[str, list[int]]]
 
     @property
     def headings(self) -> list[str]:
@@ -29,8 +29,10 @@ class Participants:
 
     def of(self, entities: Mapping[str, str]) -> dict[str, str | None]:
         """A scan's value under each heading. It is None if there is none, or if several rows disagree."""
-        subject = entities["sub"]
-        rows = self.rows.get((subject, entities.get("ses", ""))) or self.rows.get((subject, ""), [])
+        by_session = self.rows.get(entities["sub"], {})
+        rows = [row for own in by_session.values() for row in own]
+        if "ses" in entities:
+            rows = by_session.get(entities["ses"]) or by_session.get("", [])
         values = {heading: {_value(column, row) for row in rows} - {None} for heading, column in self.columns.items()}
         return {heading: own.pop() if len(own) == 1 else None for heading, own in values.items()}
 
@@ -51,14 +53,16 @@ def read_participants(roots: Sequence[Path]) -> Participants | None:
     if path is None:
         return None
     table = read_table(path, _role_of, ["sub"], "Give it a column 'participant_id'.", labelled_rows=True)
+    subjects = next((column for column in table.columns if column.heading == "participant_id"), None) or table["sub"]
     columns: dict[str, Column] = {}
     for column in table.columns:
-        if column.role == "other" and columns.setdefault(column.heading, column) is not column:
+        is_carried = column.role in ("other", "sub") and column is not subjects
+        if is_carried and columns.setdefault(column.heading, column) is not column:
             raise InputError(f"{path} has two columns named '{column.heading}'. Remove or rename one.")
-    rows: dict[tuple[str, str], list[int]] = {}
-    for row in range(len(table["sub"].cells)):
-        subject, session = (_label(table[key], row) if key in table else "" for key in IDENTITY)
-        rows.setdefault((subject, session), []).append(row)
+    rows: dict[str, dict[str, list[int]]] = {}
+    for row in range(len(subjects.cells)):
+        session = _label(table["ses"], row) if "ses" in table else ""
+        rows.setdefault(_label(subjects, row), {}).setdefault(session, []).append(row)
     return Participants(path, columns, rows)
 
 

@@ -84,6 +84,19 @@ def test_the_psf_reaches_the_table(sphere, tmp_path):
     assert list(json.loads(next(tmp_path.glob("*kinpar.json")).read_text())) == list(result.regions)
 
 
+@pytest.mark.parametrize("outside", [0, np.nan])
+def test_a_masked_image_gets_no_corrected_values(sphere, outside):
+    labels, _, frames = sphere
+    mask = np.asarray(labels.dataobj)[::2, ::2, ::2] > 0
+    image = nib.Nifti1Image(np.where(mask[..., None], frames, outside).astype(np.float32), np.diag([2, 2, 2, 1]))
+    with pytest.warns(UserWarning):
+        table = tvpatlak.fit(
+            image, **KNOWN, labels=labels, mask=mask, method="tv", alpha=1, composite="no", psf_fwhm=6
+        ).regions
+    assert table["Ki-pvc"].isna().all()
+    assert table["pvc-note"][1:].str.contains("masked").all()
+
+
 @pytest.mark.slow
 def test_the_corrected_standard_error_is_the_spread_between_scans(sphere):
     shells = pd.DataFrame([fitted(sphere, seed).regions.iloc[2] for seed in range(30)])

@@ -42,7 +42,7 @@ def regional_values(scan: Scan, line: PatlakFit, psf_fwhm: float, notes: Notes) 
     table = table.join(_lines(late, design, weights))
     table["coverage"] = table.pop("coverage")
     if scan.atlas and psf_fwhm:
-        table = table.join(_corrected(scan, scan.atlas, table, curves, design, weights, psf_fwhm))
+        table = table.join(_corrected(scan, scan.atlas, table, curves, design, weights, psf_fwhm, notes))
         _tell_of_uncorrected(table, notes)
     times = pd.DataFrame({"frame_start": 60 * scan.frames.start, "frame_end": 60 * scan.frames.end})
     names = distinct_names([(region.index, region.name) for region in regions])
@@ -103,14 +103,21 @@ def _lines(curves: np.ndarray, design: Design, weights: np.ndarray) -> pd.DataFr
 
 
 def _corrected(
-    scan: Scan, atlas: Atlas, table: pd.DataFrame, curves: np.ndarray, design: Design, weights: np.ndarray, fwhm: float
+    scan: Scan,
+    atlas: Atlas,
+    table: pd.DataFrame,
+    curves: np.ndarray,
+    design: Design,
+    weights: np.ndarray,
+    fwhm: float,
+    notes: Notes,
 ) -> pd.DataFrame:
     """Each frame is corrected, and then the line is fitted, so its residuals show the noise that the GTM adds."""
     rows = table.index[table["index"].notna() & (table.voxels > 0)]
     found = pd.DataFrame({"Ki-pvc": np.nan, "Ki-pvc-se": np.nan, "pvc-note": None}, table.index)
     found.loc[table.voxels == 0, "pvc-note"] = "none of it was fitted"
-    if len(rows) > MOST_CORRECTED:
-        found.loc[rows, "pvc-note"] = f"there are over {MOST_CORRECTED} labels"
+    if obstacle := _obstacle_to_a_correction(len(rows), notes):
+        found.loc[rows, "pvc-note"] = obstacle
         return found
     assert atlas.as_given is not None
     gtm = transfer(atlas.as_given, scan.domain, scan.affine, fwhm)
@@ -122,6 +129,12 @@ def _corrected(
         f"too small to resolve: under {LEAST_RECOVERY:.0%} of its signal is its own"
     )
     return found
+
+
+def _obstacle_to_a_correction(labels: int, notes: Notes) -> str:
+    if any(finding.name == "masked-image" for finding in notes.findings):
+        return "the image was masked, so what spilt out of the regions is lost"
+    return f"there are over {MOST_CORRECTED} labels" if labels > MOST_CORRECTED else ""
 
 
 def _tell_of_uncorrected(table: pd.DataFrame, notes: Notes) -> None:
