@@ -66,10 +66,9 @@ def compare(values: Values, entries: Sequence[Entry], heading: str) -> Compariso
     if summary.p.isna().all() and "session_id" in divided_by:
         repeated = scans.groupby("participant_id").session_id.nunique().gt(1)
         raise InputError(
-            "Groups are compared within each session, since there are several of "
-            f"{some_of(list(repeated.index[repeated]))}. But no "
-            f"session has two people in '{groups[0]}' and two in another group. Give the same visit the same label in "
-            "everyone, or leave those people out by naming the others with --participant-label."
+            f"Some people have several sessions ({some_of(list(repeated.index[repeated]))}), so groups are compared "
+            f"within each. But no session has two people in '{groups[0]}' and two in another group. Give the same "
+            "visit the same label in everyone, or name the other people with --participant-label."
         )
     if summary.p.isna().all():
         sizes = scans.groupby("group", sort=False).participant_id.nunique()

@@ -41,5 +41,7 @@ def name_unused(settings: Settings, notes: Notes) -> None:
             seen = Message("{} has no effect, because {}.", named(name), reason)
             notes.find("unused-option", seen, "Ki is not affected.", "Leave it out.", HARMLESS)
     # A study is given one list for all of its scans, most of which are sound. So this is no warning.
-    for name in sorted({*settings.accept} - {finding.name for finding in notes.leading_to(Consequence.STOP)}):
-        notes.tell(Message("{accept} is not needed, since no such finding stops this fit.", accept=name))
+    idle = sorted({*settings.accept} - {finding.name for finding in notes.leading_to(Consequence.STOP)})
+    notes.told += [
+        Message("{accept} is not needed, since no such finding stops this fit.", accept=name) for name in idle
+    ]
