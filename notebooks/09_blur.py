@@ -305,8 +305,7 @@ def assumptions(person):
 
 # %%
 def regional_errors(person):
-    """The relative error of each region's Ki. Both steps are linear, so we may correct the slopes in place of
-    frames."""
+    """The relative error of each region's Ki. Both steps are linear, so we may correct slopes in place of frames."""
     late = PET_FRAMES.start >= 20
     curves, frames = person.scan()[..., late].reshape(-1, late.sum()).T, PET_FRAMES[late]
     ki = fit_patlak(curves, Design.of(person.input, frames), pooled_weights(curves, frames)).ki
@@ -326,9 +325,7 @@ page.table(
     by_region.reset_index(names="Region"),
     "gtm",
     f"The mean error of regional Ki in {page.counted(len(people), 'head')}, at a resolution of {PSF_FWHM:g} mm and "
-    "from 20 "
-    "min "
-    "on. The last three columns are corrected under a wrong assumption.",
+    "from 20 min on. The last three columns are corrected under a wrong assumption.",
     "+.1%",
 )
 

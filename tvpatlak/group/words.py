@@ -32,12 +32,14 @@ class Measure:
 
     @property
     def label(self) -> str:
-        unit = "" if self.is_ratio else " (µmol/100 g/min)" if "CMRGlc" in self.column else " (1/min)"
-        return self.name[0].upper() + self.name[1:] + unit
+        unit = "µmol/100 g/min" if "CMRGlc" in self.column else "1/min"
+        return self.name[0].upper() + self.name[1:] + ("" if self.is_ratio else f" ({unit})")
 
     @property
     def digits(self) -> str:
-        return ".3f" if self.is_ratio else ".1f" if "CMRGlc" in self.column else ".4f"
+        if self.is_ratio:
+            return ".3f"
+        return ".1f" if "CMRGlc" in self.column else ".4f"
 
 
 @dataclass(frozen=True)

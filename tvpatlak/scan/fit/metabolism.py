@@ -36,7 +36,6 @@ def with_cmrglc(regions: pd.DataFrame, glucose: float, lumped_constant: float, d
     table = regions.copy()
     for ki, name, before in (("Ki", "CMRGlc", "coverage"), ("Ki-pvc", "CMRGlc-pvc", "pvc-note")):
         if ki in table:
-            table.insert(
-                list(table).index(before), name, cmrglc(table[ki].to_numpy(), glucose, lumped_constant, density)
-            )
+            rate = cmrglc(table[ki].to_numpy(), glucose, lumped_constant, density)
+            table.insert(list(table).index(before), name, rate)
     return table

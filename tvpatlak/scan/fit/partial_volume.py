@@ -59,10 +59,10 @@ def transfer(labels: Volume, domain: np.ndarray, affine: np.ndarray, fwhm: float
     split = _split(spacing, nib.affines.voxel_sizes(labels.affine).min(), inside.size)
 
     first = (np.linalg.solve(affine, labels.affine)[:3, 3] + 0.5) % (1 / split) - 0.5  # so points meet labels' centres
-    at_voxels = _sampled(labels, affine, inside.shape)
-    at_points = _sampled(
-        labels, affine @ nib.affines.from_matvec(np.diag(1 / split), first), tuple(inside.shape * split)
-    )
+    of_points = affine @ nib.affines.from_matvec(np.diag(1 / split), first)
+    at_voxels = resample(labels.data, labels.affine, inside.shape, affine, order=0)
+    at_points = resample(labels.data, labels.affine, tuple(inside.shape * split), of_points, order=0)
+
     values = np.setdiff1d(at_voxels[inside], [0])
     distance = ndimage.distance_transform_edt(~np.isin(at_voxels, values), spacing)
     width = max(SHELL_WIDTH * fwhm, 1.01 * spacing.max())  # the first must hold the labels' neighbours
@@ -84,10 +84,6 @@ def _split(spacing: np.ndarray, finest: float, voxels: int) -> np.ndarray:
     while voxels * split.prod() > MOST_POINTS and split.max() > 1:
         split[split.argmax()] -= 1
     return split
-
-
-def _sampled(labels: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return resample(labels.data, labels.affine, shape, affine, order=0)
 
 
 def _numbered(labels: np.ndarray, values: np.ndarray, shell: np.ndarray) -> np.ndarray:

@@ -97,9 +97,8 @@ def _labelled_rows(scan: Scan, atlas: Atlas, curves: np.ndarray) -> Iterator[_Re
 
 def _lines(curves: np.ndarray, design: Design, weights: np.ndarray) -> pd.DataFrame:
     line = fit_patlak(curves, design, weights)
-    return pd.DataFrame(
-        {"Ki": line.ki, "Ki-se": line.standard_error() if len(curves) > 2 else np.nan, "V": line.intercept}
-    )
+    error = line.standard_error() if len(curves) > 2 else np.nan
+    return pd.DataFrame({"Ki": line.ki, "Ki-se": error, "V": line.intercept})
 
 
 def _corrected(
