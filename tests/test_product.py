@@ -122,7 +122,7 @@ def test_the_published_report_on_a_phone(root, browser):
     figure = tab.locator("#summary figure img")
     figure.press("Enter")
     assert tab.locator("dialog img").bounding_box()["width"] > 2 * figure.bounding_box()["width"]
-    tab.get_by_role("button", name="Close").click()
+    tab.get_by_role("button", name="Close", exact=True).click()
     assert not tab.locator("dialog").is_visible()
 
     cut = "boxes => boxes.filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.parentNode.id)"

@@ -245,13 +245,13 @@ def test_a_sweep_on_the_head_whose_scans_bids_can_fit(tmp_path):
     assert set(tuned.setting_sigma) <= {0.1, 0.5, 3}
     assert "head" in summary
     assert b"/Type3" not in (out / "figures/bias_noise.pdf").read_bytes()
-    assert {json.loads(path.read_text())["Units"] for path in out.glob("scans/derivatives/**/*mimap.json")} == {"1/min"}
+    assert {json.loads(path.read_text())["Units"] for path in out.glob("scans/derivatives/**/*_pet.json")} == {"1/min"}
 
-    mask = out / "scans/derivatives/truth/sub-01/ses-{session}/pet/{scan}_mask.nii.gz"
+    mask = out / "scans/derivatives/truth/sub-01/ses-{session}/anat/{scan}_mask.nii.gz"
     flags = ["--method", "patlak", "--t-star", "10", "--mask", str(mask), "--no-report"]
     assert main(["bids", str(out / "scans"), str(tmp_path / "maps"), "participant", *flags]) == 0
     fitted = sorted(tmp_path.glob("maps/*/*/pet/*meas-Ki_mimap.nii.gz"))
-    kept = sorted(out.glob("scans/derivatives/methods/*/*/pet/*desc-plain*"))
+    kept = sorted(out.glob("scans/derivatives/methods/*/*/pet/*desc-plain*.gz"))
     assert len(fitted) == 8
     for one, other in zip(fitted, kept, strict=True):
         assert nib.load(one).get_fdata() == pytest.approx(nib.load(other).get_fdata(), abs=2e-5)

@@ -12,7 +12,8 @@ from tvpatlak._shared.atomic import check_folder, hidden
 from tvpatlak._shared.errors import InputError
 from tvpatlak.estimators.scans import SimulatedScan, as_ras
 from tvpatlak.experiment.outcomes import Outcome, Trial
-from tvpatlak.simulation.datasets import describe_maps, put, template
+from tvpatlak.scan.derivatives import describe_dataset
+from tvpatlak.simulation.datasets import put, template
 from tvpatlak.simulation.protocol import DATA
 
 MOST_SCANS = 1000  # a head takes about 6 MB, and a body 70 MB
@@ -67,8 +68,8 @@ def _write(by_trial: Sequence[Sequence[Outcome]], root: Path) -> None:
         put(root / sub / f"{sub}_sessions.tsv", pd.DataFrame(rows))
     put(root / "participants.tsv", pd.DataFrame({"participant_id": list(sessions)}))
     put(root / "dataset_description.json", {"Name": "Simulated scans", "BIDSVersion": "1.10.0", "DatasetType": "raw"})
-    describe_maps(root / "derivatives/truth", "True maps of the simulation")
-    describe_maps(root / "derivatives/methods", "Maps of the methods that were compared")
+    describe_dataset(root / "derivatives/truth", "True maps of the simulation")
+    describe_dataset(root / "derivatives/methods", "Maps of the methods that were compared")
     put(
         root / "derivatives/methods/descriptions.tsv",
         pd.DataFrame({"desc_id": [f"desc-{one}" for one in labels], "description": names}),
@@ -115,17 +116,16 @@ def _write_maps(
         return as_ras(scan.grid.image(values.astype(np.float32)), scan.orientation)
 
     truth = next(iter(outcomes.values())).truths[subject].ki
-    maps = {f"truth/{name}_meas-Ki_desc-true": (truth, "The true net uptake rate")}
+    maps = {f"truth/{name}_desc-true": (truth, "The true net uptake rate, Ki")}
     for label, one in outcomes.items():
-        maps[f"methods/{name}_meas-Ki_desc-{label}"] = (
-            one.maps[subject][draw],
-            "Net uptake rate, as one method gives it",
-        )
+        maps[f"methods/{name}_desc-{label}"] = (one.maps[subject][draw], "The net uptake rate Ki, by one method")
+    # BIDS has no names yet for a map of Ki or a mask in pet/, and a validator that recurses reads no .bidsignore here.
     for stem, (ki, description) in maps.items():
-        put(folder / f"{stem}_mimap.nii.gz", volume(ki), _affine(scan))
-        put(folder / f"{stem}_mimap.json", {"Description": description, "Units": "1/min"})
-    put(folder / f"truth/{name}_mask.nii.gz", as_ras(scan.mask, scan.orientation).astype(np.uint8), _affine(scan))
-    put(folder / f"truth/{name}_mask.json", {"Description": "Where errors were measured", "Type": "ROI"})
+        put(folder / f"{stem}_pet.nii.gz", volume(ki), _affine(scan))
+        put(folder / f"{stem}_pet.json", {"Description": description, "Units": "1/min", "SkullStripped": False})
+    mask = folder / "truth" / name.replace("/pet/", "/anat/")
+    put(f"{mask}_mask.nii.gz", as_ras(scan.mask, scan.orientation).astype(np.uint8), _affine(scan))
+    put(f"{mask}_mask.json", {"Description": "Where errors were measured", "Type": "ROI"})
 
 
 def _affine(scan: SimulatedScan) -> np.ndarray:

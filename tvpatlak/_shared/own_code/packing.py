@@ -1,12 +1,13 @@
 """A function that exists only in this process, made ready to travel to another."""
 
 import io
+import marshal
 import pickle
 import sys
 from contextlib import suppress
 from functools import lru_cache
 from importlib import import_module
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -23,6 +24,8 @@ class _Packer(cloudpickle.Pickler):
         self.registered: set[ModuleType] = set()
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle would drop its file's name, by which an error shows its line
+            return marshal.loads, (marshal.dumps(value),)
         is_cached = hasattr(type(value), "cache_clear")
         if not (is_cached or isinstance(value, FunctionType | type | ModuleType)):
             return super().reducer_override(value)
