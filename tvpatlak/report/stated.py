@@ -15,8 +15,7 @@ from tvpatlak.report.parameter_file import relative
 Notebooks = Mapping[str, NotebookNode]  # by names such as 05_results
 QUICK = (
     "**This is a quick build,** with coarser searches than the text says. Any chapter of Part II has coarser voxels "
-    "and "
-    "reconstructions too. Its numbers are rough."
+    "and reconstructions too. Its numbers are rough."
 )
 
 
