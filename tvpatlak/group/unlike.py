@@ -22,17 +22,8 @@ NOT_COMPARED = ("accept", "bootstrap", "labels", "label_names", "glucose")
 def differences(entries: Sequence[Entry]) -> list[str]:
     """A warning of each."""
     records = {entry.name: entry.record for entry in entries}
-    return list(
-        filter(
-            None,
-            [
-                _unlike_t_stars(list(records.values())),
-                *_unlike_settings(records, ABOUT),
-                *_unlike_scans(entries),
-                *_unlike_labels(entries),
-            ],
-        )
-    )
+    of_the_fits = [_unlike_t_stars(list(records.values())), *_unlike_settings(records, ABOUT)]
+    return [*filter(None, of_the_fits), *_unlike_scans(entries), *_unlike_labels(entries)]
 
 
 def obstacles_to_a_test(entries: Sequence[Entry]) -> list[str]:
