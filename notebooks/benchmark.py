@@ -551,7 +551,7 @@ body = np.zeros((440, 440, 645), dtype=np.uint8)
 x, y = np.indices(body.shape[:2]) - 220
 trunk = (x / 115) ** 2 + (y / 65) ** 2 < 1
 body[trunk] = np.maximum(np.tile(brain((440, 440, 215)), 3)[trunk], 1)  # 68 litres
-end_to_end("To warm up", write_scan, brain((20, 20, 20)), frames, np.float32)
+_ = end_to_end("To warm up", write_scan, brain((20, 20, 20)), frames, np.float32)
 
 # %%
 rows = [
