@@ -87,7 +87,8 @@ def test_a_whole_study_with_each_sessions_own_glucose(scan, tmp_path, capsys):
                 == 0
             )
         assert capsys.readouterr().err.count("warning") == lacking
-        table = pd.read_csv(tmp_path / "out/group_kinpar.tsv", sep="\t").merge(pd.read_csv(sessions, sep="\t"))
+        ours = pd.read_csv(tmp_path / "out/group_kinpar.tsv", sep="\t")
+        table = ours[["participant_id", "session_id", "Ki", "CMRGlc"]].merge(pd.read_csv(sessions, sep="\t"))
         assert table.Ki.to_numpy() == pytest.approx(np.full(29, 0.025), rel=0.002)
         assert table.CMRGlc.isna().sum() == lacking
         assert (table.CMRGlc / table.glucose_concentration).dropna().to_numpy() == pytest.approx(2.5 / 0.676, rel=0.002)

@@ -101,7 +101,7 @@ def test_the_example_is_valid_bids(example):
 
 @pytest.mark.slow
 def test_the_default_brings_the_example_nearer_its_truth(example):
-    truth = nib.load(next(example.glob("derivatives/truth/sub-02/pet/*Ki*"))).get_fdata()
+    truth = nib.load(next(example.glob("derivatives/truth/sub-02/pet/*Ki*.nii.gz"))).get_fdata()
     result = tvpatlak.fit(example / "sub-02/pet/sub-02_pet.nii.gz")
     brain = truth > 0.012
     assert result.mask[brain].mean() > 0.999
