@@ -59,6 +59,15 @@ class Entry:
     def warnings(self) -> list[str]:
         return [*self.record.get("Warnings", []), *filter(None, [self.caveat])]
 
+    @property
+    def is_overruled(self) -> bool:
+        return bool(self.record.get("Overruled"))
+
+    @property
+    def is_marked(self) -> bool:
+        """It is left out, or kept in spite of a warning or a stop."""
+        return bool(self.problem or self.warnings or self.is_overruled)
+
     @cached_property
     def acquisition(self) -> Acquisition:
         """What its sidecars say."""

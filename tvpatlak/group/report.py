@@ -139,7 +139,7 @@ def _regions(entries: Sequence[Entry], values: Values, measure: Measure, compari
     page.prose("## Regions")
     table, label = values.table, page.literal(measure.label)
     page.say("[group_kinpar.tsv](group_kinpar.tsv) has every value of every scan and region.")
-    doubtful = [entry.name for entry in entries if entry.warnings or entry.record.get("Overruled")]
+    doubtful = [entry.name for entry in entries if entry.is_marked]
     group = table.scan.map(comparison.group).fillna("no group") if comparison else "all"
     points = pd.DataFrame({"region": table[REGION], "value": table[measure.column], "group": group})
     points = points.assign(is_doubtful=table.scan.isin(doubtful)).dropna()
@@ -161,7 +161,7 @@ def _regions(entries: Sequence[Entry], values: Values, measure: Measure, compari
 
 def _warnings(entries: Sequence[Entry]) -> None:
     page.prose("## Warnings")
-    doubtful = [(number, entry) for number, entry in enumerate(entries, 1) if _is_marked(entry)]
+    doubtful = [(number, entry) for number, entry in enumerate(entries, 1) if entry.is_marked]
     page.widget(printable(_tables().findings(doubtful)), "")
     if not doubtful:
         page.say("No scan has any.")
@@ -170,15 +170,11 @@ def _warnings(entries: Sequence[Entry]) -> None:
         page.say(f"{said} Run the participant level again to check them.", kind="notice")
 
 
-def _is_marked(entry: Entry) -> bool:
-    return bool(entry.problem or entry.warnings or entry.record.get("Overruled"))
-
-
 def _table_by_scan(entries: Sequence[Entry], headings: Sequence[str], cells: Mapping[str, list[str]]) -> None:
     """In a table so long that it scrolls, the scans with a mark come first."""
     rows = [(number, entry, cells.get(entry.name, ["–"] * len(headings))) for number, entry in enumerate(entries, 1)]
     if is_long := len(rows) > SCANS_AT_ONCE:
-        rows.sort(key=lambda row: not _is_marked(row[1]))
+        rows.sort(key=lambda row: not row[1].is_marked)
     page.widget(printable(_tables().scans(rows, headings, is_long)), "")
 
 

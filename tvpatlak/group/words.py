@@ -97,11 +97,11 @@ def finding(contrast: Contrast) -> str:
 
 def standing(entries: Sequence[Entry]) -> str:
     kept = [entry for entry in entries if entry.record]
-    overruled = sum(bool(entry.record.get("Overruled")) for entry in kept)
+    overruled = sum(entry.is_overruled for entry in kept)
     counts = {
         "left out": len(entries) - len(kept),
         "kept although a stop was overruled": overruled,
-        "kept with a warning": sum(bool(entry.warnings and not entry.record.get("Overruled")) for entry in kept),
+        "kept with a warning": sum(entry.is_marked for entry in kept) - overruled,
     }
     doubts = [f"{count} {'is' if count == 1 else 'are'} {what}" for what, count in counts.items() if count]
     study = f"The study has {page.counted(len(entries), 'scan')}"
@@ -157,7 +157,7 @@ def _of_the_fits(entries: Sequence[Entry], measure: Measure) -> Iterator[str]:
             f"CMRGlc was computed from each scan's plasma glucose, with a lumped constant of {_span(constants)} and a "
             f"tissue density of {_span([one['density'] for one in settings])} g/mL."
         )
-    if overruled := sum(bool(record.get("Overruled")) for record in records):
+    if overruled := sum(entry.is_overruled for entry in entries):
         yield f"The fitted scans include {overruled} that failed a check of the program."
 
 

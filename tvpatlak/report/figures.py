@@ -85,20 +85,10 @@ def input_noise(
     left.plot(protocol.frames.middle, protocol.plasma.means(protocol.frames), "o-")
     left.set(xlabel="Middle of frame (min)", ylabel="Plasma (kBq/mL)", ylim=(0, _top_of_the_tail(protocol)))
     for (mode, ratio), colour in zip(ratios.items(), plots.OTHERS, strict=False):
-        right.plot(
-            100 * levels,
-            100 * ratio.std(axis=2).mean(axis=1),
-            "o-",
-            c=colour,
-            label=f"{mode.replace('_', ' ')}: between voxels",
-        )
-        right.plot(
-            100 * levels,
-            100 * ratio.mean(axis=2).std(axis=1),
-            "s--",
-            c=colour,
-            label=f"{mode.replace('_', ' ')}: between scans",
-        )
+        spreads = {"voxels": ratio.std(axis=2).mean(axis=1), "scans": ratio.mean(axis=2).std(axis=1)}
+        for (between, spread), style in zip(spreads.items(), ("o-", "s--"), strict=True):
+            label = f"{mode.replace('_', ' ')}: between {between}"
+            right.plot(100 * levels, 100 * spread, style, c=colour, label=label)
     right.set(xlabel="CV of the input (%)", ylabel="Spread of Ki (%)", xticks=100 * levels)
     right.set_ylim(top=1.6 * right.get_ylim()[1])  # room for the legend
     right.legend()

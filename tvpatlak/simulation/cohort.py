@@ -17,7 +17,7 @@ from tvpatlak.input_function import InputFunction
 from tvpatlak.io.grids import resample
 from tvpatlak.io.image import open_image
 from tvpatlak.kinetics import Rates
-from tvpatlak.simulation.datasets import PET_FRAMES, PET_SIDECAR, put, put_scan, put_truth
+from tvpatlak.simulation.datasets import IMAGE_SPACE_SIDECAR, PET_FRAMES, put, put_scan, put_truth
 from tvpatlak.simulation.head import BACKGROUND, SCALP, noisy, random_pose
 from tvpatlak.simulation.protocol import DATA, plasma_activity
 from tvpatlak.simulation.regions import REGIONS
@@ -67,7 +67,7 @@ class Person:
         dose, at_the_end = self._factors(3, DOSE_SPREAD), self._factors(4, CLEARANCE_SPREAD)
         return dose * at_the_end ** (minutes / 60) * plasma_activity(minutes)
 
-    @property
+    @cached_property
     def input(self) -> InputFunction:
         minutes = np.arange(0, 3601) / 60
         return InputFunction(minutes, self.plasma(minutes))
@@ -103,13 +103,11 @@ class Person:
 
 def write_cohort(root: Path, patients: int) -> tuple[pd.DataFrame, str]:
     """Returns the table of participants, and what the README says of them."""
-    sidecar = {key: value for key, value in PET_SIDECAR.items() if not key.startswith("ReconMethodParameter")}
-    sidecar |= {"ReconMethodName": "simulated in image space", "ReconMethodParameterLabels": ["none"]}
     rows = []
     for number in range(1, 2 * patients + 1):
         name, person = f"sub-{number:02}", Person(number, is_patient=number > patients)
         with progress.step(f"Simulating scan {number} of {2 * patients}"):
-            put_scan(root, name, person.scan(), person.affine, sidecar, person.plasma)
+            put_scan(root, name, person.scan(), person.affine, IMAGE_SPACE_SIDECAR, person.plasma)
             ki, labels = [rates.ki for rates in person.rates.values()], person.labels
             stem = put_truth(root, name, np.array([0, *ki], np.float32)[labels.data], labels.data, labels.affine)
             put(f"{stem}_desc-true_kinpar.tsv", pd.DataFrame({"name": list(REGIONS), "Ki": ki}))

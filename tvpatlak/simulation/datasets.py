@@ -20,6 +20,8 @@ def template(kind: str) -> dict:
 
 
 PET_SIDECAR = template("pet")
+IMAGE_SPACE_SIDECAR = {key: value for key, value in PET_SIDECAR.items() if not key.startswith("ReconMethodParameter")}
+IMAGE_SPACE_SIDECAR |= {"ReconMethodName": "simulated in image space", "ReconMethodParameterLabels": ["none"]}
 PET_FRAMES = Frames(np.divide(PET_SIDECAR["FrameTimesStart"], 60), np.divide(PET_SIDECAR["FrameDuration"], 60))
 SAMPLE_SECONDS = np.concatenate([np.arange(0, 60, 2), [60, 75, 90, 120, 180, 240], np.arange(300, 3601, 300)])
 

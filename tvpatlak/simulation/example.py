@@ -16,7 +16,15 @@ from tvpatlak.io.grids import resample
 from tvpatlak.io.image import Image, open_image
 from tvpatlak.simulation import scanner
 from tvpatlak.simulation.cohort import PSF_FWHM, write_cohort
-from tvpatlak.simulation.datasets import PET_FRAMES, PET_SIDECAR, describe_maps, put, put_scan, put_truth
+from tvpatlak.simulation.datasets import (
+    IMAGE_SPACE_SIDECAR,
+    PET_FRAMES,
+    PET_SIDECAR,
+    describe_maps,
+    put,
+    put_scan,
+    put_truth,
+)
 from tvpatlak.simulation.head import FRAMES, Head, drift, t1_image
 from tvpatlak.simulation.protocol import DATA, PAPER, plasma_activity
 from tvpatlak.simulation.regions import NAMES, TRUE_KI
@@ -137,9 +145,7 @@ def _write_moving(root: Path, template: Image) -> None:
     labels = resample(template.volume(np.int32), mr.affine, head.mask.shape, head.affine, 0)
     nearest = ndimage.distance_transform_edt(labels == 0, return_distances=False, return_indices=True)
     times = {"FrameTimesStart": FRAMES.start, "FrameDuration": FRAMES.duration}
-    sidecar = PET_SIDECAR | {key: np.rint(60 * minutes).astype(int).tolist() for key, minutes in times.items()}
-    sidecar = {key: value for key, value in sidecar.items() if not key.startswith("ReconMethodParameter")}
-    sidecar |= {"ReconMethodName": "simulated in image space", "ReconMethodParameterLabels": ["none"]}
+    sidecar = IMAGE_SPACE_SIDECAR | {key: np.rint(60 * minutes).astype(int).tolist() for key, minutes in times.items()}
     _Subject(
         pet=head.scan(MOVING_NOISE, poses=drift(3, 2, head.seed)),
         t1=255 * t1 / t1.max(),
