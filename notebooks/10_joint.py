@@ -259,8 +259,7 @@ page.figure(
     tvpatlak.plot.curves(twice.comparison(traced, vary=at_each_dose, contrast=False)),
     "bias_noise",
     "Bias against noise, as each method's last Gaussian filter widens, or for TV as α falls. A marker shows the "
-    "setting "
-    "of [Table](#tab-direct). Lower left is better.",
+    "setting of [Table](#tab-direct). Lower left is better.",
     "For each method, a curve of bias that falls as noise rises.",
 )
 

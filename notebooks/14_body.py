@@ -84,8 +84,7 @@ page.figure(
     ),
     "body",
     f"Coronal maximum-intensity projections of Ki, with {study.noise:.0%} noise in a voxel of the liver in the last "
-    f"frame. The "
-    "bladder and the brightest tumours lie above the scale.",
+    "frame. The bladder and the brightest tumours lie above the scale.",
     "Four projections of a body, with nine small bright tumours.",
 )
 

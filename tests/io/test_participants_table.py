@@ -34,6 +34,11 @@ def test_a_sessions_own_row_goes_first_and_rows_that_disagree_give_nothing(tmp_p
     assert [table.of(scan)["group"] for scan in scans] == ["MCI", "AD", None]
 
 
+def test_a_persons_only_row_serves_all_their_sessions(tmp_path):
+    table = read(tmp_path, "participant_id\tsession_id\tgroup\nsub-1\tses-a\tAD\nsub-2\tses-a\tMCI\n")
+    assert table.of({"sub": "2", "ses": "b"}) == {"group": "MCI"}
+
+
 def test_other_columns_of_identity_do_no_harm(tmp_path):
     table = read(tmp_path, "subject_id\tparticipant_id\tsession\tgroup\nX7\tsub-1\t1\tAD\n")
     assert table.of({"sub": "1"}) == {"subject_id": "X7", "group": "AD"}

@@ -89,6 +89,10 @@ class FitOptions(Options):
         return callable(self.method) or self.method not in OURS
 
     @property
+    def uses_tv(self) -> bool:
+        return self.method in ("tv", "joint")
+
+    @property
     def method_name(self) -> str:
         """For a user's function, its own name."""
         function = getattr(self.method, "func", self.method)  # of a partial

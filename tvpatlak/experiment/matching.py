@@ -33,9 +33,8 @@ def strength(setup: Labels, code: str = NOISIEST) -> float:
 def matched_alpha(setup: Labels, code: str) -> float:
     """The α that leaves the published share of plain Patlak's total variation."""
     paper = published().tv_mean[code]
-    return setup.map(_alpha_that_leaves, [(paper["tv"] / paper["patlak"], _separate_scans(setup, code))], "Matching α")[
-        0
-    ]
+    task = (paper["tv"] / paper["patlak"], _separate_scans(setup, code))
+    return setup.map(_alpha_that_leaves, [task], "Matching α")[0]
 
 
 def _separate_scans(setup: Labels, code: str) -> Simulator:

@@ -16,18 +16,8 @@ from tvpatlak.estimators.smoother import Guide
 
 # The options of `fit` that a method may be given. The simulation supplies the others, such as the blood and the mask.
 OF_THE_ESTIMATOR = [name for name in about_each(FitOptions) if name not in ("method", "method_settings", "fwhm")]
-OF_READING = [
-    "unfilter",
-    "motion",
-    "guide",
-    "register",
-    "t_star",
-    "t_end",
-    "delay",
-    "drop_frames",
-    "checks",
-    "held_out",
-]
+OF_READING = ["unfilter", "motion", "guide", "register", "t_star", "t_end", "delay", "drop_frames"]
+OF_READING += ["checks", "held_out"]  # no options of `fit`, but they too need its checks
 OWNERS = {"alpha": ("tv", "joint"), "composite": ("tv",)}  # with another method, `fit` would only warn of these
 
 

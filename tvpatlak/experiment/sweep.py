@@ -45,8 +45,8 @@ def check_size(scans: float) -> None:
     if scans > MOST_SCANS:
         raise InputError(
             f"The scans, with the tuning and any matching of α, are as much work as {scans:,.0f} scans like the "
-            f"paper's, "
-            f"and the limit is {MOST_SCANS:,}. Give fewer realizations, cases or values, or split the experiment."
+            f"paper's, and the limit is {MOST_SCANS:,}. Give fewer realizations, cases or values, or split the "
+            "experiment."
         )
 
 

@@ -26,8 +26,8 @@ def study_page(
     entries: Sequence[Entry], values: Values | None, comparison: Comparison | None, cautions: Sequence[str]
 ) -> tuple[str, dict[str, bytes]]:
     """The page, and the files of its figures. There are no `values` if every scan is left out."""
-    scans = list(comparison.group.index) if comparison else [entry.name for entry in entries if entry.record]
-    measure = Measure(values.main_measure(scans), values.reference) if values else None
+    used = [entry for entry in entries if (entry.name in comparison.group.index if comparison else entry.record)]
+    measure = Measure(values.main_measure([entry.name for entry in used]), values.reference) if values else None
     with page.captured() as shown:
         title = f"Regional uptake by {page.literal(comparison.heading)}" if comparison else "Patlak maps of a study"
         page.prose(f"# {title}")
@@ -38,7 +38,7 @@ def study_page(
         if values and measure:
             _regions(entries, values, measure, comparison)
             page.prose("## For your methods section")
-            page.say(words.methods_paragraph(entries, measure, comparison))
+            page.say(words.methods_paragraph(used, len(entries) - len(used), measure, comparison))
         _warnings(entries)
     document = Document.of_outputs("study", shown)
     html = document.html({}, notices=list(map(page.literal, cautions)))

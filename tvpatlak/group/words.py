@@ -44,8 +44,7 @@ class Measure:
 
 @dataclass(frozen=True)
 class Contrast:
-    """One group against the first, in one measure and kind of scan. Both tables have the same regions as their
-    index."""
+    """One group against the first, in one measure and kind of scan. Both tables have a row for each region."""
 
     measure: Measure
     within: str
@@ -110,10 +109,9 @@ def standing(entries: Sequence[Entry]) -> str:
     )
 
 
-def methods_paragraph(entries: Sequence[Entry], measure: Measure, comparison: Comparison | None) -> str:
-    used = [entry for entry in entries if (entry.name in comparison.group.index if comparison else entry.record)]
+def methods_paragraph(used: Sequence[Entry], left_out: int, measure: Measure, comparison: Comparison | None) -> str:
     sentences = [*_of_the_fits(used, measure)]
-    if left_out := len(entries) - len(used):
+    if left_out:
         sentences.append(f"Another {page.counted(left_out, 'scan').removeprefix('one ')} could not be used.")
     if measure.is_ratio:
         sentences.append(f"Each region's Ki was divided by that of {page.literal(measure.reference)} in the same scan.")

@@ -238,13 +238,8 @@ def _webp(png: bytes) -> bytes:
 
 
 def _stays_in_chapter(block: Block) -> bool:
-    return not block.get("front") and block["kind"] not in (
-        "claim",
-        "choice",
-        "parameters",
-        "counterpart",
-        "claims_caption",
-    )
+    for_the_front = ("claim", "claims_caption", "choice", "counterpart", "parameters")
+    return not block.get("front") and block["kind"] not in for_the_front
 
 
 def _markdown(number: Callable[[str], str]) -> MarkdownIt:

@@ -13,7 +13,7 @@ from tvpatlak._shared.fileset import digest
 from tvpatlak.io import layout
 from tvpatlak.io.findings import HARMLESS
 from tvpatlak.io.notes import Notes, resolve_unit
-from tvpatlak.io.participants import IDENTITY
+from tvpatlak.io.participants import IDENTITY, rows_of
 from tvpatlak.io.tables import units
 from tvpatlak.io.tables.headings import meaning
 from tvpatlak.io.tables.table import Table, read_table
@@ -66,7 +66,8 @@ class Glucose:
     def _value(self, table: Table, entities: Mapping[str, str], notes: Notes) -> float | None:
         try:
             column = table["glucose"]
-            rows = [row for row in _rows(table, entities) if np.isfinite(column.number(row))]
+            identity = {key: table[key] for key in IDENTITY if key in table}
+            rows = [row for row in rows_of(entities, identity) if np.isfinite(column.number(row))]
         except InputError as error:
             raise InputError(f"{error} Or give --glucose-column, with a name or 'none'.") from None
         if not rows:
@@ -98,15 +99,3 @@ def _read(glucose: Glucose, path: Path, key: str, checksum: str) -> Table:
     heading = "participant_id" if key == "sub" else "session_id"
     wanted = f"Give it a '{heading}' column and one of glucose. Or give --glucose-column, with a name or 'none'."
     return read_table(path, role_of, [key, "glucose"] if glucose.table else [key], wanted, labelled_rows=True)
-
-
-def _rows(table: Table, entities: Mapping[str, str]) -> list[int]:
-    """The rows of this scan. One that names no session serves any session without a row of its own."""
-    rows = list(range(len(table.columns[0].cells)))
-    for key in IDENTITY:
-        if key in table and key in entities:
-            cells, label = table[key].cells, re.compile(f"(?i:{key}-)?{re.escape(entities[key])}")
-            own = [row for row in rows if label.fullmatch(cells[row])]
-            general = [row for row in rows if key == "ses" and not table[key].filled[row]]
-            rows = own or general
-    return rows

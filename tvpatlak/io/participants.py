@@ -17,11 +17,11 @@ MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "n.a."}  # 'none' and '-' may
 
 @dataclass(frozen=True)
 class Participants:
-    """`rows` holds the numbers of the rows of each subject and session. The session is '' for a row that names none."""
+    """`identity` has the columns that name the subject and any session, and `columns` has the others."""
 
     path: Path
+    identity: Mapping[str, Column]
     columns: Mapping[str, Column]
-    rows: Mapping[str, Mapping[str, list[int]]]
 
     @property
     def headings(self) -> list[str]:
@@ -29,10 +29,7 @@ class Participants:
 
     def of(self, entities: Mapping[str, str]) -> dict[str, str | None]:
         """A scan's value under each heading. It is None if there is none, or if several rows disagree."""
-        by_session = self.rows.get(entities["sub"], {})
-        rows = [row for own in by_session.values() for row in own]
-        if "ses" in entities:
-            rows = by_session.get(entities["ses"]) or by_session.get("", [])
+        rows = rows_of(entities, self.identity)
         values = {heading: {_value(column, row) for row in rows} - {None} for heading, column in self.columns.items()}
         return {heading: own.pop() if len(own) == 1 else None for heading, own in values.items()}
 
@@ -59,20 +56,28 @@ def read_participants(roots: Sequence[Path]) -> Participants | None:
         is_carried = column.role in ("other", "sub") and column is not subjects
         if is_carried and columns.setdefault(column.heading, column) is not column:
             raise InputError(f"{path} has two columns named '{column.heading}'. Remove or rename one.")
-    rows: dict[str, dict[str, list[int]]] = {}
-    for row in range(len(subjects.cells)):
-        session = _label(table["ses"], row) if "ses" in table else ""
-        rows.setdefault(_label(subjects, row), {}).setdefault(session, []).append(row)
-    return Participants(path, columns, rows)
+    identity = {"sub": subjects}
+    # With a row for each person, a session only says when they were described, so the row serves all their scans.
+    if "ses" in table and len(set(subjects.cells)) < len(subjects.cells):
+        identity["ses"] = table["ses"]
+    return Participants(path, identity, columns)
+
+
+def rows_of(entities: Mapping[str, str], identity: Mapping[str, Column]) -> list[int]:
+    """The rows of a scan. One that names no session serves any session without a row of its own."""
+    rows = list(range(len(next(iter(identity.values())).cells)))
+    for key, column in identity.items():
+        if key in entities:
+            label = re.compile(f"(?i:{key}-)?{re.escape(entities[key])}")
+            own = [row for row in rows if label.fullmatch(column.cells[row])]
+            general = [row for row in rows if key == "ses" and not column.filled[row]]
+            rows = own or general
+    return rows
 
 
 def _role_of(heading: str) -> str:
     named = (role for role, pattern in IDENTITY.items() if re.search(pattern, words(heading)))
     return next(named, "other" if heading else "")
-
-
-def _label(column: Column, row: int) -> str:
-    return re.sub(f"^{column.role}-", "", _value(column, row) or "", flags=re.IGNORECASE)
 
 
 def _value(column: Column, row: int) -> str | None:

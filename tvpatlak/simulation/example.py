@@ -73,10 +73,8 @@ def commands_to_try(folder: Path, patients: int) -> list[list[str]]:
     if not patients:
         pet = folder / MOVING / "pet" / f"{MOVING}_pet.nii.gz"
         return [["fit", str(pet), "--out", "maps", "--glucose", str(MOVING_GLUCOSE)]]
-    study, labels = (
-        ["bids", str(folder), "result"],
-        folder / "derivatives/truth/sub-{subject}/pet/sub-{subject}_dseg.nii.gz",
-    )
+    study = ["bids", str(folder), "result"]
+    labels = folder / "derivatives/truth/sub-{subject}/pet/sub-{subject}_dseg.nii.gz"
     return [
         [*study, "participant", "--psf-fwhm", f"{PSF_FWHM:g}", "--labels", str(labels)],
         [*study, "group", "--compare", "group", "--reference", "cerebellum"],

@@ -138,9 +138,8 @@ def check_fitted(protocol: Protocol, t_star: float, needs_three: str = "", t_end
     if t_end is not None and len(frames[frames.after(t_star)]) < needed:
         raise InputError(
             f"Between t_star at {t_star:g} min and t_end at {t_end:g} min lie {len(frames[frames.after(t_star)])} "
-            f"whole "
-            f"frames, but {needs_three or 'a line'} needs {needed}. Give a later t_end, an earlier t_star, or other "
-            "frame_seconds."
+            f"whole frames, but {needs_three or 'a line'} needs {needed}. Give a later t_end, an earlier t_star, or "
+            "other frame_seconds."
         )
     fitted = frames[frames.after(t_star)]
     if len(fitted) < needed:

@@ -84,6 +84,20 @@ def test_the_psf_reaches_the_table(sphere, tmp_path):
     assert list(json.loads(next(tmp_path.glob("*kinpar.json")).read_text())) == list(result.regions)
 
 
+def unchanged(scan):
+    return scan.patlak
+
+
+@pytest.mark.parametrize("method", ["patlak", "gaussian", unchanged])
+def test_with_any_other_method_the_psf_corrects_the_table_and_leaves_the_map(sphere, method):
+    labels, _, frames = sphere
+    image, options = nib.Nifti1Image(frames.astype(np.float32), np.diag([2, 2, 2, 1])), KNOWN | {"method": method}
+    result = tvpatlak.fit(image, **options, labels=labels, psf_fwhm=6)
+    assert list(result.regions["Ki-pvc"][1:3]) == pytest.approx([0.015, 0.035], rel=0.01)
+    assert result.ki == pytest.approx(tvpatlak.fit(image, **options).ki, abs=1e-6)
+    assert any("and not the map" in remark for remark in result.notes.remarks)
+
+
 @pytest.mark.parametrize("outside", [0, np.nan])
 def test_a_masked_image_gets_no_corrected_values(sphere, outside):
     labels, _, frames = sphere

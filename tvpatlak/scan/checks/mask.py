@@ -21,7 +21,7 @@ def invalid_voxels(scan: Scan) -> Iterator[Finding]:
         remedy = Message("Give a {mask} without them, or {drop_frames}.")
         yield Finding("invalid-voxels", seen, "They get no Ki.", remedy, HARMLESS)
     if np.count_nonzero(scan.curves[-1][~scan.inside]) < 0.1 * scan.margin_voxels:
-        effect = Message("If it was masked beforehand, {psf_fwhm} makes the rim of the map wrong.")
+        effect = Message("If it was masked beforehand, {psf_fwhm} cannot restore the rim.")
         seen = "The image is zero or NaN around the mask."
         yield Finding("masked-image", seen, effect, "Give the unmasked image.", UNKNOWN, is_sure=False)
 

@@ -52,22 +52,28 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
         table = with_cmrglc(table, options.glucose, lumped_constant, options.density)
 
     holdout, own_method = _holdout(scan, line), None
+    domain = scan.domain
+    if not options.uses_tv:  # only TV can deblur a map, and needs the margin for that
+        line, domain = own, scan.mask
+    if psf_fwhm and not options.uses_tv:
+        notes.tell(Message("With this {method}, {psf_fwhm} corrects the regional table, and not the map."))
     if options.is_own_method:
         from tvpatlak.scan.fit.own_method import run_own_method  # with its workers, which no other fit needs
 
         ki, holdout, own_method = run_own_method(scan, line, holdout, options, notes, for_a_command)
         smoothed = Regularised(ki, ki)
     else:
-        smoothed = _smooth(scan, line, options, psf_fwhm, notes)
+        smoothed = _smooth(scan, line, domain, options, psf_fwhm, notes)
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
-    fields |= {name: values.astype(np.float32)[scan.inside] for name, values in maps.items()}
+    inside = scan.inside if options.uses_tv else slice(None)
+    fields |= {name: values.astype(np.float32)[inside] for name, values in maps.items()}
     del maps
 
     foci: list[Focus] = []
     if options.method != "patlak" and "standard_error" in fields:
-        blurred = smoothed.blurred if own is line else smoothed.blurred[scan.inside]
+        blurred = smoothed.blurred if own is line else smoothed.blurred[inside]
         fields["removed"], foci = find_foci(own, scan.mask, scan.spacing, blurred)
         _check_flattening(foci, scan.spacing.prod(), options, notes)
         _check_foci(foci, options, notes)
@@ -188,10 +194,12 @@ def _unsmoothed(scan: Scan, own: PatlakFit, notes: Notes) -> dict[str, np.ndarra
     return fields
 
 
-def _smooth(scan: Scan, line: PatlakFit, options: FitOptions, psf_fwhm: float, notes: Notes) -> Regularised:
+def _smooth(
+    scan: Scan, line: PatlakFit, domain: np.ndarray, options: FitOptions, psf_fwhm: float, notes: Notes
+) -> Regularised:
     brain = None if scan.inside.all() else scan.mask
     spatial = Spatial(psf_fwhm, brain, scan.guide)
-    smoothed = make_map(line, Grid(scan.domain, scan.spacing), options, scan.early, spatial)
+    smoothed = make_map(line, Grid(domain, scan.spacing), options, scan.early, spatial)
     if options.method == "tv" and options.alpha == "lcurve" and smoothed.alpha == np.inf:
         seen = "The L-curve has no corner between a flat map and an untouched one."
         notes.find(

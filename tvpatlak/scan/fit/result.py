@@ -235,7 +235,8 @@ class FittedScan(Estimate):
     def _scored_as(self, scores: Mapping[str, float]) -> str:
         """The name of the score that stands for this map. Empty if none does."""
         used = next(iter(self.holdout.own), "") if self.own_method else self.method
-        has_other_options = self.settings["psf_fwhm"] or self.settings["guide"] or self.composite
+        is_deblurred = self.settings["psf_fwhm"] and self.settings["method"] in ("tv", "joint")
+        has_other_options = is_deblurred or self.settings["guide"] or self.composite
         return used if used in scores and self.settings["alpha"] == "auto" and not has_other_options else ""
 
     def _above_the_floor(self, score: float) -> float:

@@ -42,7 +42,10 @@ class Settings(FitOptions, ReadOptions):
 
     @property
     def needs_tv(self) -> list[str]:
-        return super().needs_tv if self.guide is None else [*super().needs_tv, "guide"]
+        names = super().needs_tv if self.guide is None else [*super().needs_tv, "guide"]
+        if self.labels is not None and not self.uses_tv:  # the PSF then corrects the regional table alone
+            return [name for name in names if name != "psf_fwhm"]
+        return names
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> "Settings":

@@ -25,7 +25,7 @@ def idle_options(settings: Settings, notes: Notes) -> dict[str, Text]:
         reasons["label_names"] = Message("there are no {labels}")
     if settings.glucose is None:
         reasons |= dict.fromkeys(("lumped_constant", "density"), Message("without {glucose} there is no CMRGlc"))
-    if settings.method not in ("tv", "joint"):
+    if not settings.uses_tv:
         reasons["alpha"] = Message("it belongs to {method}", method="tv")
     if settings.method != "tv":
         reasons["composite"] = Message("it belongs to {method}", method="tv")

@@ -77,8 +77,7 @@ def patlak_plot(scan: FittedScan) -> None:
         sections.patlak_plot(scan),
         "patlak",
         f"The mean TAC of the mask: slope {whole.Ki:.4g}/min, intercept {whole.V:.3g}. The largest residual of a "
-        f"fitted "
-        f"frame is {np.abs(residuals).max():.1%}.",
+        f"fitted frame is {np.abs(residuals).max():.1%}.",
         "Points along a straight line, and their residuals over time.",
     )
     sections.findings(scan, "curve")
@@ -150,8 +149,7 @@ def maps(scan: FittedScan) -> None:
             sections.views(scan, {"Removed": scan.fields["removed"]}, "Over the local noise", signed=True),
             "removed",
             "What smoothing removed, in units of plain Patlak's local noise. It should look like noise of size 1 or "
-            "less. "
-            "Anatomy here is contrast that the map has lost.",
+            "less. Anatomy here is contrast that the map has lost.",
             "Three views of the difference between the unregularised and the final map, over the noise.",
         )
         sections.findings(scan, "foci", "flattened")
@@ -163,8 +161,7 @@ def maps(scan: FittedScan) -> None:
             ),
             "spread",
             f"How much the map would vary between repeated scans, from {scan.settings['bootstrap']} bootstrap "
-            f"draws. It "
-            "leaves out the bias of smoothing, and errors of the input.",
+            "draws. It leaves out the bias of smoothing, and errors of the input.",
             "Three views of the bootstrap standard deviation of Ki.",
         )
 

@@ -37,8 +37,8 @@ def headline(scan: FittedScan) -> None:
     glucose = f", or a CMRGlc of {main.CMRGlc:.1f} µmol/100 g/min," if "CMRGlc" in main else ""
     page.say(
         f"""The mean {scan.quantity} of the {main["name"]} is **{main.Ki:.4g}/min**{glucose} over {main.voxels:,}
-        voxels. It rests on the
-        {len(scan.frames[scan.fitted])} frames from t\\* = {scan.t_star:.4g} to {scan.frames.end[-1]:.4g} min."""
+        voxels. It rests on the {len(scan.frames[scan.fitted])} frames from t\\* = {scan.t_star:.4g} to
+        {scan.frames.end[-1]:.4g} min."""
     )
 
 
