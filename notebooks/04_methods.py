@@ -64,10 +64,12 @@ fit = study.fits("+4+")[0]
 #
 # Divided by $C_P$, this is a line of slope $K$ and intercept $V$. Over $m$ frames it is a system
 # $A\,(K, V)^\mathsf{T} \approx b$, where $b$ holds the measured frames, and $A$ the plasma activity and its integral.
-# We solve it by least squares, with weights that follow the variance of the counts. For a frame of duration
-# $\Delta t_j$ at time $t_j$, and the decay constant $\lambda$ of the isotope, they are
+# We solve it by least squares, with the paper's weights, which follow the variance of a real scan's counts. For a frame
+# of duration $\Delta t_j$ at time $t_j$, and the decay constant $\lambda$ of the isotope, they are
 #
 # $$ W_{jj}^2 = \frac{\Delta t_j}{b_j\,e^{\lambda t_j}}. \tag{4.2} $$
+#
+# We keep the factor for decay, although the simulated counts have none.
 
 # %%
 frames = study.protocol.frames

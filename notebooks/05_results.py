@@ -264,7 +264,7 @@ tested["noisy"] = claims.Claim(
     gist="that TV-Patlak is the most accurate in noisy scans",
     finding="It is in {wins:.0f} of 5 kinds of scan. In the noisiest, a voxel's Ki is off by "
     "{own:.1%} on average, against {rival:.1%} for the best other method",
-    measure="The next best method's error minus TV-Patlak's, in the closest noisy case",
+    measure="The next best method's error minus TV-Patlak's, in the noisy case where that is least",
     low=0,
     digits="+.3f",
     see="[Table](#tab-errors)",
@@ -296,7 +296,8 @@ tested["+00"] = claims.Claim(
 tested["fewest"] = claims.Claim(
     statement="In noisy scans, it leaves the fewest voxels with a large error",
     gist="that the method always leaves the fewest voxels with a large error",
-    finding="It leaves the fewest that are off by over {limit:.0%} in {wins:.0f} of 5 kinds of scan",
+    finding="Counting errors over 10%, it does in {wins_10:.0f} of 5 kinds of scan. Counting those over 15%, it does "
+    "in {wins_15:.0f}",
     measure="The best other method's share of large errors minus TV-Patlak's, at its least",
     low=0,
     digits="+.3f",
@@ -322,7 +323,7 @@ tested["smoothest"] = claims.Claim(
 tested["k4"] = claims.Claim(
     statement="The escape of trapped tracer (k₄), which Patlak's line ignores, lowers Ki by about 10%",
     gist="that escaping tracer lowers Ki by a tenth",
-    finding="Ki falls by {value:z.1%}",
+    finding="Ki falls by {value:z.1%} of its true value",
     measure="The fall in plain Patlak's bias from case 000 to +00",
     low=0.08,
     high=0.12,
@@ -346,7 +347,7 @@ tested["grey"] = claims.Claim(
 tested["beta"] = claims.Claim(
     statement="The map hardly depends on β, a small constant that the solver needs",
     gist="that the solver's constant hardly matters",
-    finding="Raising β from 0 to 10⁻⁴ changes the map by {value:.1f}%",
+    finding="Raising β from 0 to 10⁻⁴ changes the map by {value:.2g}%",
     published="No number is given",
     measure="The RMS change from β = 0 to 10⁻⁴, in percent",
     high=1,
@@ -433,7 +434,7 @@ page.say(
 def in_words(template, name, numbers):
     """A claim's finding, filled in with the numbers that go by this name."""
     value = numbers.get(name, 0)
-    parts = {part: numbers.get(f"{name} {part}") for part in ("wins", "own", "rival", "limit")}
+    parts = {part: numbers.get(f"{name} {part}") for part in ("wins", "wins_10", "wins_15", "own", "rival")}
     at_least = " or more" if value >= claims.MOST_STEPS else ""
     return template.format(value=value, steps=f"{value:.0f}{at_least}", corner=claims.corner_in_words(value), **parts)
 
@@ -654,7 +655,8 @@ agrees = "gives about the smoothing that they report only if" if holding["remove
 unit_of_alpha = f"""Their α = 0.2 {agrees} their program worked in µCi/mL. That unit is our inference, since the paper
 prints kBq/mL. We also infer that they smoothed less in scans without counting noise."""
 if has_other_scans:
-    unit_of_alpha = "The α that suits a scan depends on its protocol too, so this run says nothing of their α = 0.2."
+    unit_of_alpha = """The α that suits a scan depends on its protocol too, so this run cannot show the unit of their
+    α = 0.2. In the count below, the three claims about that α are judged as if it was for µCi/mL."""
 page.say(
     f"""One weight, α, sets how much TV-Patlak smooths, and its value depends on the unit of activity. {unit_of_alpha}
     For kBq/mL, this run uses {strengths}.""",

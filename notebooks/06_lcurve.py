@@ -100,7 +100,7 @@ page.figure(
     "The L-curve of one realization, for α from 0.0498 to 0.8187 (the paper's Figure 6). The corners that follow are "
     f"medians over {page.counted(len(fits), 'realization')}. "
     + " ".join(f"In {unit} {claims.corner_in_words(bend)}." for unit, bend in bends.items()),
-    "Two L-curves, one for each unit of activity, each with its corner and the printed alpha marked.",
+    "Two L-curves, one for each unit of activity, each with its sharpest bend and the printed alpha marked.",
 )
 page.counterpart("Figure 6", "of the L-curve", "fig-readings")
 if this_run.departures(study).keys() - {"alpha", "beta"}:
@@ -128,7 +128,7 @@ page.figure(
     figures.lcurves(views, corners, strength),
     "lcurve",
     "The L-curve of that realization. Left: over the paper's range of α, read in kBq/mL. "
-    "Middle and right: from 0.0002 to 20, on linear and on logarithmic axes.",
+    "Middle: from 0.0002 to 20. Right: the same on logarithmic axes, without the maps that are nearly flat.",
     "Three views of the L-curve, each with any corner marked.",
 )
 page.choice("The corner", "The point of greatest curvature, on linear axes.", "The paper gives no rule for finding it.")
@@ -201,8 +201,9 @@ leads = claims.leads(whole)
 is_sure = (leads.difference < -3 * leads.difference_se) & (leads.difference_se > 0)
 is_surely_worse = (leads.difference > 3 * leads.difference_se) & (leads.difference_se > 0)
 verdict = "No" if is_surely_worse.any() else "This run cannot show it"
-if is_sure.any():
-    verdict = "Yes" if is_sure.all() else "Not throughout"
+beats_all_three = is_sure.groupby(leads.case).all()
+if beats_all_three.any():
+    verdict = "Yes" if beats_all_three.all() else "Not throughout"
 least = leads.loc[leads.difference.idxmax()]
 page.say(
     f"""**Is it significantly more accurate?** {verdict}. We compared TV-Patlak with plain Patlak and with the two
@@ -242,15 +243,15 @@ if study.realizations == 1:
     kept = "One scan cannot show whether it can be kept."
 elif errors.idxmin() in errors.index[[0, -1]]:
     kept = "This run cannot show whether it can be kept, since the best α lies at an end of those that we tried."
-elsewhere = (
-    f"Where the curve is drawn in another way, it is up to {excess.iloc[1:].max():.0%} above." if corners else ""
-)
+finds = "finds it" if excess.max() < 0.05 and len(corners) == len(views) else "may or may not find it"
+elsewhere = f"Of the {len(views)} other views of the curve, {len(corners) or 'none'} had a corner."
+if corners:
+    elsewhere += f" There the error is up to {excess.iloc[1:].max():.0%} above the lowest."
 
 # %%
 page.say(
-    f"""**Can α be found once, by the L-curve, and then kept?** {kept} The
-    L-curve {"finds it" if excess.max() < 0.05 else "may or may not find it"}. At the sharpest bend of the paper's
-    range, read in {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. {elsewhere}"""
+    f"""**Can α be found once, by the L-curve, and then kept?** {kept} The L-curve {finds}. At the sharpest bend of
+    the paper's range, read in {INFERRED_UNIT}, the error is {excess.iloc[0]:.0%} above the lowest. {elsewhere}"""
 )
 
 # %%
@@ -259,7 +260,7 @@ evidence, by_the_rule = claims.evidence(whole), 100 * rmse(ruled, ours)
 by_beta, steps = evidence["beta"], evidence[f"steps {INFERRED_UNIT}"]
 page.say(
     f"""**Do β and the boundary rule matter?** {"Hardly" if max(by_beta, by_the_rule) < 1 else "Somewhat"}, to the map:
-    β = 10⁻⁴ changes it by {by_beta:.1f}%, and the rule by {by_the_rule:.1f}%. With β = {study.beta:g} and the paper's α
+    β = 10⁻⁴ changes it by {by_beta:.2g}%, and the rule by {by_the_rule:.2g}%. With β = {study.beta:g} and the paper's α
     read in {INFERRED_UNIT}, Newton's method {"has not converged after" if steps >= claims.MOST_STEPS else "takes"}
     {steps:.0f} steps, where the paper needed eleven. The shorter route of [Chapter 4](04_methods.py) needs neither β
     nor the rule."""

@@ -79,7 +79,11 @@ def check_the_cohort(folder):
     table = pd.read_table(folder / "result/group_kinpar.tsv", index_col=["participant_id", "name"])
     errors = (table["Ki-pvc"] / pd.concat(truth, names=table.index.names) - 1).dropna().unstack()
     assert errors.shape == (12, 14)
-    assert (errors.mean().abs() < 0.05 + 2 * errors.sem()).all()  # in the smallest region, noise alone gives 2%
+    assert errors.drop(columns="globus pallidus").mean().abs().max() < 0.05
+    # That one has 80 voxels, and so much noise that a mean of twelve is held to the table's own standard errors.
+    smallest = table.xs("globus pallidus", level="name")
+    standard_error = (smallest["Ki-pvc-se"] ** 2).sum() ** 0.5 / smallest["Ki-pvc"].sum()
+    assert abs(errors["globus pallidus"].mean()) < 3 * standard_error < 0.1
     assert errors.filter(like="lobes").abs().max(axis=None) < 0.05
     assert not table.warnings.any()
 

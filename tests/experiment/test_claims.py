@@ -9,7 +9,7 @@ from tvpatlak import Study, denoise
 from tvpatlak.experiment import calibration, claims
 from tvpatlak.html import page
 from tvpatlak.metrics import spread_and_step
-from tvpatlak.simulation.protocol import PAPER_VOXELS, published
+from tvpatlak.simulation.protocol import published
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.newton import Objective, newton
 
@@ -68,7 +68,7 @@ def test_the_evidence_from_solvers(study, evidence):
         assert evidence[f"removed {unit}"] == pytest.approx(1 - np.mean(left), abs=0.005)
     exact = solved(fits[0], study.strength())
     change = newton(Objective(fits[0], grid, study.strength(), 1e-4)).ki - exact
-    assert evidence["beta"] == pytest.approx(100 * np.sqrt(np.mean(change**2)) / exact.mean(), abs=0.05)
+    assert evidence["beta"] == pytest.approx(100 * np.sqrt(np.mean(change**2)) / exact.mean(), abs=0.005)
     assert not newton(Objective(fits[0], grid, 0.2 / 37), max_steps=22).converged
     assert evidence["steps µCi/mL"] == 23
     assert evidence["steps kBq/mL"] == min(newton(Objective(fits[0], grid, 0.2), max_steps=40).steps, 23)
@@ -147,7 +147,9 @@ def test_the_conclusion_follows_the_paired_differences(root, study, monkeypatch)
     own = leads.set_index(["case", "minus"]).loc["00+", "median"]
     difference = errors["tv"] - errors["median"]
     assert list(own) == pytest.approx([difference.mean(), abs(np.diff(difference)[0]) / 2])
-    for sign, answer in ((1, "Yes"), (-1, "No"), (0, "This run cannot show it")):
+    only_plain, only_one_case = (np.where(wins, 1, -1) for wins in (leads.minus == "patlak", leads.case == "040"))
+    signs = [(1, "Yes"), (-1, "No"), (only_plain, "No"), (only_one_case, "Not throughout")]
+    for sign, answer in (*signs, (0, "This run cannot show it")):
         changed = leads.assign(difference=sign * leads.difference, difference_se=1e-6)
         monkeypatch.setattr(claims, "leads", lambda _, changed=changed: changed)
         _, (said,) = run_cells(root / "notebooks/06_lcurve.py", ["claims.leads("], whole=study)
@@ -165,9 +167,9 @@ def test_the_papers_own_table_bears_out_its_claims():
     assert found["k4"] == pytest.approx(0.105 - 0.009, abs=0.001)
     assert found["removed"] == pytest.approx(0.41, abs=0.005)
     assert found["noisy own"] == table.abs_error["+4+", "tv"]
-    assert found["fewest own"] * PAPER_VOXELS == pytest.approx(
-        table[f"over_{100 * found['fewest limit']:.0f}"]["+4+", "tv"]
-    )
+    for limit in (10, 15):
+        winners = [table[f"over_{limit}"][code].idxmin() for code in claims.NOISY]
+        assert found[f"fewest wins_{limit}"] == winners.count("tv")
     assert min(found["noisy"], found["000"], found["+00"]) > 0
 
 

@@ -24,6 +24,7 @@ from tvpatlak.simulation.protocol import (
 from tvpatlak.tv.grid import Grid
 from tvpatlak.tv.lcurve import LCurve, lcurve
 from tvpatlak.tv.newton import Objective, newton
+from tvpatlak.tv.solver import Solver
 
 NOISY = [code for code in TABLE_CASES if Case.of(code).random]
 DRAWS = 8  # how many draws the paper's printed α is judged on
@@ -76,11 +77,10 @@ def from_table(table: pd.DataFrame, voxels: int) -> dict[str, float]:
     """The numbers behind those claims that can be judged from a table like the paper's Table 3."""
     errors = table.abs_error.unstack()
     found = _lead("noisy", errors.loc[NOISY]) | _lead("000", errors.loc[["000"]]) | _lead("+00", errors.loc[["+00"]])
-    large = [
-        _lead("fewest", table[f"over_{percent}"].unstack().loc[NOISY] / voxels) | {"fewest limit": percent / 100}
-        for percent in (10, 15)
-    ]
-    found |= min(large, key=lambda numbers: numbers["fewest"])
+    for percent in (10, 15):
+        large = _lead("fewest", table[f"over_{percent}"].unstack().loc[NOISY] / voxels)
+        found["fewest"] = min(large["fewest"], found.get("fewest", np.inf))
+        found[f"fewest wins_{percent}"] = large["fewest wins"]
     found |= _lead("smoothest", table.tv_mean.unstack().loc[list(TABLE_CASES)])
     return found | {"k4": table.bias["000", "patlak"] - table.bias["+00", "patlak"]}
 
@@ -145,7 +145,8 @@ def leads(study: Study) -> pd.DataFrame:
 def of_solving(fit: PatlakFit, mask: np.ndarray, alpha: float) -> dict[str, float]:
     """By how many percent a large β changes the map, at our own α."""
     grid = Grid(mask)
-    exact, rounded = tv_patlak(fit, grid, alpha).ki, newton(Objective(fit, grid, alpha, 1e-4)).ki
+    exact = Solver(grid).solve(fit.ki, fit.data_weights(alpha), 1e-6).image  # its usual error could pass for β's
+    rounded = newton(Objective(fit, grid, alpha, 1e-4)).ki
     return {"beta": 100 * rmse(rounded, exact)}
 
 
