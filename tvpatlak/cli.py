@@ -92,8 +92,11 @@ def _group(args: argparse.Namespace) -> None:
 
     if given := [flag(name) for name in ABOUT if getattr(args, name)]:
         print(f"The group level fits nothing, and does not use {', '.join(given)}.", file=sys.stderr)
+    if len(set(args.compare)) > 1:
+        raise InputError("--compare takes one column. Run the group level for each, and keep its results in between.")
     selection = (args.participant_label, args.space, args.join_runs)
-    print(summarise(args.root, args.out, *selection, compare=args.compare, reference=args.reference))
+    compare, references = next(iter(args.compare), ""), list(dict.fromkeys(args.reference))
+    print(summarise(args.root, args.out, *selection, compare=compare, references=references))
 
 
 def _report(args: argparse.Namespace) -> None:

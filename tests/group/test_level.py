@@ -97,6 +97,8 @@ def test_groups_are_compared_and_users_text_stays_text(study, capsys):
     ("values", "flags", "words"),
     [
         (GROUP, "--compare gruop", "Did you mean 'group'?"),
+        (GROUP, "--compare group --compare age", "takes one column"),
+        (["n/a"] * 6, "--compare group", "as in the names of the scans"),
         (GROUP, "--reference pnos", "Did you mean 'pons'?"),
         ([71, 65, 80, 77, 69, 74], "--compare group", "holds numbers"),
         (["a"] * 5 + ["b"], "--compare group", "5 in a, 1 in b"),
@@ -119,6 +121,62 @@ def test_a_missing_value_and_a_group_of_one_are_named(study, capsys):
     assert "for sub-03" in missing and "'c' has one person" in alone
     rows = lobe(study.table("summary"), "Ki")
     assert (list(rows.n), list(rows.p.notna())) == ([2, 2, 1], [False, True, False])
+
+
+def test_a_table_whose_rows_match_no_scan_is_named(study, capsys):
+    study.scan.table("participants.tsv", participant_id=["1", "2"], group=["a", "b"])
+    assert study.run("group") == 0
+    assert "No row of participants.tsv belongs" in capsys.readouterr().err
+
+
+def test_a_first_group_of_one_is_refused_until_another_is_put_first(study, capsys):
+    people = pd.DataFrame({"participant_id": [f"sub-{label}" for label in FACTORS], "group": list("abbccc")})
+    for rows, status in ((people, 2), (people[::-1], 0)):
+        rows.to_csv(study.scan.root / "participants.tsv", sep="\t", index=False)
+        assert study.run("group", "--compare", "group") == status
+    assert "put a larger group first" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:Glyph")
+def test_several_references_are_one_region_and_any_letters_can_be_drawn(study, capsys):
+    study.people(group=["对照"] * 3 + ["患者"] * 3)
+    assert study.run("group", "--compare", "group", "--reference", NAMES[0], "--reference", NAMES[1]) == 0
+    assert capsys.readouterr().err == ""
+    for _, rows in study.table("kinpar").dropna(subset="index").groupby("scan"):
+        assert list(rows["Ki-ratio"]) == pytest.approx(list(rows.Ki / np.average(rows.Ki, weights=rows.voxels)), 1e-4)
+
+
+@pytest.mark.slow
+def test_the_page_says_which_scan_changed_its_measure_or_is_not_compared(study, capsys):
+    study.people(group=GROUP, glucose=[5, 5, "n/a", 5, 5, 5])
+    study.fit("--glucose-units", "mmol/L")
+    assert study.run("group", "--compare", "group") == 0
+    assert "shows Ki, because CMRGlc is lacking for sub-03" in study.page
+
+    study.fit("--participant-label", "03", "--relative", "--t-end", 50)
+    capsys.readouterr()
+    assert study.run("group", "--compare", "group") == 0
+    assert "The comparison leaves out sub-03" in capsys.readouterr().err
+    assert all(words in study.page for words in ("CMRGlc differs", "1 is fitted but not compared", "in 5 scans"))
+    assert study.run("group", "--compare", "group", "--reference", "pons") == 0
+    assert "in 6 scans" in study.page and "In one scan, any frames that ended after 50 min" in study.page
+
+
+@pytest.mark.slow
+def test_a_region_that_is_cut_off_or_spelt_otherwise_is_named(study, capsys):
+    mask = np.ones(study.scan.ki.shape)
+    mask[:, :, 3:] = 0
+    study.scan.image(mask, "mask.nii")
+    study.scan.table("other.tsv", index=[1, 2], name=["Pons", NAMES[1]])
+    study.fit("--participant-label", "02", "--mask", study.scan.root / "mask.nii")
+    study.fit("--participant-label", "03", "--label-names", study.scan.root / "other.tsv")
+    capsys.readouterr()
+    assert study.run("group", "--reference", "pons") == 0
+    said = capsys.readouterr().err
+    assert "Label 1 is 'pons' in sub-01, but 'Pons' in sub-03" in said
+    assert "no ratios for sub-03" in said
+    assert re.search(r"only in part.*\d% of pons in sub-02", said)
 
 
 def test_scans_that_were_fitted_unlike_are_not_compared_until_the_remedy_is_followed(study, capsys):

@@ -10,9 +10,10 @@ from tvpatlak._shared.errors import InputError, suggest
 from tvpatlak._shared.text import some_of
 from tvpatlak.group import statistics, unlike
 from tvpatlak.group.entries import Entry
-from tvpatlak.group.values import REGION, Values
+from tvpatlak.group.values import AS_IN_THE_NAMES, REGION, Values
 
 KINDS = {"session_id": "session", "task": "task", "tracer": "tracer"}  # of scans, by their columns
+NOT_COMPARABLE = "The slopes of relative Patlak cannot be compared between people. Give --reference a region."
 COLUMNS = {
     "name": {"Description": "The region"},
     "measure": {"Description": "A column of group_kinpar.tsv, which has its unit"},
@@ -50,9 +51,9 @@ class Comparison:
 
 
 def compare(values: Values, entries: Sequence[Entry], heading: str) -> Comparison:
-    scans, groups, cautions = _scans_with_a_group(values, entries, heading)
     if not values.measures:
-        raise InputError("The slopes of relative Patlak cannot be compared between people. Give --reference a region.")
+        raise InputError(NOT_COMPARABLE)
+    scans, groups, cautions = _scans_with_a_group(values, entries, heading)
     divided_by = _kinds_to_keep_apart(scans)
     by_name, summaries = {entry.name: entry for entry in entries}, []
     for _, own in scans.groupby(divided_by or (lambda _: 0), sort=False):
@@ -76,7 +77,7 @@ def compare(values: Values, entries: Sequence[Entry], heading: str) -> Compariso
         raise InputError(
             f"Nothing can be tested, since '{heading}' has {some_of([f'{n} in {name}' for name, n in sizes.items()])}. "
             f"A test needs two people in '{groups[0]}' and two in another group{apart}, with values that vary. Fit "
-            "more scans, or give --compare another column."
+            "more scans, or put a larger group first in participants.tsv, since the others are tested against that."
         )
     summary = summary[summary.n > 0][[column for column in (*COLUMNS, "within") if column in summary]]
     return Comparison(heading, scans.group, groups, summary, _remarks(scans, divided_by), list(dict.fromkeys(cautions)))
@@ -104,13 +105,17 @@ def _scans_with_a_group(
         session_id=scans.session_id.fillna(""), task=[entry.entities.get("task", "") for entry in entries]
     )
     scans = scans.assign(tracer=_tracers(entries))
+    if scans.group.isna().all():
+        raise InputError(f"No row of {participants.path} gives a fitted scan a value of '{heading}'. {AS_IN_THE_NAMES}")
     cautions = []
+    if relative := list(values.has.index[~values.has.any(axis=1)]):
+        cautions.append(f"The comparison leaves out {some_of(relative)}. {NOT_COMPARABLE}")
     if lacking := list(scans.index[scans.group.isna()]):
         cautions.append(
             f"participants.tsv has no single value of '{heading}' for {some_of(lacking)}. The comparison leaves out "
             "every such scan."
         )
-    scans = scans.dropna(subset="group")
+    scans = scans.drop(index=relative).dropna(subset="group")
     groups = [level for level in participants.levels(heading) if level in set(scans.group)]
     _check_groups(groups, f"'{heading}' in {participants.path}")
     return scans, groups, cautions
@@ -161,7 +166,7 @@ def _small_groups(scans: pd.DataFrame, groups: Sequence[str], within: str) -> li
 
 
 def _summary(values: Values, scans: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
-    rows = values.table[values.table.scan.isin(scans.index)]
+    rows = values.regional[values.regional.scan.isin(scans.index)]
     by_person = rows.groupby(["participant_id", REGION], sort=False)[values.measures].mean()
     group_of = scans.drop_duplicates("participant_id").set_index("participant_id").group
     found = []

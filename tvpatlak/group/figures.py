@@ -13,6 +13,7 @@ from tvpatlak.html import plots
 
 ROW, AROUND = 0.3, 1.2  # inches for each region, and for the axis and the legend
 MOST_VECTORS = 3000  # with more points, a PDF file holds them as an image
+END = 27  # letters that are kept at each end of a long name
 DOUBTFUL = "Warned of, or overruled"
 
 
@@ -74,9 +75,14 @@ def differences(changes: pd.DataFrame, label: str) -> Figure:
     return fig
 
 
+def _shortened(name: str) -> str:
+    """Both ends stay, since either may be what tells the left from the right."""
+    return name if len(name) <= 2 * END + 1 else f"{name[:END]}…{name[-END:]}"
+
+
 def _by_region(regions: Sequence[str], label: str) -> tuple[Figure, Axes]:
     fig, ax = plots.panels(height=AROUND + ROW * len(regions))
-    ax.set_yticks(range(len(regions)), [plots.plain(name[:56], 30) for name in regions])
+    ax.set_yticks(range(len(regions)), [plots.plain(_shortened(name), 30) for name in regions])
     ax.set(ylim=(len(regions) - 0.5, -0.5), xlabel=plots.plain(label, 46))
     ax.tick_params(axis="y", length=0)
     for row in range(0, len(regions), 2):

@@ -26,9 +26,9 @@ def summarise(
     space: str | None = None,
     join_runs: bool = False,
     compare: str = "",
-    reference: str = "",
+    references: Sequence[str] = (),
 ) -> Path:
-    """`compare` is a column of participants.tsv, and `reference` a region. Returns the path of the page."""
+    """`compare` is a column of participants.tsv, and `references` are regions. Returns the path of the page."""
     root, out, scans = select(root, out, labels, space, join_runs)
     check_page(out / "index.html", "bids")
     entries = entries_of(scans, root, out, in_any_space=space is None)
@@ -39,7 +39,7 @@ def summarise(
         _account_for_all(entries, root, out)
         raise InputError(f"{out} holds no finished scan of {root} that is up to date. Run the participant level first.")
 
-    values = values_of(kept, root, reference, needs_participants=bool(compare))
+    values = values_of(kept, root, references, needs_participants=bool(compare))
     comparison = comparing.compare(values, kept, compare) if compare else None
     cautions = [*values.cautions, *(comparison.cautions if comparison else unlike.differences(kept))]
     _warn(cautions)

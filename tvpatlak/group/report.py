@@ -33,7 +33,9 @@ def study_page(
         page.prose(f"# {title}")
         if values and measure and comparison:
             _comparison(values, measure, comparison)
-        page.say(f"{words.standing(entries)} [The table of scans](#scans) links to their reports.", front=True)
+        if values and measure and (passed_over := words.passed_over(values, measure, used)):
+            page.say(passed_over, front=True)
+        page.say(f"{words.standing(entries, used)} [The table of scans](#scans) has each.", front=True)
         _scans(entries)
         if values and measure:
             _regions(entries, values, measure, comparison)
@@ -112,7 +114,8 @@ def _scans(entries: Sequence[Entry]) -> None:
     where = f"each scan's {min(regions)}" if len(regions) == 1 else "the brain, or else of the whole mask"
     values = f"Values are those of {where}, and keep the scanner's blur. " if mains else ""
     page.widget('<span id="scans"></span>', "")
-    page.say(f"{values}A scan's name leads to its quality report, or to the evidence for which it was stopped.")
+    links = "A linked name leads to the scan's quality report, or to the evidence for which it was stopped."
+    page.say(values + links * any(entry.link for entry in entries))
     headings = ["Ki (1/min)", "CMRGlc (µmol/100 g/min)", "t* (min)", "α"]
     cells = {
         entry.name: _about_the_fit(entry, mains[entry.name], len(regions) > 1) for entry in entries if entry.record
@@ -137,7 +140,7 @@ def _about_the_fit(entry: Entry, main: Mapping[str, Any], name_it: bool) -> list
 
 def _regions(entries: Sequence[Entry], values: Values, measure: Measure, comparison: Comparison | None) -> None:
     page.prose("## Regions")
-    table, label = values.table, page.literal(measure.label)
+    table, label = values.regional, page.literal(measure.label)
     page.say("[group_kinpar.tsv](group_kinpar.tsv) has every value of every scan and region.")
     doubtful = [entry.name for entry in entries if entry.is_marked]
     group = table.scan.map(comparison.group).fillna("no group") if comparison else "all"

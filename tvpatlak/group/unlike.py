@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from tvpatlak._shared.constants import LUMPED_CONSTANT
 from tvpatlak._shared.messages import flag
@@ -15,6 +18,7 @@ from tvpatlak.scan.fit.settings import ABOUT, Settings
 from tvpatlak.scan.prepare.window import USUAL_T_STAR
 
 SAME_T_STAR = 5.0  # minutes. Starts a frame apart move Ki by about 1%
+LEAST_COVERAGE = 0.8  # of the share of a region that is usually fitted
 # These settings change no Ki, or belong to the subject.
 NOT_COMPARED = ("accept", "bootstrap", "labels", "label_names", "glucose")
 
@@ -23,7 +27,7 @@ def differences(entries: Sequence[Entry]) -> list[str]:
     """A warning of each."""
     records = {entry.name: entry.record for entry in entries}
     of_the_fits = [_unlike_t_stars(list(records.values())), *_unlike_settings(records, ABOUT)]
-    return [*filter(None, of_the_fits), *_unlike_scans(entries), *_unlike_labels(entries)]
+    return [*filter(None, of_the_fits), *_unlike_scans(entries), *_unlike_labels(entries), *_cut_off(entries)]
 
 
 def obstacles_to_a_test(entries: Sequence[Entry]) -> list[str]:
@@ -99,12 +103,40 @@ def _unlike_labels(entries: Sequence[Entry]) -> Iterator[str]:
             f"Most regions of {fullest} are lacking in {some_of(lacking)}. Fit all scans with the same kind of "
             "--labels."
         )
+    else:
+        yield from islice(_renamed_labels(entries, regions), 1)
     unnamed = [one for one in entries if any(re.fullmatch(r"label -?\d+", name) for name in regions[one.name])]
     files = {_kind_of_labels(one): Path(one.record["Settings"]["labels"]).name for one in unnamed}
     if len(files) > 1:
         yield (
             f"Labels without names come from different files ({some_of(list(files.values()))}), so one number may not "
             "mean one region. Fit the scans with --label-names."
+        )
+
+
+def _renamed_labels(entries: Sequence[Entry], regions: Mapping[str, set[str]]) -> Iterator[str]:
+    """A scan that lacks a region, and has its label under another name. `regions` has the names in each scan."""
+    first: dict[int, tuple[str, str]] = {}  # by label: its name, and in which scan
+    for entry in entries:
+        for row in (row for row in entry.record["Regions"] if row["index"] is not None):
+            name, scan = first.setdefault(row["index"], (row["name"], entry.name))
+            if name not in regions[entry.name] and row["name"] not in regions[scan]:
+                yield (
+                    f"Label {row['index']} is '{name}' in {scan}, but '{row['name']}' in {entry.name}. Regions are "
+                    "matched by name, so those count as two. If they are one, give them one name and fit again."
+                )
+
+
+def _cut_off(entries: Sequence[Entry]) -> Iterator[str]:
+    """A region of which a scan has much less than the others have, as at the edge of the field of view."""
+    shares = {one.name: {row["name"]: row.get("coverage") for row in one.record["Regions"]} for one in entries}
+    coverage = pd.DataFrame(shares, dtype=float).T
+    cut = coverage.where(coverage < LEAST_COVERAGE * coverage.median()).stack().dropna().sort_values()
+    if not cut.empty:
+        parts = some_of([f"{share:.0%} of {region} in {scan}" for (scan, region), share in cut.items()])
+        yield (
+            f"Some regions were fitted only in part, unlike in most scans: {parts}. A part may differ from the whole. "
+            "To leave such a scan out, give the others with --participant-label."
         )
 
 

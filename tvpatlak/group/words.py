@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from tvpatlak._shared.constants import __version__
+from tvpatlak._shared.text import some_of
 from tvpatlak.group.comparing import Comparison
 from tvpatlak.group.entries import Entry
 from tvpatlak.group.statistics import FALSE_DISCOVERY_RATE
+from tvpatlak.group.values import Values
 from tvpatlak.html import page
 
 MOST_NAMED = 8  # regions that differ
@@ -94,19 +96,29 @@ def finding(contrast: Contrast) -> str:
     return " ".join([opening, *sentences, *others])
 
 
-def standing(entries: Sequence[Entry]) -> str:
-    kept = [entry for entry in entries if entry.record]
-    overruled = sum(entry.is_overruled for entry in kept)
+def passed_over(values: Values, measure: Measure, used: Sequence[Entry]) -> str:
+    """Why the page is not about the first measure that any scan has; empty if it is."""
+    has = values.has.loc[[entry.name for entry in used]]
+    first = next((column for column in has if has[column].any()), measure.column)
+    if first == measure.column:
+        return ""
+    wanted, lacking = Measure(first, values.reference).name, some_of(list(has.index[~has[first]]))
+    return page.literal(f"This page shows {measure.name}, because {wanted} is lacking for {lacking}.")
+
+
+def standing(entries: Sequence[Entry], used: Sequence[Entry]) -> str:
+    fitted, overruled = sum(bool(entry.record) for entry in entries), sum(entry.is_overruled for entry in used)
     counts = {
-        "left out": len(entries) - len(kept),
+        "left out": len(entries) - fitted,
+        "fitted but not compared": fitted - len(used),
         "kept although a stop was overruled": overruled,
-        "kept with a warning": sum(entry.is_marked for entry in kept) - overruled,
+        "kept with a warning": sum(entry.is_marked for entry in used) - overruled,
     }
     doubts = [f"{count} {'is' if count == 1 else 'are'} {what}" for what, count in counts.items() if count]
     study = f"The study has {page.counted(len(entries), 'scan')}"
-    return (
-        f"{study}, of which **{page.listing(doubts)}**." if doubts else f"{study}, and none is left out or warned of."
-    )
+    if doubts:
+        return f"{study}, of which **{page.listing(doubts)}**."
+    return f"{study}. None is left out, and no fit gave a warning."
 
 
 def methods_paragraph(used: Sequence[Entry], left_out: int, measure: Measure, comparison: Comparison | None) -> str:
@@ -137,6 +149,8 @@ def _of_the_fits(entries: Sequence[Entry], measure: Measure) -> Iterator[str]:
         f"Regional Ki was fitted in {page.counted(len(records), 'scan')} with tvpatlak {versions}, by Patlak analysis "
         f"(Patlak et al. 1983) of each region's mean time-activity curve from {_span(starts)} min on."
     )
+    if ends := [one["t_end"] for one in settings if one.get("t_end")]:
+        yield f"In {page.counted(len(ends), 'scan')}, any frames that ended after {_span(ends)} min were left out."
     if any(one.get("relative") for one in settings):
         yield "Where the early input was lacking, the slopes equal Ki up to a factor for each scan."
     if any(losses):

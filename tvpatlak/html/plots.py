@@ -15,6 +15,7 @@ import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
 from matplotlib.image import AxesImage
 from matplotlib.ticker import PercentFormatter
 
@@ -69,8 +70,13 @@ def panels(rows: int = 1, columns: int = 1, height: float = 2.9, **options: Any)
 
 
 def plain(name: str, width: int = 40) -> str:
-    """A name made safe for Matplotlib, which reads $…$ as maths and leaves a name with a leading _ out of a legend."""
-    return "\u200b" + fill(name, width).replace("$", r"\$")
+    """A name made safe for Matplotlib, which reads $…$ as maths and leaves a name with a leading _ out of a legend.
+
+    A letter that the font lacks is given by its number in Unicode, since all such would be drawn as boxes.
+    """
+    font = get_font(findfont("DejaVu Sans"))
+    letters = (one if one.isspace() or font.get_char_index(ord(one)) else f"<{ord(one):X}>" for one in name)
+    return "\u200b" + fill("".join(letters), width).replace("$", r"\$")
 
 
 def legend_below(fig: Figure, columns: int) -> None:

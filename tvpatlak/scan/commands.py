@@ -41,8 +41,11 @@ def add_commands(command: Callable[..., argparse.ArgumentParser]) -> argparse.Ar
     bids.add_argument("--space", metavar="NAME", help="of a derivative's images (default: native, else T1w)")
     bids.add_argument("--glucose-column", metavar="NAME|none", help="default: the one whose name has 'glucose'")
     group = bids.add_argument_group("the group level")
-    group.add_argument("--compare", default="", metavar="COLUMN", help="of participants.tsv: compare its groups")
-    group.add_argument("--reference", default="", metavar="NAME", help="a region by which to divide every other")
+    for name, value, text in (
+        ("--compare", "COLUMN", "of participants.tsv: compare its groups"),
+        ("--reference", "NAME", "a region by which to divide every other; several are merged"),
+    ):
+        group.add_argument(name, action="append", default=[], metavar=value, help=text)
 
     for sub in (fit, bids):
         sub.add_argument("--no-report", action="store_true", help="leave out the quality report")
