@@ -55,17 +55,17 @@ result = tvpatlak.fit(scan.volume, **scan.known, method="tv", kloss="auto")
 page.say(f"In one scan the rate is {result.kloss:.4f}/min. The table averages over {study.realizations} scans.")
 
 # %%
+methods = {f"{how} {kloss}": {"method": how, "kloss": kloss} for how in ("patlak", "tv") for kloss in (0, "auto")}
 rows = []
-for how in ("patlak", "tv"):
-    pair = study.comparison({"without": how, "with": {"method": how, "kloss": "auto"}}, ["+0+", "00+"])
-    for tissue, (without, corrected) in zip(("k₄ > 0", "k₄ = 0"), pair.outcomes, strict=True):
+for tissue, outcomes in zip(("k₄ > 0", "k₄ = 0"), study.comparison(methods, ["+0+", "00+"]).outcomes, strict=True):
+    for how, without, corrected in zip(("patlak", "tv"), outcomes[::2], outcomes[1::2], strict=True):
         rate = np.mean([fit["kloss_used"] for fit in corrected.details])
         by_scan = (corrected.maps[0] / study.truth - 1).mean(axis=1)
         rows.append((tissue, plots.NAMES[how], rate, without.measures["bias"], by_scan.mean(), by_scan.std(ddof=1)))
 
 # %%
 columns = ["Tissue", "Method", "Rate found (1/min)", "Bias without", "Bias with", "Its SD between scans"]
-losses = pd.DataFrame(rows, columns=columns).sort_values("Tissue", ascending=False, kind="stable", ignore_index=True)
+losses = pd.DataFrame(rows, columns=columns)
 formats = dict(zip(columns[2:], [".4f", "+.3f", "+.3f", ".3f"], strict=True))
 caption = "The mean relative error of Ki, without and with the correction for the estimated loss."
 page.table(losses, "kloss", caption, formats)

@@ -46,6 +46,7 @@ def test_noise_alone_is_hardly_put_back_and_a_spot_of_any_size_is(shape):
         assert np.linalg.norm(np.subtract(removed.foci(grid.mask)[0].voxel, centre)) <= radius
 
 
+@pytest.mark.slow
 def test_a_dimmed_tumour_is_told_and_the_default_keeps_it(tmp_path):
     body = ImagedBody(101, 4.0)
     (scan,), truth = body.scans(), body.reference()

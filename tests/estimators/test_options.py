@@ -177,6 +177,7 @@ def test_the_bootstrap_follows_the_joint_estimate_through_deblurring(scan, head)
     assert np.median(first.spread[scan.brain]) == pytest.approx(np.median(repeats), rel=0.25)
 
 
+@pytest.mark.slow
 def test_all_options_through_the_command(scan, tmp_path):
     two_tissue(scan, 0.0068)
     scan.write(nib.load(scan.pet).get_fdata() / 1000 * np.random.default_rng(0).normal(1, 0.03, scan.data().shape))

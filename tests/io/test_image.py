@@ -199,6 +199,7 @@ def test_a_bright_voxel_may_be_noisier(scan):
     assert tvpatlak.fit(scan.write(data).pet, mask=scan.ki > 0, t_star=10, method="patlak").mask[4, 4, 4]
 
 
+@pytest.mark.slow
 def test_memory_follows_the_fitted_frames(scan):
     scan.ki = np.pad(np.full((50, 50, 40), 0.03), 15)
     scan.write(scan.data(noise=0.1))

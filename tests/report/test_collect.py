@@ -1,13 +1,16 @@
 """Tables and figures out of notebooks that papermill or JupyterLab has run, and what a page says of its source."""
 
+import json
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jupytext
 import nbformat
 import pandas as pd
+import papermill
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
@@ -15,7 +18,7 @@ from tvpatlak import Study
 from tvpatlak.cli import main
 from tvpatlak.html import page
 from tvpatlak.html.render import Document
-from tvpatlak.report import origin, this_run
+from tvpatlak.report import origin, stated, this_run
 from tvpatlak.report.front_matter import report_page
 from tvpatlak.report.parameter_file import read_parameters
 
@@ -135,6 +138,20 @@ def test_papermill_alone_builds_the_report_of_another_protocol(root, tmp_path, c
     assert text.count("This run departs from the paper") == 1
     assert text.count("(in this run)") == 11
     assert all(f'href="#{one}"' in text for one in ("tab-cases", "tab-errors", "fig-readings"))
+
+
+@pytest.mark.slow
+def test_a_users_method_joins_the_tables_and_the_conclusions_of_chapter_10(root, tmp_path):
+    jupytext.write(jupytext.read(root / "notebooks/10_joint.py"), source := tmp_path / "joint.ipynb")
+    ran = papermill.execute_notebook(source, None, {"quick": True}, cwd=tmp_path, progress_bar=False)
+    blocks = stated.blocks_of(ran)
+    tables = {block["name"] for block in blocks if block["kind"] == "table" and "Mine" in json.dumps(block)}
+    assert tables == {"direct", "times", "deficits", "osem", "key"}
+    conclusions = [
+        block["text"] for block in blocks if block["kind"] == "answer" or block.get("front") and "text" in block
+    ]
+    assert len(conclusions) == 2
+    assert all("Your method, Mine, has" in text for text in conclusions)
 
 
 @pytest.mark.slow

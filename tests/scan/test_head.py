@@ -214,6 +214,7 @@ def test_joints_bootstrap_matches_repeated_scans(still):
     assert np.sqrt(np.mean(spread**2)) == pytest.approx(np.sqrt(repeats.mean()), rel=0.2)
 
 
+@pytest.mark.slow
 def test_joints_memory_does_not_follow_the_early_frames(still):
     def peak(split):
         parts = np.where(np.arange(len(FRAMES)) < FITTED.start, split, 1)
@@ -252,12 +253,14 @@ def test_resampling_is_scipys_also_beyond_the_edge():
     assert sample_aligned(volume, mapping, voxels) == pytest.approx(expected.ravel(), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_correction_that_fails_still_gets_its_report(scan, tmp_path):
     with pytest.warns(UserWarning, match="could not be carried out"):
         tvpatlak.fit(scan.write().pet, motion="correct").save(tmp_path)
     assert "could not be carried out" in next(tmp_path.glob("*.html")).read_text()
 
 
+@pytest.mark.slow
 def test_a_slab_finds_the_deblurrers_alpha(monkeypatch):
     (scan,) = ImagedHead(7, 3.0, noise=0.25).scans()
     options = scan.known | {"method": "tv", "psf_fwhm": 5, "motion": "off"}

@@ -96,6 +96,7 @@ def test_a_name_that_is_no_finding_is_refused(scan, refused):
     refused("--accept is 'steps'", "Did you mean 'step'", flags=["--accept", "steps"])
 
 
+@pytest.mark.slow
 def test_a_study_leaves_out_a_stopped_scan_until_it_is_accepted(scan, study, tmp_path, capsys):
     table = tmp_path / "out/group_kinpar.tsv"
     broken(scan)
@@ -149,6 +150,7 @@ def test_a_good_run_removes_what_a_killed_one_left_and_nothing_else(scan, tmp_pa
     assert set(out.glob(".*.partial")) == staying
 
 
+@pytest.mark.slow
 def test_outputs_hold_no_absolute_path_and_no_text_of_a_table(scan, tmp_path):
     folder = scan.series(scan.data(noise=0.02), lambda header, *_: setattr(header, "CorrectedImage", ["DECY"]))
     columns = {"time (s)": scan.time, "plasma (kBq/mL)": scan.plasma, "Meyer": ["Hedwig"] * len(scan.time)}

@@ -278,6 +278,7 @@ def test_a_column_that_cannot_bear_on_the_input_does_not_stop_the_fit(scan, head
     assert heading not in " ".join(result.notes.warnings + result.notes.assumptions)
 
 
+@pytest.mark.slow
 def test_a_warning_is_one_line_and_follows_its_plot(scan, tmp_path, capsys):
     data = scan.data()
     data[:, :, 4, 12] *= 0.6  # before t*

@@ -150,6 +150,7 @@ def test_four_samples_mend_any_vessel(vessel):
     assert not any(row[3] for row in rows)
 
 
+@pytest.mark.slow
 def test_the_quality_report_shows_the_pool(scan, tmp_path):
     data, options = with_pool(scan)
     flags = ["--blood-mask", scan.image(options["blood_mask"], "pool.nii"), "--blood", few_samples(scan, [3, 20, 58])]
