@@ -73,7 +73,9 @@ def check_the_cohort(folder):
     summary = pd.read_table(folder / "result/group_summary.tsv").query("measure == 'Ki-pvc-ratio' and q <= 0.05")
     assert sorted(summary.name) == ["parietal lobes", "temporal lobes"]
     assert (summary.difference < 0).all()
-    assert "whole mask" not in (folder / "result/group_summary.tsv").read_text()
+    everything = pd.read_table(folder / "result/group_summary.tsv")
+    assert everything.query("name == 'cerebellum' and measure.str.endswith('ratio')").p.isna().all()
+    assert "whole mask" not in set(everything.name)
     truth = {
         path.name[:6]: pd.read_table(path, index_col="name").Ki for path in folder.glob("cohort/**/*true_kinpar.tsv")
     }

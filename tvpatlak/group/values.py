@@ -117,9 +117,9 @@ def _with_ratios(table: pd.DataFrame, references: Sequence[str]) -> tuple[pd.Dat
     is_reference = table[REGION].isin(references)
     for measure in ("Ki", "Ki-pvc"):
         slopes = table.filter([measure, f"relative{measure}"]).sum(axis=1, min_count=1)
-        parts = pd.DataFrame({"total": slopes * table.voxels, "voxels": table.voxels})[is_reference & (slopes > 0)]
-        sums = parts.groupby(table.scan).sum(min_count=len(references))
-        divisor = table.scan.map(sums.total / sums.voxels)
+        voxels = table.voxels.where(is_reference & (slopes > 0))
+        shares = voxels / voxels.groupby(table.scan).transform("sum")  # a lone region's is exactly 1, as its ratio is
+        divisor = table.scan.map((shares * slopes).groupby(table.scan).sum(min_count=len(references)))
         if divisor.notna().any():
             table = table.assign(**{f"{measure}-ratio": slopes / divisor})
     named = listing(f"'{name}'" for name in references)
