@@ -211,8 +211,8 @@ page.choice(
 # ## The test cases
 #
 # Three characters name each of the paper's 20 cases. The first is + if $k_4 > 0$. The second is the input noise, from 0
-# to 4 in steps of 5%. The third is + if the sinograms have Poisson noise. So 000 has no fault at all, and +4+ has every
-# one. The `case` parameter runs any of them.
+# to 4 in steps of 5%. The third is + if the sinograms have Poisson noise. So 000 has none of these, and +4+ has all
+# three. The `case` parameter runs any of them.
 
 # %%
 tables.cases(

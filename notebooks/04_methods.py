@@ -170,13 +170,15 @@ printed = [PAPER_ALPHA / factor for factor in KBQ_PER_UNIT.values()]  # read in 
 solutions = {alpha: solve(alpha, 1e-6).image[grid.mask] for alpha in (*printed, strength)}
 
 # %%
-rows, runs, limit = [], {}, 12 if study.quick else 50
+rows, runs, limit = [], {}, 50
+at_small_beta = 12 if study.quick else limit  # those steps are slow
 for weight, solution in solutions.items():
     start, fast = perf_counter(), solve(weight, 1e-3)
     miss = distance(fast.image[grid.mask], solution)
     rows.append((f"{weight:.2g}", "denoise", 0.0, fast.iterations, fast.converged, miss, perf_counter() - start))
     for rounding in sorted({1e-8, 1e-4, 1e-3, study.beta}):
-        start, run = perf_counter(), newton(Objective(fit, grid, weight, rounding), max_steps=limit)
+        most = limit if rounding >= 1e-4 else at_small_beta
+        start, run = perf_counter(), newton(Objective(fit, grid, weight, rounding), max_steps=most)
         miss, runs[weight, rounding] = distance(run.ki, solution), run
         rows.append((f"{weight:.2g}", "Algorithm 1", rounding, run.steps, run.converged, miss, perf_counter() - start))
 
@@ -185,7 +187,9 @@ tables.solvers(
     rows,
     "The two solvers on one realization of case +4+. Distance is the RMS difference from the exact solution, as a "
     f"share of the mean Ki; plain Patlak lies {distance(fit.ki, solutions[strength]):.0f}% away at α = {strength:g}. "
-    f"Algorithm 1 is stopped after {limit} steps.",
+    f"Algorithm 1 is stopped after {limit} steps"
+    + f", or after {at_small_beta} if β is under 10⁻⁴" * study.quick
+    + ".",
 )
 
 # %% [markdown]

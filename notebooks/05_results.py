@@ -87,7 +87,7 @@ if study.solver == "newton":
         f"""In this run the paper's own algorithm makes the maps of [Table](#tab-errors), with β = {study.beta:g}. We
         allow it {MOST_NEWTON_STEPS} steps, and it converged in {solved.converged.sum()} of {len(solved)} scans. In
         every case its maps lie within {apart:.2%} RMS of those of the faster solver. That solver still serves for each
-        search for α, and for the further settings and tables of this chapter."""
+        search for α, and wherever this chapter changes the scanner, the slice, the input noise or α."""
     )
 
 # %% [markdown]
@@ -521,7 +521,8 @@ def without_noise(code):
 
 
 page.say(
-    f"Without noise, TV can only remove what the scanner left rough. {without_noise('000')} {without_noise('+00')}"
+    f"""Without noise, TV removes what the scanner left rough, and some true contrast with it. {without_noise("000")}
+    {without_noise("+00")}"""
 )
 
 # %% [markdown]

@@ -39,6 +39,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from tvpatlak.experiment import claims
 from tvpatlak.html import page, plots
@@ -198,8 +199,8 @@ page.choice(
 
 # %%
 leads = claims.leads(whole)
-is_sure = (leads.difference < -3 * leads.difference_se) & (leads.difference_se > 0)
-is_surely_worse = (leads.difference > 3 * leads.difference_se) & (leads.difference_se > 0)
+by_chance = stats.t.isf(0.01 / 2, whole.realizations - 1) * leads.difference_se  # NaN for a single scan
+is_sure, is_surely_worse = leads.difference < -by_chance, leads.difference > by_chance
 verdict = "No" if is_surely_worse.any() else "This run cannot show it"
 beats_all_three = is_sure.groupby(leads.case).all()
 if beats_all_three.any():
@@ -207,8 +208,8 @@ if beats_all_three.any():
 least = leads.loc[leads.difference.idxmax()]
 page.say(
     f"""**Is it significantly more accurate?** {verdict}. We compared TV-Patlak with plain Patlak and with the two
-    filters in each noisy case, scan by scan. Its error is lower by over three standard errors in
-    {is_sure.sum() or "none"} of those {len(leads)} comparisons, and higher by as much in
+    filters in each noisy case, by a paired t test. Its error is lower at p < 0.01 in
+    {is_sure.sum() or "none"} of those {len(leads)} comparisons, and higher at that level in
     {is_surely_worse.sum() or "none"}. It fares worst against {plots.NAMES[least.minus]} in case {least.case}, where its
     error minus the other's is {least.difference:+.5f} ± {least.difference_se:.5f}. These are the paper's filters, which
     are not tuned. [Table](#tab-gaussian) has a Gaussian filter that is."""

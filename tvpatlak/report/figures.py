@@ -309,6 +309,8 @@ def lcurves(views: Mapping[str, tuple[LCurve, bool]], corners: Mapping[str, floa
         if logarithmic:
             ax.set(xscale="log", yscale="log", ylim=(curve.variation.max() / 12, 1.2 * curve.variation.max()))
             ax.tick_params(which="minor", labelleft=False, labelbottom=False)
+        else:
+            ax.locator_params(axis="x", nbins=3)
     axes[0].set_ylabel("Total variation (1/min)")
     fig.legend(*axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return fig
