@@ -123,13 +123,14 @@ class SimulatedScan:
     def projector(self) -> tomography.Projector | None:
         return None if self.counts is None else tomography.projector(self.mask.shape[-1], self.counts.shape[-2])
 
-    @property
+    @cached_property
     def volume(self) -> np.ndarray:
         """The frames with three axes before time. `tvpatlak.fit(scan.volume, **scan.known)` fits them.
 
         Its maps then lie as `patlak` does. Those of a slice have a third axis, of length 1.
         """
-        return self.pet if self.mask.ndim == 3 else self.pet[:, :, None]
+        frames = np.moveaxis(self._images(0, len(self.frames)), 0, -1)  # each stays in one piece, as in a file
+        return frames if self.mask.ndim == 3 else frames[:, :, None]
 
     @property
     def known(self) -> dict[str, Any]:

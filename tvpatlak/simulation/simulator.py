@@ -96,11 +96,11 @@ class Simulator:
 
     def scans(self) -> list[SimulatedScan]:
         frames, fitted, mask, size = self.frames, self.fitted, self.labels > 0, self.labels.shape[-1]
-        activity = self.protocol.region_curves(frames, self.case.reversible).astype(np.float32)[:, self.labels]
-        sums, gain = tomography.projector(size, self.angles).forward(activity), self.count_scale * frames.duration
+        curves, gain = self.protocol.region_curves(frames, self.case.reversible), self.count_scale * frames.duration
         scans = []
         for part in self.batches():
-            counts = np.array([counted(sums, gain, seed if self.case.poisson else None) for seed, _ in part.draws])
+            seeds = [seed if self.case.poisson else None for seed, _ in part.draws]
+            counts = cached(_counts, curves, self.labels, gain, self.angles, seeds)  # many cases and methods share them
             batch = _Batch(counts, gain, self.reconstruction, size, fitted.start)
             for place, (_, seed) in enumerate(part.draws):
                 cv, voxels = self.case.input_cv, int(mask.sum())
@@ -128,6 +128,12 @@ class Simulator:
     @property
     def _orientation(self) -> str:
         return "PR" if self.labels.ndim == 2 else "SPR"
+
+
+def _counts(curves: np.ndarray, labels: np.ndarray, gain: np.ndarray, angles: int, seeds: list) -> np.ndarray:
+    """The sinograms of one scan for each seed. `curves` has a row for each frame, and a column for each label."""
+    sums = tomography.projector(labels.shape[-1], angles).forward(curves.astype(np.float32)[:, labels])
+    return np.array([counted(sums, gain, seed) for seed in seeds])
 
 
 def counted(sums: np.ndarray, gain: np.ndarray, seed: Seed | None) -> np.ndarray:
