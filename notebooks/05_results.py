@@ -641,9 +641,8 @@ agreement = f"""For all their methods and cases, our mean error is within {100 *
 of theirs."""
 if changed:
     rebuilt = "We rebuilt their simulation from the text, and this run changes it as the notice above says."
-    agreement = (
-        f"Its mean errors differ from the published ones by up to {100 * difference.max():.1f} percentage points."
-    )
+    agreement = f"""Over all methods and cases, this run's mean errors differ from the published ones by up to
+    {100 * difference.max():.1f} percentage points."""
 page.say(
     f"""{rebuilt} TV-Patlak is the most accurate method in {won or "none"} of the {len(claims.NOISY)} kinds of noisy
     scan. In the noisiest, a voxel's Ki is off by {noisiest["tv"]:.1%} on average, against {noisiest["patlak"]:.1%} for
