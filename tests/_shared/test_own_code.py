@@ -211,3 +211,12 @@ def test_two_objects_compute_their_properties_at_the_same_time():
     sources = [path.read_text() for path in Path(tvpatlak.__file__).parent.rglob("*.py")]
     imports = [line for text in sources for line in text.splitlines() if line.startswith("from functools")]
     assert not any("cached_property" in line for line in imports)
+
+
+def test_a_method_in_a_clone_of_tvpatlak_is_not_told_to_rename_the_package(tmp_path, monkeypatch):
+    for name in ("tvpatlak", "seaborn"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "__init__.py").touch()
+    monkeypatch.setattr("tvpatlak._shared.own_code.places.PACKAGE", tmp_path / "tvpatlak")
+    (tmp_path / "mine.py").write_text("import seaborn\nimport tvpatlak\n\ndef mine(scan):\n    return scan.patlak\n")
+    assert place_of(f"{tmp_path / 'mine.py'}:mine").hidden == ["seaborn"]

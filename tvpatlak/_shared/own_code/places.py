@@ -109,7 +109,9 @@ def _all_imported(path: Path, root: Path) -> tuple[dict[str, bytes], list[str], 
                 files += [one for one in own if one not in files]
                 continue
             libraries.add(top)
-            hidden |= {one.name for one in own if one != path and name == top}
+            # Beside a clone of a library, as of ours, the file with that name is the library itself.
+            namesakes = [one for one in own if one != path and name == top and not is_library(str(one))]
+            hidden |= {top if one.name == "__init__.py" else one.name for one in namesakes}
     sources = {file.relative_to(root).as_posix(): file.read_bytes() for file in files}
     return sources, sorted(libraries - {*sys.stdlib_module_names, "tvpatlak"}), sorted(hidden)
 
