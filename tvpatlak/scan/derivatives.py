@@ -12,7 +12,6 @@ from urllib.parse import quote
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from isal import igzip
 
 from tvpatlak._shared import progress
 from tvpatlak._shared.ahead import ahead
@@ -26,6 +25,7 @@ from tvpatlak._shared.text import inert, normal
 from tvpatlak.estimators.motion import rigid
 from tvpatlak.frames import ROUNDING
 from tvpatlak.io import layout
+from tvpatlak.io.compression import RepeatableGzip
 from tvpatlak.io.findings import Finding
 from tvpatlak.io.grids import in_order
 from tvpatlak.io.image import Image, folder_files, open_image
@@ -223,7 +223,7 @@ class Outputs(FileSet):
             if key.startswith(("qform", "sform", "quatern", "qoffset", "srow")):
                 image.header[key] = like[key]
         image.header["xyzt_units"] = like["xyzt_units"] % 8
-        with self.stage(name).open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
+        with self.stage(name).open("wb") as raw, RepeatableGzip(raw) as file:
             image.to_stream(file)
 
     def finish(self, name: str, record: Mapping[str, object], is_same_scan: Callable[[Record], bool]) -> str:
