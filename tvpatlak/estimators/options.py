@@ -15,6 +15,7 @@ from tvpatlak._shared.text import normal, user_path
 
 FEWEST_DRAWS = 5
 OURS = (*METHODS, "joint")
+WITH_TV = ("tv", "joint")  # the methods that end in a TV step, and so have an α
 
 
 def _checked_method(given: Any) -> Any:
@@ -90,7 +91,7 @@ class FitOptions(Options):
 
     @property
     def uses_tv(self) -> bool:
-        return self.method in ("tv", "joint")
+        return self.method in WITH_TV
 
     @property
     def method_name(self) -> str:
@@ -125,9 +126,9 @@ class FitOptions(Options):
             raise InputError(
                 "The L-curve is for the paper's penalty.", Message("With {method}, leave out {alpha}.", method="joint")
             )
-        owners = dict.fromkeys(self.needs_tv, ["tv", "joint"])
+        owners: dict[str, tuple[str, ...]] = dict.fromkeys(self.needs_tv, WITH_TV)
         if self.composite == "yes":
-            owners["composite"] = ["tv"]
+            owners["composite"] = ("tv",)
         for name, methods in owners.items():
             if self.method not in methods:
                 owner = " or ".join(methods)

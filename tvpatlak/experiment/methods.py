@@ -11,14 +11,14 @@ from tvpatlak._shared.own_code.places import names_a_function
 from tvpatlak.estimators.methods.method import Method, Settings
 from tvpatlak.estimators.methods.of_fit import OfFit
 from tvpatlak.estimators.methods.table import METHODS
-from tvpatlak.estimators.options import FitOptions
+from tvpatlak.estimators.options import WITH_TV, FitOptions
 from tvpatlak.estimators.smoother import Guide
 
 # The options of `fit` that a method may be given. The simulation supplies the others, such as the blood and the mask.
 OF_THE_ESTIMATOR = [name for name in about_each(FitOptions) if name not in ("method", "method_settings", "fwhm")]
 OF_READING = ["unfilter", "motion", "guide", "register", "t_star", "t_end", "delay", "drop_frames"]
 OF_READING += ["checks", "held_out"]  # no options of `fit`, but they too need its checks
-OWNERS = {"alpha": ("tv", "joint"), "composite": ("tv",)}  # with another method, `fit` would only warn of these
+OWNERS = {"alpha": WITH_TV, "composite": ("tv",)}  # with another method, `fit` would only warn of these
 
 
 def methods_of(given: Any, defaults: Mapping[str, Settings] | None = None) -> list[Method]:

@@ -166,7 +166,8 @@ def _small_groups(scans: pd.DataFrame, groups: Sequence[str], within: str) -> li
 
 
 def _summary(values: Values, scans: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
-    rows = values.regional[values.regional.scan.isin(scans.index)]
+    regional = values.regional
+    rows = regional[regional.scan.isin(scans.index)]
     by_person = rows.groupby(["participant_id", REGION], sort=False)[values.measures].mean()
     group_of = scans.drop_duplicates("participant_id").set_index("participant_id").group
     found = []

@@ -55,8 +55,9 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
     domain = scan.domain
     if not options.uses_tv:  # only TV can deblur a map, and needs the margin for that
         line, domain = own, scan.mask
-    if psf_fwhm and not options.uses_tv:
-        notes.tell(Message("With this {method}, {psf_fwhm} corrects the regional table, and not the map."))
+        if psf_fwhm:
+            notes.tell(Message("With this {method}, {psf_fwhm} corrects the regional table, and not the map."))
+    inside = scan.mask[domain]
     if options.is_own_method:
         from tvpatlak.scan.fit.own_method import run_own_method  # with its workers, which no other fit needs
 
@@ -67,7 +68,6 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
     maps = {"ki": smoothed.ki, "intercept": line.intercept_at(smoothed.blurred)}
     if smoothed.spread is not None:
         maps["spread"] = np.hypot(smoothed.spread, loss.error * smoothed.ki)
-    inside = scan.inside if options.uses_tv else slice(None)
     fields |= {name: values.astype(np.float32)[inside] for name, values in maps.items()}
     del maps
 

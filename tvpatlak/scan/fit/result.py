@@ -15,7 +15,7 @@ from tvpatlak._shared.messages import Message
 from tvpatlak.estimators.foci import Focus
 from tvpatlak.estimators.maps import make_map
 from tvpatlak.estimators.motion.tracking import Motion
-from tvpatlak.estimators.options import FitOptions
+from tvpatlak.estimators.options import WITH_TV, FitOptions
 from tvpatlak.frames import Frames
 from tvpatlak.input_function import InputFunction
 from tvpatlak.io.notes import Notes
@@ -235,7 +235,7 @@ class FittedScan(Estimate):
     def _scored_as(self, scores: Mapping[str, float]) -> str:
         """The name of the score that stands for this map. Empty if none does."""
         used = next(iter(self.holdout.own), "") if self.own_method else self.method
-        is_deblurred = self.settings["psf_fwhm"] and self.settings["method"] in ("tv", "joint")
+        is_deblurred = self.settings["psf_fwhm"] and self.settings["method"] in WITH_TV
         has_other_options = is_deblurred or self.settings["guide"] or self.composite
         return used if used in scores and self.settings["alpha"] == "auto" and not has_other_options else ""
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from tvpatlak._shared.text import printable, some_of
 from tvpatlak.estimators.foci import SIGNIFICANT_T, SIGNIFICANT_Z
+from tvpatlak.estimators.options import WITH_TV
 from tvpatlak.html import page, plots
 from tvpatlak.html.plots import ACTIVITY, MINUTES
 from tvpatlak.io.findings import Finding
@@ -245,7 +246,7 @@ def strength_plot(scan: FittedScan) -> Figure:
 def strength_sentence(scan: FittedScan) -> str:
     if scan.own_method:
         return f"The method is your own {page.literal(scan.own_method.name)}, which has no α."
-    if scan.method not in ("tv", "joint"):
+    if scan.method not in WITH_TV:
         return f"The method is `{scan.method}`, which has no α."
     if scan.settings["alpha"] == "lcurve" and not np.isfinite(scan.alpha):
         return "The L-curve has no corner, so the map was not smoothed."
