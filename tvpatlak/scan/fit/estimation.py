@@ -53,11 +53,11 @@ def estimate(scan: Scan, options: Settings, notes: Notes, for_a_command: bool = 
 
     holdout, own_method = _holdout(scan, line), None
     domain = scan.domain
+    inside: np.ndarray | slice = scan.inside
     if not options.uses_tv:  # only TV can deblur a map, and needs the margin for that
-        line, domain = own, scan.mask
+        line, domain, inside = own, scan.mask, slice(None)
         if psf_fwhm:
             notes.tell(Message("With this {method}, {psf_fwhm} corrects the regional table, and not the map."))
-    inside = scan.mask[domain]
     if options.is_own_method:
         from tvpatlak.scan.fit.own_method import run_own_method  # with its workers, which no other fit needs
 
