@@ -72,14 +72,22 @@ alt = "A map of Ki, a map of its error, and a point on an L-shaped curve."
 page.slider(*figures.strengths(grid, maps, truth, curve), len(maps), start, "strengths", shows, alt)
 
 # %% tags=["lab-only"]
-from ipywidgets import FloatLogSlider, interact
+from ipywidgets import HTML, FloatLogSlider, VBox
+
+# We do without `interact`, since its output area now and then leaves papermill waiting for ever.
+slider = FloatLogSlider(strength, min=-3.5, max=1, step=0.05, description="α", continuous_update=False)
+picture = HTML()
 
 
-@interact(a=FloatLogSlider(strength, min=-3.5, max=1, step=0.05, description="α", continuous_update=False))
-def explore(a):
-    fig = plots.maps_and_errors(grid, {"Patlak": fit.ki, "TV-Patlak": tv_patlak(fit, grid, a).ki}, truth)
-    page.figure(fig, "slider", f"α = {a:.2g}", "Maps of Ki and their errors at the chosen alpha.")
+def draw(change=None):
+    smooth = tv_patlak(fit, grid, slider.value).ki
+    fig = plots.maps_and_errors(grid, {"Patlak": fit.ki, "TV-Patlak": smooth}, truth)
+    picture.value = page.as_html(fig, f"Maps of Ki and their errors at α = {slider.value:.2g}.")
 
+
+draw()
+slider.observe(draw, "value")
+VBox([slider, picture])
 
 # %% [markdown]
 # ## In which unit is α = 0.2?

@@ -231,8 +231,11 @@ def test_exploring_in_jupyterlab_breaks_no_command(root, browser, tmp_path):
         opened("experiment.py", "Experiment").wait_for_selector(".jp-OutputArea td:has-text('my_method')")  # reloaded
         tab = opened("06_lcurve.py", "L-curve")
         assert edit_run_and_save(tab, {"quick = False": "quick = True"}) == []
-        tab.wait_for_selector(".widget-interact img")
+        first = tab.wait_for_selector(".widget-html img").get_attribute("src")
         assert tab.locator(".widget-slider").count() == 1
+        tab.locator(".widget-slider .widget-readout").fill("0.5")
+        tab.keyboard.press("Enter")
+        assert tab.wait_for_selector(".widget-html img[alt*='α = 0.5']").get_attribute("src") != first
         (error,) = edit_run_and_save(opened("01_phantom.py", ""), {'phantom_slice = "auto"': "phantom_slice = -1"})
         assert error.startswith("InputError: phantom_slice is '-1'")
         broken = {"    return gaussian_filter(scan.patlak, sigma) /": "    return scan.missing /"}

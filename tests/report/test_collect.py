@@ -112,12 +112,15 @@ def run_the_manuals_commands(root, folder, mark):
     (folder / "protocol.yaml").write_text(re.search(r"```yaml\n(.*?)```", manual, flags=re.DOTALL)[1])
     (folder / "notebooks").symlink_to(root / "notebooks")
     activated = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    subprocess.run(["sh", "-ec", commands], cwd=folder, env=activated, check=True)
+    subprocess.run(["sh", "-ec", commands], cwd=folder, env=activated, check=True, timeout=900)
 
 
 @pytest.mark.slow
 def test_papermill_alone_builds_the_report_of_another_protocol(root, tmp_path, command):
     run_the_manuals_commands(root, tmp_path, "protocol.yaml")
+    with_a_slider = (tmp_path / "06_lcurve.ipynb").read_text(encoding="utf-8")
+    assert "FloatLogSliderModel" in with_a_slider
+    assert "OutputModel" not in with_a_slider  # nbclient answers such a widget, and can then miss the kernel's reply
     done = command("report", "--only", "paper", "-f", tmp_path / "protocol.yaml", "--out", tmp_path / "own")
     assert done.returncode == 0, done.stderr
     collected, own = (tmp_path / name for name in ("report", "own"))

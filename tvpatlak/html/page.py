@@ -95,9 +95,7 @@ def source(code: str) -> None:
 
 
 def figure(fig: Figure, name: str, caption: str, alt: str, *, front: bool = False, **more: object) -> None:
-    buffer = io.BytesIO()
-    fig.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
-    png, width = base64.b64encode(buffer.getvalue()).decode(), round(100 * fig.get_figwidth())
+    png, width = _as_png(fig)
     content = {"kind": "figure", "name": name, "caption": _minus(caption), "alt": alt, "width": width, "front": front}
     display({"image/png": png, MIME: content | more}, raw=True, metadata={"image/png": {"width": width, "alt": alt}})
     _emit({"text/markdown": f"**Figure** `{name}`. {_minus(caption)}"}, kind="repeat")
@@ -153,6 +151,19 @@ def table(
 def as_csv(table: pd.DataFrame) -> str:
     safe = table.map(lambda value: inert(value) if isinstance(value, str) else value)
     return safe.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+
+
+def _as_png(fig: Figure) -> tuple[str, int]:
+    """The figure as a PNG file in base64, and the width in pixels at which to show it."""
+    buffer = io.BytesIO()
+    fig.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode(), round(100 * fig.get_figwidth())
+
+
+def as_html(fig: Figure, alt: str) -> str:
+    """The figure as an image element, for a widget in JupyterLab."""
+    png, width = _as_png(fig)
+    return f'<img src="data:image/png;base64,{png}" alt="{escape(alt)}" width="{width}" style="max-width: 100%">'
 
 
 def as_pdf(fig: Figure) -> str:
